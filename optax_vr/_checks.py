@@ -1,0 +1,75 @@
+"""Checks of arguments. Traced values pass: their numbers are not known yet."""
+
+import importlib
+import operator
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def option(name: str, value: Any, valid: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, valid))}")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """Returns `value` as a Python integer of at least `minimum`."""
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a fixed whole number, got {value!r}") from None
+    if isinstance(value, bool) or whole < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    return whole
+
+
+def non_negative(name: str, value: Any) -> Any:
+    """Returns `value` as a Python float, or as it is when traced."""
+    if not is_traced(value) and np.asarray(value).dtype.kind not in "iufV":
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, got an array of shape {np.shape(value)}")
+    if is_traced(value):
+        return value
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value}")
+    return float(value)
+
+
+def real_params(params: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        where = f"params{jax.tree_util.keystr(path)}"
+        if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):
+            raise TypeError(
+                f"{where} is a {type(leaf).__name__}, not an array; pass only the arrays to fit"
+            )
+        dtype = jnp.result_type(leaf)
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError(
+                f"{where} is complex, which is not supported; "
+                "keep the real and imaginary parts as two real arrays"
+            )
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"{where} has dtype {dtype}; parameters must be floating point, "
+                "so convert it with .astype(float)"
+            )
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """Imports an optional dependency, or names the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}, from the '{name}' extra of optax_vr: "
+            f'run pip install ".[{name}]" in a clone of the project ({error})'
+        ) from error

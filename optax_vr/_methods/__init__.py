@@ -1,0 +1,1 @@
+"""The named Optax transformations, each a short composition of parts."""

@@ -1,0 +1,47 @@
+"""Gives an ordinary Optax optimizer the epochs that a driver counts in."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import optax
+
+from optax_vr import _trees
+from optax_vr._parts.loop import Loop, Point, Verdict, initial_epoch, new_loop
+from optax_vr._parts.proximal import plain_verdict
+from optax_vr._parts.transformation import Context, transformation
+from optax_vr._trees import Tree
+
+
+class PlainState(NamedTuple):
+    loop: Loop
+    inner: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Plain:
+    optimizer: optax.GradientTransformationExtraArgs
+
+    def init(self, params: Tree) -> PlainState:
+        loop = new_loop("plain", params, initial_epoch(None), uses_snapshots=False)
+        return PlainState(loop, self.optimizer.init(params))
+
+    def review(self, state: PlainState, point: Point, context: Context) -> Verdict:
+        if context.l1 is not None:
+            raise ValueError("l1 needs a proximal step, which plain Optax optimizers do not take")
+        return plain_verdict(point, None)
+
+    def open(self, state: PlainState, point: Point, context: Context) -> tuple[Tree, PlainState]:
+        return _trees.zeros(point.params), state._replace(loop=state.loop.restart(state.loop.epoch))
+
+    def step(
+        self, state: PlainState, params: Tree, grads: Tree, context: Context
+    ) -> tuple[Tree, PlainState]:
+        move, inner = self.optimizer.update(
+            grads, state.inner, params, value=context.value, grad=grads, value_fn=context.value_fn
+        )
+        trials = optax.tree.get(inner, "num_linesearch_steps", 0)
+        return move, PlainState(state.loop.advance(1 + _trees.cast_like(trials, state.loop.step)), inner)
+
+
+def in_epochs(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    return transformation(Plain(optax.with_extra_args_support(optimizer)))

@@ -1,0 +1,113 @@
+"""Rules that give each outer loop its step size."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr import _checks, _random, _trees
+from optax_vr._parts.accumulators import Accumulator
+from optax_vr._parts.loop import Loop, Point, initial_key
+from optax_vr._parts.proximal import Proximal
+from optax_vr._trees import Tree
+
+
+class Opening(NamedTuple):
+    """What is known when a loop opens."""
+
+    loop: Loop  # the loop that has ended
+    point: Point  # the new snapshot
+    previous: Point  # the snapshot before it, or the probe
+    accumulator: Accumulator
+    prox: Proximal | None
+
+
+class StepSizeRule(Protocol):
+    def init(self, params: Tree) -> Any: ...
+
+    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+        """The step size and the new state."""
+
+
+def check_learning_rate(learning_rate: Any) -> Any:
+    if callable(learning_rate):
+        return learning_rate
+    return _checks.non_negative("learning_rate", learning_rate)
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """A number, or a schedule over outer loops."""
+
+    learning_rate: Any
+
+    def init(self, params: Tree) -> Any:
+        return ()
+
+    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+        rate = self.learning_rate
+        return (rate(opening.loop.outer) if callable(rate) else rate), state
+
+
+def _secant(opening: Opening) -> tuple[Tree, Tree]:
+    new, old = opening.point, opening.previous
+    return _trees.sub(new.params, old.params), _trees.sub(new.grad, old.grad)
+
+
+@dataclasses.dataclass(frozen=True)
+class BarzilaiBorwein(Given):
+    """|s|^2 / (m s.y) from successive snapshots; the last step size where s.y is not positive."""
+
+    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+        loop = opening.loop
+        dtype = loop.step_size.dtype
+        s, y = _secant(opening)
+        curvature = loop.step.astype(dtype) * _trees.vdot(s, y)
+        later = _trees.divide(_trees.vdot(s, s), curvature, loop.step_size)
+        first = jnp.asarray(super().open(state, opening)[0], dtype)
+        return jnp.where(loop.outer == 0, first, later), state
+
+
+class HeuristicState(NamedTuple):
+    smoothness: jax.Array  # the largest estimate of L so far
+    key: jax.Array
+    blocked: Tree  # the part of the full gradient that a constraint or penalty cancels
+
+
+@dataclasses.dataclass(frozen=True)
+class Heuristic:
+    """The paper's |g| / (sqrt(2) L), with L the steepest secant between snapshots so far.
+
+    With a constraint, g is the gradient mapping, and what the constraint cancels is kept out of
+    the accumulator too. Otherwise G_t would stay large while eta vanished, and the steps towards a
+    solution on the boundary would shrink with the square of the distance.
+    """
+
+    key: Any
+
+    def init(self, params: Tree) -> HeuristicState:
+        smoothness = jnp.zeros((), _trees.scalar_dtype(params))
+        return HeuristicState(smoothness, initial_key(self.key), _trees.zeros(params))
+
+    def probe(self, state: HeuristicState, point: Point, prox: Proximal | None) -> Tree:
+        """The move to the point whose gradient gives the first estimate of L."""
+        vector, unravel = _trees.ravel(point.grad)
+        noise = unravel(_random.normal(state.key, vector.size, vector.dtype))
+        move = _trees.scale(jnp.where(_trees.norm(point.grad) > 0, 0.01, 0), noise)
+        if prox is None:
+            return move
+        return _trees.sub(prox.euclidean(_trees.add(point.params, move), 0.0), point.params)
+
+    def open(self, state: HeuristicState, opening: Opening) -> tuple[Any, HeuristicState]:
+        (params, _, grad), (s, y) = opening.point, _secant(opening)
+        estimate = _trees.divide(_trees.norm(y), _trees.norm(s))
+        smoothness = jnp.maximum(state.smoothness, jnp.where(jnp.isfinite(estimate), estimate, 0))
+        # No curvature seen yet: take the one at which a gradient step is as long as the parameters.
+        guess = _trees.norm(grad) / jnp.maximum(_trees.norm(params), 1)
+        inverse = _trees.divide(1, jnp.where(smoothness > 0, smoothness, guess), 1.0)
+        state = state._replace(smoothness=smoothness)
+        if opening.prox is not None:
+            mapping = opening.prox.mapping(params, grad, inverse)
+            state, grad = state._replace(blocked=_trees.sub(grad, mapping)), mapping
+        return opening.accumulator.reach(grad) * inverse / 2**0.5, state

@@ -1,0 +1,147 @@
+"""Turns a method's few functions into an Optax transformation."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_vr import _checks, _lanes, _trees
+from optax_vr._parts.loop import Point, Verdict, needs_full_grad
+from optax_vr._trees import Tree
+
+
+class Phase(enum.Enum):
+    """What a driver asks of `update`. It knows, so no branch is compiled into its loops."""
+
+    REVIEW = enum.auto()  # only write the verdict on this point into the state
+    OPEN = enum.auto()  # take the snapshot and the first step
+    STEP = enum.auto()  # take a later step
+
+
+class Context(NamedTuple):
+    """The keywords of one call to `update`."""
+
+    value_fn: Callable[[Tree], jax.Array]
+    value: Any = None  # `value_fn(params)`, if the caller has it
+    l1: Tree = None
+    centred: bool = False  # `value_fn` is tilted so that its gradient at the snapshot is zero
+    curvature: Any = None  # a source of curvature, from a driver that knows the model
+
+
+class Method(Protocol):
+    """An algorithm. Its state is a NamedTuple with a field `loop`."""
+
+    def init(self, params: Tree) -> Any: ...
+
+    def review(self, state: Any, point: Point, context: Context) -> Verdict: ...
+
+    def open(self, state: Any, point: Point, context: Context) -> tuple[Tree, Any]: ...
+
+    def step(self, state: Any, params: Tree, grads: Tree, context: Context) -> tuple[Tree, Any]: ...
+
+
+def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+    def init_fn(params: Tree) -> Any:
+        masked = lambda x: isinstance(x, optax.MaskedNode)
+        if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
+            raise ValueError(
+                "inside optax.masked or optax.partition, value_fn cannot be evaluated on the "
+                "masked parameters; put the estimator first instead: "
+                "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
+            )
+        _checks.real_params(params)
+        return method.init(params)
+
+    def update_fn(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value_fn: Any = None,
+        full_value_fn: Any = None,
+        full_grad: Tree = None,
+        full_value: Any = None,
+        value: Any = None,
+        l1: Tree = None,
+        vr_phase: Any = None,
+        vr_centred: bool = False,
+        vr_curvature: Any = None,
+        **unused: Any,
+    ) -> tuple[Tree, Any]:
+        if params is None:
+            raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
+        if value_fn is None:
+            raise ValueError(
+                "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update. Flax's "
+                "TrainState.apply_gradients drops keywords; call tx.update yourself there"
+            )
+        context = Context(value_fn, value, l1, vr_centred, vr_curvature)
+        given = Point(params, full_value, full_grad)
+        if vr_phase is Phase.REVIEW:
+            return updates, _reviewed(method, state, given, context)
+        if vr_phase is Phase.OPEN:
+            moves, state = _open(method, state, given, context)
+        elif vr_phase is Phase.STEP:
+            moves, state = method.step(state, params, updates, context)
+        else:
+            moves, state = _by_hand(method, state, updates, given, full_value_fn, context)
+        return _trees.cast_like(moves, params), state
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _reviewed(method: Method, state: Any, point: Point, context: Context) -> Any:
+    verdict = method.review(state, point._replace(grad=_trees.widen(point.grad)), context)
+    return state._replace(loop=state.loop._replace(verdict=verdict))
+
+
+def _open(method: Method, state: Any, point: Point, context: Context) -> tuple[Tree, Any]:
+    point = point._replace(grad=_trees.cast_like(point.grad, _trees.zeros(point.params)))
+    return method.open(_reviewed(method, state, point, context), point, context)
+
+
+def _by_hand(
+    method: Method, state: Any, grads: Tree, given: Point, full_value_fn: Any, context: Context
+) -> tuple[Tree, Any]:
+    """One update for a caller who does not say whether a snapshot is due."""
+    params, due = given.params, needs_full_grad(state)
+
+    def step(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        return method.step(carry[1], params, grads, context)
+
+    def open_given(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        return _open(method, carry[1], given, context)
+
+    def open_evaluated(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        at = _trees.cast_like(_trees.add(params, carry[0]), params)
+        point = Point(at, *jax.value_and_grad(full_value_fn)(at))
+        moves, state = _open(method, carry[1], point, context)
+        return _trees.add(_trees.sub(at, params), moves), state
+
+    def refuse(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        if _checks.is_traced(due):
+            jax.debug.callback(_refuse_if, due)
+        else:
+            _refuse_if(due)
+        return carry
+
+    carry = _lanes.when(~due, step, (_trees.zeros(params), state))
+    if given.grad is not None:
+        return _lanes.when(due, open_given, carry)
+    if full_value_fn is None:
+        return _lanes.when(due, refuse, carry)
+    carry = _lanes.when(due, open_evaluated, carry)
+    if getattr(method, "probes", False):  # the probe is settled within the same update
+        carry = _lanes.when(jnp.logical_and(due, carry[1].loop.probing), open_evaluated, carry)
+    return carry
+
+
+def _refuse_if(due: Any) -> None:
+    if due:
+        raise ValueError(
+            "a snapshot is due, but update got neither full_value_fn nor full_grad: "
+            "pass full_value_fn=lambda p: loss(p, data), or the gradient over all rows"
+        )

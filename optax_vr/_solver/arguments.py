@@ -1,0 +1,40 @@
+"""Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_vr import _checks, _trees
+from optax_vr._solver import rows
+from optax_vr._solver.job import Job
+from optax_vr._solver.objective import Objective, choose_batch_size
+from optax_vr._solver.sampling import SAMPLINGS
+from optax_vr._trees import Tree
+
+
+def in_memory(loss: Any, data: Tree, batch_size: Any, sampling: str) -> Objective:
+    data = rows.checked(data)
+    n = rows.count(data)
+    return Objective(loss, rows.on_device(data), n, choose_batch_size(batch_size, n), sampling)
+
+
+def check_problem(loss: Any, params: Tree, sampling: str) -> None:
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of (params, batch), got {loss!r}")
+    _checks.option("sampling", sampling, SAMPLINGS)
+    _checks.real_params(params)
+    if _trees.size(params) == 0:
+        raise ValueError("params holds no numbers; there is nothing to fit")
+
+
+def check_tolerance(tol: Any) -> Any:
+    return None if tol is None else _checks.non_negative("tol", tol)
+
+
+def make_job(objective: Objective, method: Any, max_outer: Any, output: str, l1: Tree) -> Job:
+    _checks.option("output", output, ("last", "average"))
+    for weight in jax.tree.leaves(l1):
+        if not _checks.is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
+            raise ValueError(f"l1 must be finite and not negative, got {weight}")
+    return Job(objective, method, _checks.count("max_outer", max_outer, 0), l1, output == "average")

@@ -1,0 +1,54 @@
+"""A pytree of arrays, seen as rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_vr._trees import Tree
+
+
+def as_array(leaf: Any, where: str) -> Any:
+    """A JAX or NumPy array of numbers with a leading axis, not copied."""
+    array = leaf if isinstance(leaf, jax.Array | np.ndarray) else np.asarray(leaf)
+    if array.ndim == 0:
+        raise ValueError(
+            f"{where} is a single {type(leaf).__name__}, not an array with one entry per row; "
+            "convert lists with np.asarray, and close over constants in the loss"
+        )
+    if isinstance(array, np.ndarray) and array.dtype.kind in "OSUMm":
+        raise TypeError(f"{where} has dtype {array.dtype}; encode it as numbers")
+    return array
+
+
+def checked(data: Tree, name: str = "data") -> Tree:
+    """`data` with arrays for leaves, all of one leading length."""
+    pairs, structure = jax.tree.flatten_with_path(data)
+    places = [name + jax.tree_util.keystr(path) for path, _ in pairs]
+    leaves = [as_array(leaf, place) for (_, leaf), place in zip(pairs, places)]
+    if not leaves:
+        raise ValueError(f"{name} holds no arrays; pass arrays with one entry per row")
+    for leaf, place in zip(leaves, places):
+        if leaf.shape[0] != leaves[0].shape[0]:
+            raise ValueError(
+                f"{place} has {leaf.shape[0]} rows but {places[0]} has {leaves[0].shape[0]}; "
+                "every leaf needs the same leading length"
+            )
+    return structure.unflatten(leaves)
+
+
+def count(data: Tree) -> int:
+    return jax.tree.leaves(data)[0].shape[0]
+
+
+def on_device(data: Tree) -> Tree:
+    return jax.tree.map(jnp.asarray, data)
+
+
+def take(data: Tree, indices: jax.Array) -> Tree:
+    return jax.tree.map(lambda x: x.at[indices].get(mode="promise_in_bounds"), data)
+
+
+def window(data: Tree, first: Any, rows: int) -> Tree:
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, rows), data)

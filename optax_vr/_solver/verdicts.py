@@ -1,0 +1,116 @@
+"""The record kept at each snapshot: history, answer and status."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_vr import _checks, _lanes, _trees
+from optax_vr._methods.plain import PlainState
+from optax_vr._parts.loop import Point, Verdict, find_loops
+from optax_vr._parts.transformation import Phase
+from optax_vr._solver.job import Carry, Job
+from optax_vr._solver.result import RUNNING, History, Result, Status
+
+# A run has diverged when its loss has risen by this many times the scale that it started at: at
+# once for the first factor, and at the end of the budget for the second. AdaSVRG can overshoot by
+# orders of magnitude and recover, so the first is large.
+_HOPELESS, _LOST = 1e12, 1e2
+_BLOWN_UP = 1e4  # parameters that grew this much before a NaN were diverging
+
+
+def _review(job: Job, carry: Carry, point: Point) -> Verdict:
+    _, state = job.update(
+        jax.tree.map(jnp.zeros_like, point.params),
+        carry.state,
+        point.params,
+        value_fn=job.objective.value_fn(None),  # never called in this phase
+        full_value=point.value,
+        full_grad=point.grad,
+        vr_phase=Phase.REVIEW,
+    )
+    return find_loops(state)[0].verdict
+
+
+def next_mean(carry: Carry) -> Any:
+    """The mean of the snapshots after the start, `carry.params` included."""
+    mean = _trees.running_mean(carry.mean, carry.params, jnp.maximum(carry.outer, 1))
+    return _trees.where(carry.loop.probing, carry.mean, mean)
+
+
+def judge(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -> Carry:
+    """Records the point that the last loop led to, and decides whether the run stops there.
+
+    Judging the same point again changes nothing, so a stopped run can be resumed. A probe is not
+    judged.
+    """
+    record = lambda carry: _record(job, carry, point, memo, mean)
+    return _lanes.when(~carry.loop.probing, record, carry)
+
+
+def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -> Carry:
+    loop, k, first = carry.loop, carry.outer, carry.outer == 0
+    verdict = _review(job, carry, point)
+    shown, seen = (point, verdict) if mean is None else (mean, _review(job, carry, mean))
+    offered = verdict.accepted | first
+    finite = jnp.isfinite(seen.value + seen.residual + _trees.norm(shown.params))
+    loss = jnp.where(offered, seen.value, carry.loss)
+    norm = jnp.where(offered, seen.residual, carry.grad_norm)
+    passes = carry.passes + loop.uses_snapshots.astype(loss.dtype)
+    entry = History(loss, norm, passes, jnp.where(first, 0, loop.step_size), loop.step)
+    row = jnp.stack([x.astype(loss.dtype) for x in entry])
+    history = jax.lax.dynamic_update_index_in_dim(carry.history, row, k, 0)
+
+    size = 1 + _trees.norm(carry.answer)
+    scale = jnp.where(first, jnp.abs(loss) + norm * size, carry.scale)
+    tol = jnp.where(first & finite, jnp.maximum(carry.tol, carry.rtol * norm), carry.tol)
+    rise = loss - history[0, 0]
+    blown_up = ~first & ((carry.peak > _BLOWN_UP * size) | jnp.isinf(loss) | jnp.isinf(norm))
+    spent = (k >= job.max_outer) | verdict.finished
+    status = jnp.int32(RUNNING)
+    for holds, code in (  # later lines take precedence
+        (spent, Status.MAX_OUTER),
+        (verdict.stalled, Status.STALLED),
+        (rise > jnp.where(spent, _LOST, _HOPELESS) * scale, Status.DIVERGED),
+        (norm <= tol, Status.CONVERGED),
+        (offered & ~finite, Status.NONFINITE),
+        (offered & ~finite & blown_up, Status.DIVERGED),
+    ):
+        status = jnp.where(holds, int(code), status)
+
+    new = carry._replace(answer=shown.params, loss=loss, grad_norm=norm, memo=memo)
+    new = _trees.where(first | (offered & finite), new, carry)
+    return new._replace(history=history, scale=scale, tol=tol, status=status)
+
+
+def _shown(table: Any, outer: Any) -> tuple[History, jax.Array]:
+    """The history with its blanks, and the last entry's passes.
+
+    On the host where it can be: that needs no compiling, and `jax_debug_nans` sees no blank.
+    """
+    xp: Any = jnp if _checks.is_traced((table, outer)) else np
+    table, outer = xp.asarray(table), xp.asarray(outer)[..., None]
+    entries = xp.broadcast_to(xp.arange(table.shape[-2], dtype=np.int32), table.shape[:-1])
+    history = History(*xp.moveaxis(xp.where((entries > outer)[..., None], np.nan, table), -1, 0))
+    history = history._replace(step_size=xp.where(history.step_size < 0, np.nan, history.step_size))
+    return jax.device_put((history, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0]))
+
+
+def finish(carry: Carry) -> Result:
+    history, passes = _shown(carry.history, carry.outer)
+    status: Any = carry.status
+    if not isinstance(status, jax.core.Tracer) and status.ndim == 0:
+        status = Status(int(status))
+    return Result(
+        params=carry.answer,
+        status=status,
+        loss=carry.loss,
+        grad_norm=carry.grad_norm,
+        outer_loops=carry.outer,
+        passes=passes,
+        tol=carry.tol,
+        state=carry.state.inner if isinstance(carry.state, PlainState) else carry.state,
+        history=history,
+        _carry=carry,
+    )

@@ -1,0 +1,90 @@
+"""Arithmetic on pytrees with explicit casts, so that it holds under strict dtype promotion.
+
+Sums are kept in a leaf's *wide* dtype: its own, or float32 where that is narrower.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+Tree = Any
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The dtype of norms and step sizes: the widest among the leaves and float32."""
+    double = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def widen(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x, scalar_dtype(x)), tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+
+
+def zeros(tree: Tree) -> Tree:
+    """Zeros of the wide dtypes."""
+    return jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), scalar_dtype(x)), tree)
+
+
+def add(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.add, widen(a), cast_like(b, widen(a)))
+
+
+def sub(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, widen(a), cast_like(b, widen(a)))
+
+
+def scale(factor: Any, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))
+
+
+def vdot(a: Tree, b: Tree) -> jax.Array:
+    dtype = scalar_dtype(a)
+    dot = lambda x, y: jnp.vdot(x, y, precision="highest").astype(dtype)
+    terms = jax.tree.map(dot, widen(a), widen(b))
+    return jax.tree.reduce(jnp.add, terms) if jax.tree.leaves(terms) else jnp.zeros((), dtype)
+
+
+def norm(tree: Tree) -> jax.Array:
+    return jnp.sqrt(vdot(tree, tree))
+
+
+def size(tree: Tree) -> int:
+    return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def where(condition: Any, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
+
+
+def running_mean(mean: Tree, new: Tree, count: jax.Array) -> Tree:
+    """The mean of `count` trees, from the mean of the earlier ones and the last."""
+    return add(mean, scale(1 / count.astype(scalar_dtype(mean)), sub(new, mean)))
+
+
+def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """One vector of the scalar dtype, and the way back to a tree of the wide dtypes."""
+    dtype = scalar_dtype(tree)
+    vector, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, dtype), tree))
+    return vector, lambda v: cast_like(unravel(v), zeros(tree))
+
+
+def broadcast(prefix: Tree, like: Tree) -> Tree:
+    """Spreads numbers given for whole subtrees over every entry of `like`."""
+    spread = jax.tree.broadcast(prefix, like)
+    return jax.tree.map(
+        lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), spread, widen(like)
+    )
+
+
+def divide(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
+    """The quotient where the denominator is positive. No NaN is formed on the way."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

@@ -1,0 +1,90 @@
+"""Losses of a linear model.
+
+Each takes predictions `z` and targets `y` and returns one loss per row. `objective` makes of one a
+function for `solve` and `sweep`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_vr import _checks
+
+__all__ = ["huber", "logistic", "multinomial", "objective", "poisson", "squared", "squared_hinge"]
+
+
+def logistic(z: jax.Array, y: jax.Array) -> jax.Array:
+    """log(1 + exp(-y z)), for labels -1 and +1."""
+    return _softplus(-y * z)
+
+
+@jax.custom_jvp
+def _softplus(x: jax.Array) -> jax.Array:
+    return jax.nn.softplus(x)
+
+
+# This derivative does not use the value, so a step that needs only gradients takes no logarithm.
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
+def squared(z: jax.Array, y: jax.Array) -> jax.Array:
+    """(z - y)^2, with no factor of a half."""
+    return (z - y) ** 2
+
+
+def huber(z: jax.Array, y: jax.Array) -> jax.Array:
+    """r^2 / 2 where |r| <= 1, else |r| - 1/2, with r = z - y."""
+    r = z - y
+    inside = jnp.abs(r) <= 1
+    return jnp.where(inside, r * r / 2, jnp.abs(r) - 0.5)
+
+
+def squared_hinge(z: jax.Array, y: jax.Array) -> jax.Array:
+    """max(0, 1 - y z)^2, for labels -1 and +1."""
+    return jax.nn.relu(1 - y * z) ** 2
+
+
+def poisson(z: jax.Array, y: jax.Array) -> jax.Array:
+    """exp(z) - y z, for counts y with mean exp(z)."""
+    return jnp.exp(z) - y * z
+
+
+def multinomial(z: jax.Array, y: jax.Array) -> jax.Array:
+    """Softmax cross-entropy, for one column of `z` per class and class numbers y from 0."""
+    return optax.softmax_cross_entropy_with_integer_labels(z, y.astype(jnp.int32))
+
+
+BY_NAME = {f.__name__: f for f in (logistic, squared, huber, squared_hinge, poisson, multinomial)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Objective:
+    loss: Callable[[jax.Array, jax.Array], jax.Array]
+    l2: Any
+
+    def __call__(self, coef: jax.Array, batch: tuple[Any, jax.Array]) -> jax.Array:
+        features, y = batch
+        z = features @ coef
+        if self.loss is not multinomial and jnp.shape(y) != z.shape:
+            raise ValueError(f"y has shape {jnp.shape(y)} but X @ coef has {z.shape}; reshape y")
+        return jnp.mean(self.loss(z, y)) + self.l2 / 2 * jnp.sum(coef**2)
+
+
+def objective(loss: str, l2: Any = 0.0) -> Callable[[jax.Array, Any], jax.Array]:
+    """The function `(coef, (X, y)) -> mean(loss(X @ coef, y)) + l2 / 2 * |coef|^2`.
+
+    Args:
+      loss: the name of a function in this module.
+      l2: the strength of the penalty. The paper's experiments use 1 / n.
+
+    Examples:
+      >>> X, y = jnp.array([[1.0], [2.0]]), jnp.array([2.0, 4.0])
+      >>> print(vr.solve(vr.losses.objective("squared"), jnp.zeros(1), (X, y)).params.round(3))
+      [2.]
+    """
+    _checks.option("loss", loss, BY_NAME)
+    return _Objective(BY_NAME[loss], _checks.non_negative("l2", l2))
