@@ -1,4 +1,4 @@
-from optax_vr import losses
+from optax_vr import datasets, losses
 from optax_vr._methods.adagrad import armijo_adagrad
 from optax_vr._methods.adasvrg import adasvrg
 from optax_vr._methods.hybrid import hybrid_adasvrg
@@ -9,3 +9,4 @@ from optax_vr._parts.proximal import ball, box
 from optax_vr._solver.result import History, Result, Status, SweepResult
 from optax_vr._solver.solve import solve
 from optax_vr._solver.sweep import sweep
+from optax_vr._methods.auto import auto_svrg

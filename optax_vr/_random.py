@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def key_data(key: Any) -> jax.Array:
-    """A seed or either kind of JAX key as a raw array of its own, fit to store or donate."""
+def key_data(key: Any) -> Any:
+    """A seed or either kind of JAX key as raw key data."""
+    if isinstance(key, int | np.integer):  # as `jax.random.key` would, without a call to the device
+        return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return jnp.copy(jax.random.key_data(key))
+        return jax.random.key_data(key)
     if np.ndim(key) > 1 or np.dtype(getattr(key, "dtype", type(key))).kind not in "iu":
         raise TypeError(f"key must be a JAX random key or an integer seed, got {key!r}")
-    return jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else jnp.copy(key)
+    return jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else key
 
 
 def mix(x: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from optax_vr._methods.adasvrg import adasvrg_parts
 from optax_vr._parts.composition import Composition, SVRGState
 from optax_vr._parts.loop import Loop, Point, Verdict, initial_epoch, new_loop
 from optax_vr._parts.termination import RatioState, new_ratio, ratio_test
-from optax_vr._parts.transformation import Context, transformation
+from optax_vr._parts.transformation import Context, Phase, transformation
 from optax_vr._trees import Tree
 
 # Every even step of this many epochs is tested. Later tests are as exact, but sparser.
@@ -92,8 +92,10 @@ class Hybrid:
             )
             return move, self._watch(new)
 
-        carry = _lanes.when(state.switched, second, (_trees.zeros(params), state))
-        return _lanes.when(~state.switched, first, carry)
+        carry = (_trees.zeros(params), state)
+        if context.phase is not None:
+            return first(carry) if context.phase is Phase.EARLY_STEP else second(carry)
+        return _lanes.when(~state.switched, first, _lanes.when(state.switched, second, carry))
 
     def _watch(self, state: HybridState) -> HybridState:
         """Counts an AdaGrad step, and switches if it is time."""

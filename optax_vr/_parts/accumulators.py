@@ -23,7 +23,7 @@ class Accumulator(Protocol):
         """The update from x to the proximal point of x - eta A^-1 g."""
 
     def reach(self, grad: Tree) -> jax.Array:
-        """The eta at which a loop that starts with this gradient moves as |g| long steps would."""
+        """|g| / |A_1^-1 g|: the eta at which the first step of a loop has length |g|."""
 
 
 def _scaled_move(params: Tree, grad: Tree, rate: Any, prox: Proximal | None) -> Tree:
@@ -67,7 +67,8 @@ class Scalar:
         return total
 
     def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
-        return _scaled_move(params, grad, _trees.divide(eta, jnp.sqrt(total)), prox)
+        rate = eta * jax.lax.rsqrt(jnp.where(total > 0, total, jnp.inf))
+        return _scaled_move(params, grad, rate, prox)
 
     def reach(self, grad: Tree) -> jax.Array:
         return _trees.norm(grad)
@@ -144,5 +145,5 @@ class Full:
         return _trees.sub(prox.full(_trees.add(params, move), roots, basis), params)
 
     def reach(self, grad: Tree) -> jax.Array:
-        first = self.trace(self.add(self.init(grad), grad))
-        return jnp.sqrt(first / _trees.size(grad))
+        squared = _trees.vdot(grad, grad)
+        return jnp.sqrt(squared + jnp.asarray(self.delta, squared.dtype))

@@ -11,6 +11,8 @@ def gradient_change(grads: Tree, snapshot: Tree, context: Context) -> tuple[Tree
     """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
     if context.centred:
         return _trees.widen(grads), 1
+    if context.snapshot_grad is not None:
+        return _trees.sub(grads, context.snapshot_grad), 2
     return _trees.sub(grads, jax.grad(context.value_fn)(snapshot)), 2
 
 

@@ -30,7 +30,12 @@ class Verdict(NamedTuple):
     residual: jax.Array  # the norm of the gradient, or of the gradient mapping
     accepted: jax.Array  # False: the method goes back to its last snapshot
     stalled: jax.Array  # the method can make no further progress
+    walled: jax.Array  # and what stops it is a NaN or an infinity, not rounding
     finished: jax.Array  # the method's own schedule has run out
+
+
+def accepting(value: jax.Array, residual: jax.Array) -> Verdict:
+    return Verdict(value, residual, jnp.array(True), *(jnp.array(False) for _ in range(3)))
 
 
 class Loop(NamedTuple):
@@ -103,7 +108,7 @@ def initial_key(key: Any) -> jax.Array:
     """The raw data of `key`, else of the driver's, else of seed 0."""
     if key is None and (plan := _PLAN.get()) is not None:
         return _random.fold(plan.key, -1)  # apart from the keys of the minibatches
-    return _random.key_data(0 if key is None else key)
+    return jnp.array(_random.key_data(0 if key is None else key))  # a copy, fit to donate
 
 
 def new_loop(name: str, params: Tree, epoch: Any, *, uses_snapshots: bool = True) -> Loop:
@@ -118,7 +123,7 @@ def new_loop(name: str, params: Tree, epoch: Any, *, uses_snapshots: bool = True
         evaluations=whole(0),
         uses_snapshots=jnp.array(uses_snapshots),
         probing=jnp.array(False),
-        verdict=Verdict(real(0), real(0), jnp.array(True), jnp.array(False), jnp.array(False)),
+        verdict=accepting(real(0), real(0)),
         method=whole(zlib.crc32(name.encode()) >> 1),
     )
 
@@ -126,6 +131,13 @@ def new_loop(name: str, params: Tree, epoch: Any, *, uses_snapshots: bool = True
 def find_loops(state: Any) -> list[Loop]:
     is_loop = lambda x: isinstance(x, Loop)
     return [x for x in jax.tree.leaves(state, is_leaf=is_loop) if is_loop(x)]
+
+
+def find_method_state(state: Any) -> Any:
+    """The state of the one method in a chain."""
+    holds = lambda x: isinstance(getattr(x, "loop", None), Loop)
+    (found,) = filter(holds, jax.tree.leaves(state, is_leaf=holds))
+    return found
 
 
 def needs_full_grad(state: Any) -> jax.Array:

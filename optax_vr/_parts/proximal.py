@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from optax_vr import _checks, _trees
-from optax_vr._parts.loop import Point, Verdict
+from optax_vr._parts.loop import Point, Verdict, accepting
 from optax_vr._parts.quadratics import ball_shrinkage, box_minimiser
 from optax_vr._trees import Tree
 
@@ -206,4 +206,4 @@ def plain_verdict(point: Point, prox: Proximal | None) -> Verdict:
     grad = point.grad
     if prox is not None:
         value, grad = value + prox.value(point.params), prox.residual(point.params, grad)
-    return Verdict(value, _trees.norm(grad), jnp.array(True), jnp.array(False), jnp.array(False))
+    return accepting(value, _trees.norm(grad))

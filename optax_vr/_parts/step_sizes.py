@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr import _checks, _random, _trees
-from optax_vr._parts.accumulators import Accumulator
+from optax_vr._parts.accumulators import Accumulator, Scalar
 from optax_vr._parts.loop import Loop, Point, initial_key
 from optax_vr._parts.proximal import Proximal
 from optax_vr._trees import Tree
@@ -79,6 +79,10 @@ class HeuristicState(NamedTuple):
 class Heuristic:
     """The paper's |g| / (sqrt(2) L), with L the steepest secant between snapshots so far.
 
+    The diagonal and full variants take the eta that makes their first step as long as a gradient
+    step of 1 / L. In the first loop they divide it by sqrt(d): a random probe sees only the root mean
+    square of the Hessian's eigenvalues, which can be that far below the largest.
+
     With a constraint, g is the gradient mapping, and what the constraint cancels is kept out of
     the accumulator too. Otherwise G_t would stay large while eta vanished, and the steps towards a
     solution on the boundary would shrink with the square of the distance.
@@ -110,4 +114,7 @@ class Heuristic:
         if opening.prox is not None:
             mapping = opening.prox.mapping(params, grad, inverse)
             state, grad = state._replace(blocked=_trees.sub(grad, mapping)), mapping
-        return opening.accumulator.reach(grad) * inverse / 2**0.5, state
+        eta = opening.accumulator.reach(grad) * inverse
+        if isinstance(opening.accumulator, Scalar):
+            return eta / 2**0.5, state
+        return jnp.where(opening.loop.outer == 0, eta / _trees.size(params) ** 0.5, eta), state

@@ -19,14 +19,17 @@ class Phase(enum.Enum):
     REVIEW = enum.auto()  # only write the verdict on this point into the state
     OPEN = enum.auto()  # take the snapshot and the first step
     STEP = enum.auto()  # take a later step
+    EARLY_STEP = enum.auto()  # take a step before the switch, in a method that has one
 
 
 class Context(NamedTuple):
     """The keywords of one call to `update`."""
 
     value_fn: Callable[[Tree], jax.Array]
+    phase: Phase | None = None  # None by hand
     value: Any = None  # `value_fn(params)`, if the caller has it
     l1: Tree = None
+    snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, likewise
     centred: bool = False  # `value_fn` is tilted so that its gradient at the snapshot is zero
     curvature: Any = None  # a source of curvature, from a driver that knows the model
 
@@ -67,6 +70,7 @@ def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
         value: Any = None,
         l1: Tree = None,
         vr_phase: Any = None,
+        vr_snapshot_grad: Tree = None,
         vr_centred: bool = False,
         vr_curvature: Any = None,
         **unused: Any,
@@ -78,13 +82,13 @@ def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
                 "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update. Flax's "
                 "TrainState.apply_gradients drops keywords; call tx.update yourself there"
             )
-        context = Context(value_fn, value, l1, vr_centred, vr_curvature)
+        context = Context(value_fn, vr_phase, value, l1, vr_snapshot_grad, vr_centred, vr_curvature)
         given = Point(params, full_value, full_grad)
         if vr_phase is Phase.REVIEW:
             return updates, _reviewed(method, state, given, context)
         if vr_phase is Phase.OPEN:
             moves, state = _open(method, state, given, context)
-        elif vr_phase is Phase.STEP:
+        elif vr_phase is not None:
             moves, state = method.step(state, params, updates, context)
         else:
             moves, state = _by_hand(method, state, updates, given, full_value_fn, context)

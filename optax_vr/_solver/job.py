@@ -22,6 +22,7 @@ class Job:
     max_outer: int
     l1: Tree = None
     average: bool = False
+    paired: bool = False  # take a step's two gradients in one vmapped call
 
     def update(self, grads: Tree, state: Any, params: Tree, **keywords: Any) -> tuple[Tree, Any]:
         method = in_epochs(self.method) if isinstance(state, PlainState) else self.method

@@ -1,12 +1,13 @@
 """The compiled outer and inner loops."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr import _lanes, _random, _trees
-from optax_vr._parts.loop import Point, find_loops
+from optax_vr._parts.loop import Point, find_loops, find_method_state
 from optax_vr._parts.transformation import Phase
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.result import RUNNING
@@ -37,17 +38,30 @@ def open_loop(job: Job, carry: Carry, point: Point, keywords: dict[str, Any]) ->
 def run_block(job: Job, inner: Inner, drawn: Tree, steps: Any, memo: Any) -> Inner:
     """Takes a step for each of the first `steps` minibatches drawn, unless the loop ends."""
 
-    def step(i: jax.Array, inner: Inner) -> Inner:
+    def step(phase: Phase, i: jax.Array, inner: Inner) -> Inner:
         pick = lambda x: jax.lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
         keywords = job.objective.minibatch(jax.tree.map(pick, drawn), memo)
-        value, grads = jax.value_and_grad(keywords["value_fn"])(inner.params)
+        evaluate = jax.value_and_grad(keywords["value_fn"])
+        snapshot = getattr(find_method_state(inner.state), "snapshot", None)
+        if job.paired and snapshot is not None:
+            both = jax.vmap(evaluate)(jax.tree.map(lambda *x: jnp.stack(x), inner.params, snapshot))
+            value, grads = jax.tree.map(lambda x: x[0], both)
+            keywords["vr_snapshot_grad"] = jax.tree.map(lambda x: x[1], both[1])
+        else:
+            value, grads = evaluate(inner.params)
         params, state = job.update(
-            grads, inner.state, inner.params, value=value, vr_phase=Phase.STEP, **keywords
+            grads, inner.state, inner.params, value=value, vr_phase=phase, **keywords
         )
         raised = lambda peak, x: jnp.where(jnp.abs(x) > peak, jnp.abs(x), peak)
         return Inner(params, state, jax.tree.map(raised, inner.peak, params))
 
-    return _lanes.repeat(lambda inner: inner.unfinished, step, inner, stop=steps)
+    if hasattr(find_method_state(inner.state), "switched"):  # a switch ends the loop that it is in
+        early = lambda inner: inner.unfinished & ~find_method_state(inner.state).switched
+        inner = _lanes.repeat(early, functools.partial(step, Phase.EARLY_STEP), inner, stop=steps)
+        late = lambda inner: inner.unfinished & find_method_state(inner.state).switched
+    else:
+        late = lambda inner: inner.unfinished
+    return _lanes.repeat(late, functools.partial(step, Phase.STEP), inner, stop=steps)
 
 
 def block_place(job: Job, key: jax.Array, block: Any) -> tuple[jax.Array, Any, Any]:

@@ -20,7 +20,7 @@ def choose_batch_size(batch_size: Any, n: int) -> int:
         raise ValueError("data has no rows; there is nothing to minimise")
     if batch_size is not None:
         return min(_checks.count("batch_size", batch_size), n)
-    return max(1, math.isqrt(n))
+    return max(1, math.isqrt(n) // 2)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,14 +25,15 @@ def permuted(key: jax.Array, positions: jax.Array, rows: Any) -> jax.Array:
     pivot - x and swaps the pair on a coin that both see, so each round is a permutation.
     """
     rows = jnp.asarray(rows).astype(jnp.uint32)
+    pivots, coins = _random.bits(key, jnp.arange(2 * _ROUNDS, dtype=jnp.uint32)).reshape(2, -1)
 
-    def swap(i: jax.Array, x: jax.Array) -> jax.Array:
-        pivot = jax.lax.rem(_random.bits(key, 2 * i), rows)
+    def swap(x: jax.Array, drawn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        pivot, coin = drawn
         partner = jnp.where(x <= pivot, pivot - x, pivot + rows - x)
-        heads = _random.mix(jnp.maximum(x, partner) ^ _random.bits(key, 2 * i + 1)) >> 31 == 1
-        return jnp.where(heads, partner, x)
+        return jnp.where(_random.mix(jnp.maximum(x, partner) ^ coin) >> 31 == 1, partner, x), None
 
-    return jax.lax.fori_loop(0, _ROUNDS, swap, jax.lax.rem(positions.astype(jnp.uint32), rows))
+    start = jax.lax.rem(positions.astype(jnp.uint32), rows)
+    return jax.lax.scan(swap, start, (jax.lax.rem(pivots, rows), coins))[0]
 
 
 def draw(

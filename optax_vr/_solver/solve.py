@@ -7,7 +7,7 @@ import jax
 import optax
 
 from optax_vr import _random
-from optax_vr._methods.adasvrg import adasvrg
+from optax_vr._methods.auto import auto_svrg
 from optax_vr._solver import arguments, loops
 from optax_vr._solver.driver import drive
 from optax_vr._solver.job import Carry, Job, start
@@ -33,7 +33,7 @@ def solve(
 ) -> Result:
     arguments.check_problem(loss, params, sampling)
     objective = arguments.in_memory(loss, data, batch_size, sampling)
-    job = arguments.make_job(objective, method or adasvrg(), max_outer, output, l1)
+    job = arguments.make_job(objective, method or auto_svrg(), max_outer, output, l1)
     program = Program(job)
     key = _random.key_data(0 if key is None else key)
     carry = program(start, params, key, arguments.check_tolerance(tol))

@@ -70,7 +70,7 @@ def _grid(job: Job, steps: jax.Array, keys: jax.Array, lane: Any, carry: Carry |
     """Maps `lane(job, key, carry)` over the grid. A seed's step sizes share its minibatches."""
 
     def one(step: jax.Array, key: jax.Array, carry: Carry | None) -> Carry:
-        return lane(dataclasses.replace(job, method=job.method(step)), key, carry)
+        return lane(dataclasses.replace(job, method=job.method(step), paired=True), key, carry)
 
     return jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, 0))(steps, keys, carry)
 

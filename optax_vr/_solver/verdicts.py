@@ -21,14 +21,15 @@ _BLOWN_UP = 1e4  # parameters that grew this much before a NaN were diverging
 
 
 def _review(job: Job, carry: Carry, point: Point) -> Verdict:
+    """Asks the method, wherever it sits in a chain. The compiler drops the rest of the update."""
     _, state = job.update(
         jax.tree.map(jnp.zeros_like, point.params),
         carry.state,
         point.params,
-        value_fn=job.objective.value_fn(None),  # never called in this phase
         full_value=point.value,
         full_grad=point.grad,
         vr_phase=Phase.REVIEW,
+        **job.objective.opening(carry.key, carry.memo),
     )
     return find_loops(state)[0].verdict
 
@@ -72,6 +73,7 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
     for holds, code in (  # later lines take precedence
         (spent, Status.MAX_OUTER),
         (verdict.stalled, Status.STALLED),
+        (verdict.stalled & verdict.walled, Status.NONFINITE),
         (rise > jnp.where(spent, _LOST, _HOPELESS) * scale, Status.DIVERGED),
         (norm <= tol, Status.CONVERGED),
         (offered & ~finite, Status.NONFINITE),
@@ -84,7 +86,7 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
     return new._replace(history=history, scale=scale, tol=tol, status=status)
 
 
-def _shown(table: Any, outer: Any) -> tuple[History, jax.Array]:
+def _shown(table: Any, outer: Any) -> tuple[History, Any]:
     """The history with its blanks, and the last entry's passes.
 
     On the host where it can be: that needs no compiling, and `jax_debug_nans` sees no blank.
@@ -94,7 +96,7 @@ def _shown(table: Any, outer: Any) -> tuple[History, jax.Array]:
     entries = xp.broadcast_to(xp.arange(table.shape[-2], dtype=np.int32), table.shape[:-1])
     history = History(*xp.moveaxis(xp.where((entries > outer)[..., None], np.nan, table), -1, 0))
     history = history._replace(step_size=xp.where(history.step_size < 0, np.nan, history.step_size))
-    return jax.device_put((history, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0]))
+    return history, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0][()]
 
 
 def finish(carry: Carry) -> Result:

@@ -1,0 +1,94 @@
+"""Data, timing and tables for the benchmarks."""
+
+import argparse
+import csv
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import optax_vr as vr
+
+jax.config.update("jax_enable_x64", True)
+
+
+def arguments(description: str | None, *extra: tuple[str, dict[str, Any]]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--shared",
+        type=Path,
+        default=Path(__file__).parents[2] / "shared",
+        help="a folder with the LIBSVM files in data/ and the optima in reference/",
+    )
+    for flag, options in extra:
+        parser.add_argument(flag, **options)
+    parsed = parser.parse_args()
+    print(f"jax {jax.__version__}, Python {platform.python_version()}, {jax.devices()}")
+    return parsed
+
+
+def load(shared: Path, name: str) -> tuple[Any, np.ndarray]:
+    """A binary problem: SciPy CSR rows, or an array for "dense"; labels of -1 and +1."""
+    if name == "dense":
+        rng = np.random.default_rng(0)
+        rotation = np.linalg.qr(rng.normal(size=(200, 200)))[0]
+        X = rng.normal(size=(200_000, 200)) * np.logspace(0, -2, 200) @ rotation
+        return X, np.sign(X @ rng.normal(size=200) + rng.logistic(size=len(X)))
+    if name == "news20":
+        X, y = vr.datasets.load_libsvm(shared / "data" / "news20.bz2")
+        norms = np.sqrt(np.asarray(X.multiply(X).sum(axis=1)))
+        return X.multiply(1 / np.where(norms > 0, norms, 1)).tocsr(), np.where(y > 10, 1.0, -1.0)
+    X, y = vr.datasets.load_libsvm(shared / "data" / name)
+    return X, vr.datasets.signed_labels(y)
+
+
+def dense_problem(shared: Path, name: str, loss: str = "logistic") -> tuple[Any, Any, Any]:
+    """The loss, start and data for `solve`, on the device."""
+    X, y = load(shared, name)
+    data = jax.device_put((X if isinstance(X, np.ndarray) else X.toarray(), y))
+    return vr.losses.objective(loss, 1 / len(y)), jax.numpy.zeros(X.shape[1]), data
+
+
+def optima(shared: Path) -> list[dict[str, str]]:
+    with open(shared / "reference" / "optima.csv") as file:
+        return list(csv.DictReader(file))
+
+
+class Timing(NamedTuple):
+    first: float  # seconds, compiling included
+    warm: float  # the best of the later calls
+    result: Any
+
+
+def race(calls: dict[str, Callable[[], Any]], repeats: int = 5, rest: float = 0.0) -> dict[str, Timing]:
+    """Times the calls in turns, so that a change in the machine's load falls on all alike.
+
+    `rest` is a pause before each call, for the previous library's threads to stop spinning.
+    """
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    results = {}
+    for _ in range(1 + repeats):
+        for name, call in calls.items():
+            time.sleep(rest)
+            began = time.perf_counter()
+            results[name] = jax.block_until_ready(call())
+            seconds[name].append(time.perf_counter() - began)
+    return {k: Timing(s[0], min(s[1:]), results[k]) for k, s in seconds.items()}
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: Sequence[str]) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

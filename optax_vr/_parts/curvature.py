@@ -1,0 +1,107 @@
+"""Curvature from differences of minibatch gradients: a diagonal scaling and a smoothness constant."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr import _trees
+
+POWER_STEPS = 3
+_DEAD_ZONE = 4.0
+
+
+class Metric(NamedTuple):
+    """A preconditioner P, close to the inverse Hessian up to a factor."""
+
+    diagonal: jax.Array | None = None
+    matrix: jax.Array | None = None
+
+    def __call__(self, vector: jax.Array) -> jax.Array:
+        if self.matrix is None:
+            return self.diagonal * vector
+        return jnp.matmul(self.matrix, vector, precision="highest")
+
+    def norm(self, grad: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.abs(_trees.vdot(grad, self(grad))))
+
+
+def seen_curvature(change: jax.Array, work: jax.Array) -> jax.Array:
+    """A lower bound on a minibatch Hessian's diagonal, from change = H d and work = d.H d.
+
+    By Cauchy-Schwarz in the inner product of H, (H d)_j^2 <= H_jj d.H d.
+    """
+    return change * change * _trees.divide(1, work)
+
+
+def track_scales(levels: jax.Array, seen: jax.Array, first: Any) -> jax.Array:
+    """Updates the logarithms of the coordinates' curvatures from the largest seen in a loop.
+
+    A level rises at once and falls by halves: a coordinate that a loop happened not to excite
+    must not get a long step for it. One that shows no curvature at all stays where it is.
+    """
+    known = (seen > 0) & jnp.isfinite(seen)
+    new = jnp.log(jnp.where(known, seen, 1))
+    levels = jnp.where(first & known.any(), jnp.max(jnp.where(known, new, -jnp.inf)), levels)
+    return jnp.where(known, jnp.maximum(new, (levels + new) / 2), levels)
+
+
+def scaling(levels: jax.Array) -> jax.Array:
+    """The diagonal preconditioner for these levels.
+
+    Indicator features differ in curvature by their frequency alone, and scaling them only stirs up
+    directions in which the loss is flat. So levels within e^4 of the mean are left alone. That
+    zone closes as the top level leaves it, which is the mark of columns in different units.
+    """
+    excess = levels - levels.mean()
+    zone = jnp.clip(2 * _DEAD_ZONE - excess.max(), 0, _DEAD_ZONE)
+    return jnp.exp(jnp.clip(excess, -zone, zone) - excess)
+
+
+def smoothness(
+    change: Callable[[jax.Array], jax.Array],
+    metric: Metric,
+    params: jax.Array,
+    grad: jax.Array,
+    guess: jax.Array,
+    direction: jax.Array,
+    noise: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The top eigenvalue of P H on one minibatch, by power iteration on finite differences.
+
+    Each difference spans a tenth of the gradient step that the current estimate would give, so it
+    needs no unit of length, but never so little that rounding would swamp it.
+
+    Args:
+      change: maps a displacement to the change in the minibatch gradient.
+      metric: P.
+      params: where the differences start.
+      grad: the full gradient there.
+      guess: a first estimate.
+      direction: where the iteration starts, as a gradient.
+      noise: a random direction, probed first, to show every coordinate's curvature.
+
+    Returns:
+      The estimate, the last direction, and `seen_curvature` along the random one.
+    """
+    span, least = 0.1 * metric.norm(grad), jnp.finfo(grad.dtype).eps ** 0.5 * _trees.norm(params)
+
+    def iterate(i: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        estimate, direction, seen = carry
+        along = jnp.where(i == 0, noise, direction)
+        move = metric(along)
+        length = jnp.sqrt(jnp.abs(_trees.vdot(along, move)))
+        factor = jnp.maximum(
+            _trees.divide(span, estimate * length), _trees.divide(least, _trees.norm(move))
+        )
+        response = change(factor * move)
+        size = metric.norm(response)
+        sound = jnp.isfinite(size) & (size > 0)
+        measured = jnp.where(sound, _trees.divide(size, factor * length), estimate)
+        measured = jnp.where(jnp.isfinite(size), measured, 1e3 * estimate)  # overflow: too far
+        direction = jnp.where(sound & (i > 0), response * _trees.divide(1, size), direction)
+        work = factor * _trees.vdot(response, move)
+        return measured, direction, jnp.where(sound & (i == 0), seen_curvature(response, work), seen)
+
+    return jax.lax.fori_loop(0, 1 + POWER_STEPS, iterate, (guess, direction, jnp.zeros_like(grad)))

@@ -1,0 +1,112 @@
+"""Problems and helpers that the tests share."""
+
+import csv
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_vr as vr
+from optax_vr import _random
+from optax_vr._solver import loops
+from optax_vr._solver.job import Job
+from optax_vr._solver.objective import Objective
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="the real data sets, in ../shared, are absent"
+)
+L2 = 0.05
+logistic = vr.losses.objective("logistic", L2)
+
+
+def classification(n=48, d=5, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d)) * np.linspace(0.5, 2, d)
+    return X, np.sign(X @ rng.normal(size=d) + 2 * rng.logistic(size=n))
+
+
+def newton(loss, start, data):
+    """The minimiser by damped Newton steps, independent of the library's methods."""
+    flat, unravel = jax.flatten_util.ravel_pytree(start)
+    f = jax.jit(lambda w, data: loss(unravel(w), data))
+    derivatives = jax.jit(lambda w, data: (jax.grad(f)(w, data), jax.hessian(f)(w, data)))
+    w = np.asarray(flat)
+    for _ in range(60):
+        grad, hessian = map(np.asarray, derivatives(w, data))
+        s = 1 / np.sqrt(np.diag(hessian))
+        step = s * np.linalg.lstsq(s * hessian * s[:, None], s * grad, rcond=None)[0]
+        while not f(w - step, data) <= f(w, data) + 1e-15 * abs(f(w, data)):
+            step = step / 2
+        w = w - step
+    return unravel(w), float(f(w, data))
+
+
+def solver_batches(n, batch_size, sampling="shuffle", seed=0):
+    """`(loop, step) -> rows`, as `solve` draws them. A probe counts as a loop."""
+    job = Job(Objective(None, None, n, batch_size, sampling), None, 0)
+    steps = job.objective.block_steps
+
+    @functools.cache
+    def block(loop, index):
+        key, first, _ = loops.block_place(job, _random.fold(_random.key_data(seed), loop), index)
+        return np.asarray(job.objective.draw(key, first, steps, ()))
+
+    return lambda loop, step: block(loop, step // steps)[step % steps]
+
+
+def by_hand(method, loss, params, data, batches, route="full_value_fn"):
+    """Updates once per batch, as a user would, and returns the iterates and the last state."""
+
+    @jax.jit
+    def step(params, state, rows, full_grad):
+        value_fn = lambda p: loss(p, jax.tree.map(lambda x: jnp.asarray(x)[rows], data))
+        full = {"full_value_fn": lambda p: loss(p, data)} if full_grad is None else {}
+        updates, state = method.update(
+            jax.grad(value_fn)(params), state, params, value_fn=value_fn, full_grad=full_grad, **full
+        )
+        return optax.apply_updates(params, updates), state
+
+    gradient = jax.jit(jax.grad(loss))
+    state, iterates, full_grad = method.init(params), [], None
+    if route == "full_grad":
+        full_grad = jax.tree.map(jnp.zeros_like, params)
+    for rows in batches:
+        if route == "full_grad" and vr.needs_full_grad(state):
+            full_grad = gradient(params, data)
+        params, state = step(params, state, rows, full_grad)
+        iterates.append(params)
+    return iterates, state
+
+
+def counted(loss, sizes):
+    """`loss`, noting in `sizes` the rows of each evaluation that really runs."""
+
+    def noting(params, batch):
+        rows = jax.tree.leaves(batch)[0].shape[0]
+        jax.debug.callback(lambda: sizes.append(rows))
+        return loss(params, batch)
+
+    return noting
+
+
+@functools.cache
+def real(name):
+    X, y = vr.datasets.load_libsvm(SHARED / "data" / name)
+    return X, vr.datasets.signed_labels(y)
+
+
+def real_problem(name, loss, sparse=False):
+    X, y = real(name)
+    data = (X if sparse else X.toarray(), y)
+    return vr.losses.objective(loss, 1 / len(y)), np.zeros(X.shape[1]), data
+
+
+def reference(name):
+    with open(SHARED / "reference" / name) as file:
+        return list(csv.DictReader(file))

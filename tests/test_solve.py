@@ -1,0 +1,178 @@
+"""What `solve` and `sweep` promise whatever the method."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from problems import by_hand, classification, counted, logistic, newton, solver_batches
+
+import optax_vr as vr
+from optax_vr._solver import loops, sampling
+from optax_vr._solver.job import start
+from optax_vr._solver.arguments import in_memory, make_job
+
+DATA, START = classification(50, 5), np.zeros(5)
+squared = vr.losses.objective("squared")
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+    note = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def test_result_and_history():
+    result = vr.solve(logistic, START, DATA, vr.adasvrg(), batch_size=7, tol=1e-9)
+    assert result.status is vr.Status.CONVERGED and "CONVERGED" in repr(result)
+    np.testing.assert_allclose(result.params, newton(logistic, START, DATA)[0], atol=1e-7)
+    value, grad = jax.value_and_grad(logistic)(result.params, DATA)
+    np.testing.assert_allclose([result.loss, result.grad_norm], [value, np.linalg.norm(grad)], 1e-6)
+    k = int(result.outer_loops)
+    assert all(np.isfinite(x[: k + 1]).all() and np.isnan(x[k + 1 :]).all() for x in result.history)
+    assert result.history.loss[0] == pytest.approx(np.log(2))
+    assert result.history.grad_norm[k - 1] > 1e-9 >= result.history.grad_norm[k]
+    assert result.passes == result.history.passes[k]
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 64, 1000])
+def test_shuffling_is_a_permutation(n):
+    key = jnp.array([1, n], jnp.uint32)
+    assert sorted(sampling.permuted(key, jnp.arange(n), n).tolist()) == list(range(n))
+
+
+def test_shuffling_is_uniform_over_places_and_pairs():
+    keys = jnp.stack([jnp.zeros(20_000, jnp.uint32), jnp.arange(20_000, dtype=jnp.uint32)], 1)
+    orders = np.asarray(jax.vmap(lambda key: sampling.permuted(key, jnp.arange(7), 7))(keys))
+    pairs = np.bincount(7 * orders[:, 0] + orders[:, 1], minlength=49).reshape(7, 7)
+    np.testing.assert_allclose(pairs[~np.eye(7, dtype=bool)], 20_000 / 42, rtol=0.2)
+
+
+def test_an_epoch_in_several_blocks_visits_rows_once():
+    rows = solver_batches(200_000, 1000)
+    assert len(np.unique([rows(0, t) for t in range(200)])) == 200_000
+
+
+@pytest.mark.parametrize("batch_size", [1, 4, 1000])
+def test_no_row_is_ignored(batch_size):
+    rows = jnp.array([0.0] * 6 + [7.0])
+    loss = lambda p, batch: jnp.mean((p - batch) ** 2)
+    assert vr.solve(loss, 0.0, rows, vr.svrg(0.2), batch_size=batch_size).params == pytest.approx(1)
+
+
+CHAINS = {
+    "adam": lambda rate, **m: optax.chain(
+        vr.scale_by_svrg(**m), optax.clip_by_global_norm(1.0), optax.adam(rate)
+    ),
+    "adasvrg": lambda rate, **m: optax.chain(vr.adasvrg(**m), optax.scale(1 - rate)),
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_chains_converge_and_compile_once(name):
+    make, best = CHAINS[name], newton(logistic, START, DATA)[0]
+    batches = np.random.default_rng(0).integers(50, size=(600, 10))
+    iterates, _ = by_hand(make(0.02, inner_steps=5), logistic, START, DATA, batches)
+    np.testing.assert_allclose(iterates[-1], best, atol=1e-4)
+    first = vr.solve(logistic, START, DATA, make(0.02), batch_size=10, tol=1e-6, key=jax.random.key(0))
+    np.testing.assert_allclose(first.params, best, atol=1e-4)
+    with compilations() as seen:
+        other = vr.losses.objective("logistic", 0.05)
+        second = vr.solve(other, START, DATA, make(0.03), batch_size=10, tol=1e-7, key=jax.random.key(1))
+    assert not seen and second.history.loss[1] != first.history.loss[1]
+
+
+def test_a_closure_that_branches_on_its_floats_still_works():
+    rate = optax.exponential_decay(0.4, 1, 0.5, end_value=0.1)
+    result = vr.solve(logistic, START, DATA, vr.svrg(rate), max_outer=4, tol=0)
+    np.testing.assert_allclose(result.history.step_size[1:], [0.4, 0.2, 0.1, 0.1], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "method", [vr.adasvrg(termination="adaptive"), vr.hybrid_adasvrg(), vr.auto_svrg()]
+)
+def test_passes_count_what_runs(method):
+    sizes = []
+    result = vr.solve(counted(logistic, sizes), START, DATA, method, batch_size=5, max_outer=6)
+    jax.effects_barrier()
+    # Before its switch the hybrid uses no full gradient; those are only for the history.
+    watched = -(-int(getattr(result.state, "switched_at", 0)) // 10)
+    assert result.passes == pytest.approx(sum(sizes) / 50 - watched)
+
+
+@pytest.mark.parametrize("make", [vr.loopless_svrg, lambda s: vr.adasvrg(s, termination="adaptive")])
+def test_one_full_gradient_per_outer_loop_under_vmap(make):
+    sizes = []
+    loss = counted(logistic, sizes)
+    runs = vr.sweep(loss, START, DATA, make, [0.1, 0.3], seeds=3, batch_size=5, max_outer=6, tol=0)
+    jax.effects_barrier()
+    assert sizes.count(50) == 7
+    assert len(np.unique(runs.history.inner_steps[..., 1:])) > 1
+    alone = vr.solve(logistic, START, DATA, make(0.3), batch_size=5, max_outer=6, tol=0, key=2)
+    np.testing.assert_allclose(runs.params[1, 2], alone.params, atol=1e-12)
+
+
+def test_one_full_gradient_per_outer_loop_by_hand_under_vmap():
+    sizes = []
+    loss, batch = counted(logistic, sizes), jax.tree.map(lambda x: x[:5], DATA)
+
+    def run(rate):
+        def step(carry, _):
+            params, state = carry
+            value_fn, full = (lambda p: loss(p, batch)), (lambda p: loss(p, DATA))
+            grads = jax.grad(value_fn)(params)
+            updates, state = method.update(grads, state, params, value_fn=value_fn, full_value_fn=full)
+            return (optax.apply_updates(params, updates), state), None
+
+        method = vr.svrg(rate, inner_steps=4)
+        return jax.lax.scan(step, (START, method.init(START)), length=12)[0][0]
+
+    jax.block_until_ready(jax.vmap(run)(jnp.array([0.1, 0.2])))
+    jax.effects_barrier()
+    assert sizes.count(50) == 3
+
+
+def test_a_diverging_lane_disturbs_no_other():
+    steps = [1e-3, 0.05, 0.5, 1e30]
+    runs = vr.sweep(squared, START, DATA, vr.svrg, steps, seeds=2, batch_size=5, tol=1e-5)
+    assert runs.status.tolist() == [[s] * 2 for s in (1, 0, 3, 3)]
+    assert runs.best() == 0.05 and "2 DIVERGED" in repr(runs)
+    assert np.isfinite(runs.params).all() and np.isfinite(runs.loss).all()
+    for i, step in enumerate(steps):
+        alone = vr.solve(squared, START, DATA, vr.svrg(step), batch_size=5, max_outer=50, tol=1e-5)
+        assert alone.status == runs.status[i, 0] and alone.outer_loops == runs.outer_loops[i, 0]
+        np.testing.assert_allclose(runs.params[i, 0], alone.params, 1e-8)
+        assert alone.loss == pytest.approx(float(squared(alone.params, DATA)))
+    with compilations() as seen, pytest.raises(ValueError, match="no step size worked"):
+        vr.sweep(squared, START, DATA, vr.svrg, [9.0] * 4, seeds=2, batch_size=5, tol=0).best()
+    assert not seen
+
+
+@pytest.mark.parametrize("method", [vr.svrg(0.1), optax.apply_if_finite(vr.svrg(0.1), 10**6), None])
+def test_nan_under_jit_and_vmap(method):
+    # The loss is NaN beyond `edge`, and its minimum is at 3.
+    loss = lambda p, rows: jnp.mean((p - rows[0]) ** 2 + 0 * jnp.sqrt(rows[1] - p))
+    run = lambda edge: vr.solve(loss, 0.0, (jnp.full(8, 3.0), jnp.full(8, edge)), method)
+    result = jax.jit(jax.vmap(run))(jnp.array([9.0, 2.0, -1.0]))
+    assert result.status.tolist() == [vr.Status.CONVERGED] + [vr.Status.NONFINITE] * 2
+    assert result.params[0] == pytest.approx(3) and 0 <= result.params[1] <= 2 and result.params[2] == 0
+    assert np.isfinite(result.loss[1]) and "2 NONFINITE" in repr(result)
+
+
+def test_memory_does_not_grow_with_outer_loops():
+    def temporary_bytes(max_outer):
+        objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
+        job = make_job(objective, vr.svrg(0.1), max_outer, "last", None)
+        carry = jax.eval_shape(lambda: start(job, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
+        run = jax.jit(lambda carry: loops.advance(job, carry, max_outer, carry.key))
+        return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
+
+    history = 1000 * len(vr.History._fields) * 8
+    assert temporary_bytes(1010) - temporary_bytes(10) <= 3 * history < 1000 * 300 * 8
