@@ -1,4 +1,4 @@
-from optax_vr import datasets, losses
+from optax_vr import datasets, linear, losses
 from optax_vr._methods.adagrad import armijo_adagrad
 from optax_vr._methods.adasvrg import adasvrg
 from optax_vr._methods.hybrid import hybrid_adasvrg

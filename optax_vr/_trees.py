@@ -30,7 +30,7 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 
 def zeros(tree: Tree) -> Tree:
     """Zeros of the wide dtypes."""
-    return jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), scalar_dtype(x)), tree)
+    return jax.tree.map(lambda x: jnp.zeros(np.shape(x), scalar_dtype(x)), tree)
 
 
 def add(a: Tree, b: Tree) -> Tree:
@@ -50,6 +50,13 @@ def vdot(a: Tree, b: Tree) -> jax.Array:
     dot = lambda x, y: jnp.vdot(x, y, precision="highest").astype(dtype)
     terms = jax.tree.map(dot, widen(a), widen(b))
     return jax.tree.reduce(jnp.add, terms) if jax.tree.leaves(terms) else jnp.zeros((), dtype)
+
+
+def dots(*pairs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    """Several inner products of vectors of one length, in one sweep and one kernel."""
+    products = tuple(a * b for a, b in pairs)
+    zeros = tuple(np.zeros((), x.dtype) for x in products)
+    return jax.lax.reduce(products, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,))
 
 
 def norm(tree: Tree) -> jax.Array:

@@ -170,7 +170,7 @@ def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
         objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
         job = make_job(objective, vr.svrg(0.1), max_outer, "last", None)
-        carry = jax.eval_shape(lambda: start(job, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
+        carry = jax.eval_shape(lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
         run = jax.jit(lambda carry: loops.advance(job, carry, max_outer, carry.key))
         return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
 

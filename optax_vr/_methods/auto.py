@@ -18,7 +18,8 @@ from optax_vr._parts.transformation import Context, transformation
 from optax_vr._trees import Tree
 
 _SHORTEST_LOOP = 64  # momentum needs this many steps to pay, if an epoch has them
-_TRUST_GROWTH, _TRUST_CUT = 1.3, 3.0
+_TRUST_GROWTH, _TRUST_CUT = 2.0, 3.0
+_WILD_CUT = 30.0  # after a loop that overshot this many times, or overflowed
 _STRETCH_POWER, _MAX_STRETCH = 0.3, 100.0
 
 
@@ -38,8 +39,8 @@ class AutoState(NamedTuple):
     pairs: secants.Secants
     scales: Scales
     descent: momentum.Descent
-    target: jax.Array  # the preconditioned gradient that the pairs leave to the inner loop
-    weights: jax.Array  # of the pairs, from the first half of the recursion
+    rest: jax.Array  # the gradient that the pairs leave to the inner loop
+    target: jax.Array  # the same, preconditioned, and without the L1 penalty's part
     trust: jax.Array  # at most 1; cut after a rejected loop
     stretch: jax.Array  # at least 1; by how much inner loops have been falling short
 
@@ -82,8 +83,8 @@ class Auto:
             pairs=secants.new_secants(self.memory, size, dtype),
             scales=Scales(full(0, size), full(0, size), full(1, size), full(0), full(0, size)),
             descent=momentum.new_descent(full(0, size)),
+            rest=full(0, size),
             target=full(0, size),
-            weights=full(0, self.memory),
             trust=full(1),
             stretch=full(1),
         )
@@ -111,7 +112,7 @@ class Auto:
         snapshot, grad = _flat(state.snapshot), _flat(state.full_grad)
         l1 = _l1_weights(point.params, context)
         slope = grad if l1 is None else least_subgradient(snapshot, grad, l1)
-        rest, weights = secants.deflate(state.pairs, slope, _free(snapshot, l1))
+        rest, pairs = secants.deflate(state.pairs, slope, _free(snapshot, l1))
         scales, evaluations = self._measure(state, slope, context)
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
         state = state._replace(
@@ -119,7 +120,8 @@ class Auto:
             scales=scales,
             descent=momentum.new_descent(snapshot),
             target=self._metric(scales, context)(rest if l1 is None else rest + (grad - slope)),
-            weights=weights,
+            pairs=pairs,
+            rest=rest,
         )
         nothing = jnp.zeros_like(snapshot)
         return self._move(state, point.params, nothing, jnp.zeros((), snapshot.dtype), context)
@@ -145,21 +147,23 @@ class Auto:
         if (l1 := _l1_weights(point.params, context)) is not None:
             old_grad = least_subgradient(old, old_grad, l1)
         bend = _trees.vdot(s, y)
-        usable = ~first & jnp.isfinite(bend) & (bend > 0)
         # The best multiple of the last step, had the loss been quadratic along it.
-        ideal = jnp.clip(_trees.divide(-_trees.vdot(old_grad, s), bend, 1.0), 1 / 3, 3)
-        stretch = jnp.clip(state.stretch * ideal**_STRETCH_POWER, 1, _MAX_STRETCH)
+        ideal = _trees.divide(-_trees.vdot(old_grad, s), bend, 1.0)
+        wild = ~accepted & ~(jnp.isfinite(bend) & (ideal > 1 / _WILD_CUT))
+        usable = ~first & ~wild & (bend > 0)
+        stretch = state.stretch * jnp.clip(ideal, 1 / 3, 3) ** _STRETCH_POWER
+        cut = state.trust / jnp.where(wild, _WILD_CUT, _TRUST_CUT)
+        renewed = jnp.asarray(self._metric(state.scales, context).renewed)
+        forget = ~accepted | renewed
         offered = (_trees.cast_like(point.params, state.snapshot), point.grad)
         snapshot, full_grad = _trees.where(accepted, offered, (state.snapshot, state.full_grad))
         return state._replace(
             snapshot=snapshot,
             full_grad=full_grad,
             record=record,
-            pairs=secants.remember(state.pairs, s, y, usable, ~accepted),
-            trust=jnp.where(
-                accepted, jnp.minimum(state.trust * _TRUST_GROWTH, 1), state.trust / _TRUST_CUT
-            ),
-            stretch=jnp.where(accepted & usable & self.stretched, stretch, 1),
+            pairs=secants.remember(state.pairs, s, y, usable & ~renewed, forget),
+            trust=jnp.where(accepted, jnp.minimum(state.trust * _TRUST_GROWTH, 1), cut),
+            stretch=jnp.where(accepted & usable & self.stretched, jnp.clip(stretch, 1, _MAX_STRETCH), 1),
         )
 
     def _metric(self, scales: Scales, context: Context) -> Metric:
@@ -173,6 +177,8 @@ class Auto:
             levels = curvature.track_scales(scales.levels, scales.seen, outer == 1)
             scales = scales._replace(levels=levels, diagonal=curvature.scaling(levels))
         metric = self._metric(scales, context)
+        if metric.matrix is not None:  # an inverse Hessian leaves nothing to measure
+            return scales._replace(smoothness=jnp.ones_like(scales.smoothness)), 0
 
         def gradient(move: jax.Array) -> jax.Array:
             at = _trees.cast_like(unravel(snapshot + move), state.snapshot)
@@ -206,6 +212,7 @@ class Auto:
             state.target,
             change,
             work,
+            jnp.maximum(-_trees.vdot(state.rest, state.descent.ahead), 0),
             metric=self._metric(state.scales, context),
             limit=_trees.divide(state.trust, state.scales.smoothness),
             trust=state.trust,
@@ -217,7 +224,7 @@ class Auto:
 
         def finish(_: jax.Array) -> jax.Array:
             move = state.stretch * (descent.mean if self.averaged else descent.ahead)
-            move = secants.complete(state.pairs, state.weights, move, _free(snapshot, l1))
+            move = secants.complete(state.pairs, move, _free(snapshot, l1))
             if l1 is None:
                 return move
             # The last proximal step decides which coordinates are zero, and the others' signs.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from optax_vr import _trees
 from optax_vr._parts.curvature import Metric
-from optax_vr._parts.proximal import soft_threshold
 
 # With an effective step of c times the measured inverse curvature, minibatch noise keeps about
 # c / 2 of the energy of the distance travelled. It must stay under 1; averaging removes most of it.
@@ -21,12 +20,13 @@ class Descent(NamedTuple):
     position: jax.Array
     mean: jax.Array  # over the second half of the loop
     work: jax.Array  # the sum of (change in gradient) . (displacement)
+    gain: jax.Array  # the sum of first-order decreases of the loss
     noise: jax.Array  # the sum of |change in gradient|^2 in the metric
 
 
 def new_descent(like: jax.Array) -> Descent:
     vector, number = lambda: jnp.zeros_like(like), lambda: jnp.zeros((), like.dtype)
-    return Descent(vector(), vector(), vector(), number(), number())
+    return Descent(vector(), vector(), vector(), number(), number(), number())
 
 
 def descend(
@@ -34,6 +34,7 @@ def descend(
     grad: jax.Array,
     change: jax.Array,
     work: jax.Array,
+    gain: jax.Array,
     *,
     metric: Metric,
     limit: jax.Array,
@@ -51,16 +52,19 @@ def descend(
     """
     scaled = metric(change)
     work, noise = descent.work + work, descent.noise + _trees.vdot(change, scaled)
-    effective = jnp.where(work > 0, _trees.divide(trust * _NOISE_SHARE * work, noise, limit), limit)
+    gain = descent.gain + gain
+    allowed = trust * _NOISE_SHARE * jnp.minimum(work, gain)
+    effective = jnp.where(allowed > 0, _trees.divide(allowed, noise, limit), limit)
     eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
     beta: Any = jnp.minimum(1 - _trees.divide(eta, effective, 1.0), (t - 1) / (t + 2)) if momentum else 0
     position = descent.ahead - eta * (grad + scaled)
     if shrink is not None:
         snapshot, weights = shrink
-        crossed = soft_threshold(snapshot + position, eta * metric(weights)) == 0
-        pulled = position - eta * metric(weights) * jnp.sign(snapshot + position)
-        position = jnp.where(crossed, -snapshot, pulled)
+        amount = eta * metric.scale(weights)
+        pull = jnp.clip(snapshot + position, -amount, amount)
+        zero = (jnp.abs(snapshot + position) <= amount) & (weights > 0)
+        position = jnp.where(zero, -snapshot, position - metric.uncentre(pull))
     ahead = position + beta * (position - descent.position)
     averaged = jnp.maximum(step - (length >> 1), 1)
     mean = _trees.running_mean(descent.mean, ahead, averaged)
-    return Descent(ahead, position, mean, work, noise), eta / (1 - beta)
+    return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta)

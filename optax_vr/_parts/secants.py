@@ -13,54 +13,54 @@ from optax_vr import _trees
 
 
 class Secants(NamedTuple):
-    """A ring of pairs. An empty slot is zero, and so does nothing."""
+    """A ring of pairs."""
 
     s: jax.Array  # changes in the snapshot, one per row
     y: jax.Array  # the changes in the full gradient
     newest: jax.Array  # a row index
+    held: jax.Array  # how many rows, back from the newest, are in use
+    weights: jax.Array  # from `deflate`, by age
 
 
 def new_secants(memory: int, size: int, dtype: Any) -> Secants:
-    zeros = lambda: jnp.zeros((memory, size), dtype)
-    return Secants(zeros(), zeros(), jnp.zeros((), jnp.int32))
+    ring, whole = lambda: jnp.zeros((memory, size), dtype), lambda: jnp.zeros((), jnp.int32)
+    return Secants(ring(), ring(), whole(), whole(), jnp.zeros(memory, dtype))
 
 
 def remember(pairs: Secants, s: jax.Array, y: jax.Array, usable: Any, forget: Any) -> Secants:
     """Adds a pair in place of the oldest, after forgetting all others if asked."""
-    row = jax.lax.rem(pairs.newest + 1, jnp.int32(pairs.s.shape[0]))
-
-    def put(ring: jax.Array, new: jax.Array) -> jax.Array:
-        kept = jnp.where(forget, 0, ring)
-        return jax.lax.dynamic_update_index_in_dim(kept, jnp.where(usable, new, 0), row, 0)
-
-    return Secants(put(pairs.s, s), put(pairs.y, y), row)
-
-
-def _pair(pairs: Secants, age: jax.Array, free: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     memory = pairs.s.shape[0]
-    row = jax.lax.rem(pairs.newest + memory - age.astype(jnp.int32), jnp.int32(memory))
+    row = jax.lax.rem(pairs.newest + 1, jnp.int32(memory))
+    put = lambda ring, new: jax.lax.dynamic_update_index_in_dim(ring, jnp.where(usable, new, 0), row, 0)
+    held = jnp.minimum(jnp.where(forget, 0, pairs.held) + 1, memory)
+    return Secants(put(pairs.s, s), put(pairs.y, y), row, held, pairs.weights)
+
+
+def _pair(pairs: Secants, age: jax.Array, free: Any) -> tuple[jax.Array, jax.Array]:
+    memory = pairs.s.shape[0]
+    row = jax.lax.rem(pairs.newest + memory - age, jnp.int32(memory))
     s, y = (jax.lax.dynamic_index_in_dim(ring, row, keepdims=False) for ring in pairs[:2])
-    if free is not None:
-        s, y = jnp.where(free, s, 0), jnp.where(free, y, 0)
-    return s, y, _trees.vdot(s, y)
+    return (s, y) if free is None else (jnp.where(free, s, 0), jnp.where(free, y, 0))
 
 
-def deflate(pairs: Secants, grad: jax.Array, free: Any) -> tuple[jax.Array, jax.Array]:
-    """The gradient left, and the weights for `complete`. `free` masks coordinates, or is None."""
+def deflate(pairs: Secants, grad: jax.Array, free: Any) -> tuple[jax.Array, Secants]:
+    """The gradient left, and the pairs with their weights. `free` masks coordinates, or is None."""
 
-    def remove(rest: jax.Array, age: jax.Array) -> tuple[jax.Array, jax.Array]:
-        s, y, curvature = _pair(pairs, age, free)
-        weight = _trees.divide(_trees.vdot(s, rest), curvature)
-        return rest - weight * y, weight
+    def remove(age: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (rest, weights), (s, y) = carry, _pair(pairs, age, free)
+        weight = _trees.divide(*_trees.dots((s, rest), (s, y)))
+        return rest - weight * y, jax.lax.dynamic_update_index_in_dim(weights, weight, age, 0)
 
-    return jax.lax.scan(remove, grad, jnp.arange(pairs.s.shape[0]))
+    rest, weights = jax.lax.fori_loop(jnp.int32(0), pairs.held, remove, (grad, pairs.weights))
+    return rest, pairs._replace(weights=weights)
 
 
-def complete(pairs: Secants, weights: jax.Array, move: jax.Array, free: Any) -> jax.Array:
+def complete(pairs: Secants, move: jax.Array, free: Any) -> jax.Array:
     """The whole step, from the step that answers the gradient left by `deflate`."""
 
-    def add(move: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        s, y, curvature = _pair(pairs, item[0], free)
-        return move - (item[1] + _trees.divide(_trees.vdot(y, move), curvature)) * s, None
+    def add(i: jax.Array, move: jax.Array) -> jax.Array:
+        age = pairs.held - 1 - i
+        s, y = _pair(pairs, age, free)
+        return move - (pairs.weights[age] + _trees.divide(*_trees.dots((y, move), (s, y)))) * s
 
-    return jax.lax.scan(add, move, (jnp.arange(pairs.s.shape[0]), weights), reverse=True)[0]
+    return jax.lax.fori_loop(jnp.int32(0), pairs.held, add, move)

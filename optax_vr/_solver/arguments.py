@@ -6,17 +6,25 @@ import jax
 import numpy as np
 
 from optax_vr import _checks, _trees
-from optax_vr._solver import rows
+from optax_vr._solver import rows, sharding
 from optax_vr._solver.job import Job
 from optax_vr._solver.objective import Objective, choose_batch_size
 from optax_vr._solver.sampling import SAMPLINGS
 from optax_vr._trees import Tree
 
 
-def in_memory(loss: Any, data: Tree, batch_size: Any, sampling: str) -> Objective:
+def in_memory(
+    loss: Any, data: Tree, batch_size: Any, sampling: str, mesh: Any = None, chunk_size: Any = None
+) -> Objective:
     data = rows.checked(data)
-    n = rows.count(data)
-    return Objective(loss, rows.on_device(data), n, choose_batch_size(batch_size, n), sampling)
+    n, shards = rows.count(data), None
+    if mesh is None:
+        batch_size = choose_batch_size(batch_size, n)
+        data = rows.on_device(data, batch_size, repeats=sampling == "replacement")
+    else:
+        data, shards, n = sharding.distribute(data, mesh)
+        batch_size = choose_batch_size(batch_size, n, mesh.size)
+    return Objective(loss, data, n, batch_size, sampling, shards, chunk_size)
 
 
 def check_problem(loss: Any, params: Tree, sampling: str) -> None:

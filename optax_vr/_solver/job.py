@@ -84,7 +84,7 @@ def relative_tolerance(dtype: Any) -> float:
     return max(1e-9, 100 * float(jnp.finfo(dtype).eps))
 
 
-def start(job: Job, params: Tree, key: jax.Array, tol: Any) -> Carry:
+def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
     dtype = _trees.scalar_dtype(params)
     real = lambda x: jnp.asarray(x, dtype)
     params = _trees.cast_like(params, params)  # drops weak types

@@ -107,14 +107,16 @@ def advance(job: Job, carry: Carry, loops: Any, key: jax.Array) -> Carry:
     running = lambda carry: carry.status == RUNNING
 
     def outer(tick: jax.Array, carry: Carry) -> Carry:
-        value, grad, memo = job.objective.evaluate(carry.params)
+        value, grad, memo = job.objective.evaluate(carry.params, carry.memo)
         point, mean = Point(carry.params, value, grad), None
         if job.average:
             at = _trees.cast_like(next_mean(carry), carry.params)
-            mean = Point(at, *job.objective.evaluate(at)[:2])
+            mean = Point(at, *job.objective.evaluate(at, carry.memo)[:2])
 
         def go_on(carry: Carry) -> Carry:
             loop_key = _random.fold(key, tick)
+            memo, spent = job.objective.prepare(_random.fold(loop_key, -1), carry.memo)
+            carry = carry._replace(memo=memo, passes=carry.passes + spent)
             keywords = job.objective.opening(_random.fold(loop_key, 0), carry.memo)
             inner = open_loop(job, carry, point, keywords)
             return close_loop(job, carry, _run_inner(job, inner, loop_key, carry.memo))

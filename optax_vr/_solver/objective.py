@@ -8,72 +8,122 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_vr import _checks, _trees
-from optax_vr._solver import rows, sampling
+from optax_vr import _checks, _random, _trees
+from optax_vr._solver import chunks, rows, sampling
+from optax_vr._solver.sharding import Shards
 from optax_vr._trees import Tree
 
 ValueFn = Callable[[Tree], jax.Array]
 
 
-def choose_batch_size(batch_size: Any, n: int) -> int:
+def choose_batch_size(batch_size: Any, n: int, devices: int = 1) -> int:
+    """At most n, and a multiple of the number of devices.
+
+    The default, sqrt(n) / 2, keeps the fixed cost of a step small beside its arithmetic, and
+    leaves an epoch enough steps for momentum to make up for the larger batch.
+    """
     if n == 0:
         raise ValueError("data has no rows; there is nothing to minimise")
-    if batch_size is not None:
-        return min(_checks.count("batch_size", batch_size), n)
-    return max(1, math.isqrt(n) // 2)
+    wanted = math.isqrt(n) // 2 if batch_size is None else _checks.count("batch_size", batch_size)
+    return max(1, min(wanted, n) // devices) * devices
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The mean of `loss` over `n` rows. Subclasses know more about the model or the storage."""
+    """The mean of `loss` over `n` rows. Subclasses know more about the model or the storage.
+
+    With `shards`, its methods run once per device, where `data` is that device's rows.
+    """
 
     loss: Callable[[Tree, Tree], jax.Array]
     data: Tree
     n: int
     batch_size: int
     sampling: str
+    shards: Shards | None
+    chunk_size: int | None  # rows per call in a full gradient; None to go by memory
 
     @property
     def epoch(self) -> int:
-        return self.n // self.batch_size
+        return max(1, self.n // self.batch_size)
 
     @property
     def block_steps(self) -> int:
         return sampling.block_steps(self.epoch, self.batch_size)
 
-    def value_fn(self, batch: Tree) -> ValueFn:
-        def value(params: Tree) -> jax.Array:
-            result = self.loss(params, batch)
-            if not isinstance(result, jax.Array | float) or jnp.ndim(result) != 0:
-                raise TypeError(
-                    f"loss must return a scalar, but returned {jax.tree.map(jnp.shape, result)} "
-                    "as its shape; return the mean over the batch, and nothing else"
-                )
-            return result
+    def total(self, tree: Tree) -> Tree:
+        return tree if self.shards is None else self.shards.total(tree)
 
-        return value
+    def summed(self, local: ValueFn) -> ValueFn:
+        return local if self.shards is None else self.shards.summed(local)
+
+    def local(self, size: int) -> int:
+        """One device's part of a number of rows."""
+        return size if self.shards is None else max(1, size // self.shards.mesh.size)
+
+    def own(self, key: jax.Array) -> jax.Array:
+        return key if self.shards is None else _random.fold(key, self.shards.index)
+
+    def mean_loss(self, params: Tree, batch: Tree) -> jax.Array:
+        result = self.loss(params, batch)
+        if not isinstance(result, jax.Array | float) or jnp.ndim(result) != 0:
+            raise TypeError(
+                f"loss must return a scalar, but returned the shape {jax.tree.map(jnp.shape, result)}"
+                "; return the mean over the batch, and nothing else"
+            )
+        return jnp.asarray(result)
+
+    def value_fn(self, batch: Tree) -> ValueFn:
+        shards = self.shards
+        if shards is None:
+            return lambda params: self.mean_loss(params, batch)
+
+        def share(params: Tree) -> jax.Array:
+            value = self.mean_loss(params, batch)
+            return value * (shards.count.astype(value.dtype) / self.n)
+
+        return shards.summed(share)
 
     def new_memo(self, params: Tree) -> Any:
         """Room for what `evaluate` notes about a snapshot, for the minibatches that follow it."""
         return ()
 
-    def evaluate(self, params: Tree) -> tuple[jax.Array, Tree, Any]:
-        """The loss and gradient over all rows, and the memo."""
-        return *jax.value_and_grad(self.value_fn(self.data))(params), ()
+    def memo_partition(self, by_row: Any, shared: Any) -> Any:
+        return shared
+
+    def evaluate(self, params: Tree, memo: Any) -> tuple[jax.Array, Tree, Any]:
+        """The loss and gradient over all rows, and the memo brought up to date."""
+        whole = chunks.mean_in_chunks(self.mean_loss, params, self.data, self.chunk_size)
+        if self.shards is None:
+            return *whole, memo
+        # The loss cannot mask rows, so the copies that pad this shard are subtracted.
+        held = rows.count(self.data)
+        whole = _trees.scale(held / self.n, whole)
+        if held * self.shards.mesh.size > self.n:
+            first = jax.value_and_grad(self.mean_loss)(params, rows.window(self.data, 0, 1))
+            padding = (held - self.shards.count).astype(whole[0].dtype)
+            whole = _trees.sub(whole, _trees.scale(padding / self.n, first))
+        return *self.total(whole), memo
 
     def gradient_scale(self, params: Tree) -> tuple[jax.Array, float]:
         """A size for gradients that does not vanish at the optimum, and its cost in passes."""
-        some = max(1, min(self.batch_size, rows.count(self.data) // 2))
-        grad = jax.grad(self.value_fn(rows.window(self.data, 0, some)))(params)
-        return _trees.norm(grad), some / self.n
+        some = max(1, min(self.batch_size, self.n // 2))
+        batch = rows.take(self.data, jnp.arange(self.local(some), dtype=jnp.uint32))
+        return _trees.norm(jax.grad(self.value_fn(batch))(params)), some / self.n
+
+    def prepare(self, key: jax.Array, memo: Any) -> tuple[Any, Any]:
+        """Completes the memo once a loop is sure to open. Returns it and the passes spent."""
+        return memo, 0.0
 
     def draw(self, key: jax.Array, first: Any, steps: int, memo: Any) -> Tree:
         """What `minibatch` needs for each of `steps` steps, from step `first` of an epoch on."""
-        return sampling.draw(key, first, steps, self.batch_size, self.n, self.sampling)
+        count = self.n if self.shards is None else jnp.maximum(self.shards.count, 1)
+        size = self.local(self.batch_size)
+        return sampling.draw(self.own(key), first, steps, size, count, self.sampling)
 
     def minibatch(self, drawn: Tree, memo: Any) -> dict[str, Any]:
         """The keywords of one update."""
-        whole = self.batch_size == self.n and self.sampling == "shuffle"
+        whole = self.batch_size == self.n and self.sampling == "shuffle" and self.shards is None
         return {"value_fn": self.value_fn(self.data if whole else rows.take(self.data, drawn))}
 
     def opening(self, key: jax.Array, memo: Any) -> dict[str, Any]:

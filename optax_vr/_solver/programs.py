@@ -20,14 +20,17 @@ class _Entry:
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
 def _entry(skeleton: Hashable) -> _Entry:
-    def optax_vr(function: Callable[..., Any], numbers: list[Any], *args: Any) -> Any:
-        return function(closures.join(skeleton, iter(numbers)), *args)
+    def optax_vr(function: Callable[..., Any], numbers: list[Any], carry: Any, *args: Any) -> Any:
+        return function(closures.join(skeleton, iter(numbers)), carry, *args)
 
-    return _Entry(jax.jit(optax_vr, static_argnums=0))
+    return _Entry(jax.jit(optax_vr, static_argnums=0, donate_argnums=2))
 
 
 class Program:
-    """Calls `function(job, *args)` compiled, sharing the code among jobs of one skeleton."""
+    """Calls `function(job, carry, *args)` compiled, sharing the code among jobs of one skeleton.
+
+    The carry is donated.
+    """
 
     def __init__(self, job: Any) -> None:
         self._job = job

@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_vr._solver import sparse
 from optax_vr._trees import Tree
 
 
+def _is_leaf(x: Any) -> bool:
+    return isinstance(x, sparse.SparseRows) or sparse.is_sparse(x)
+
+
 def as_array(leaf: Any, where: str) -> Any:
-    """A JAX or NumPy array of numbers with a leading axis, not copied."""
+    """A JAX, NumPy or SciPy CSR array of numbers with a leading axis, not copied."""
+    if sparse.is_sparse(leaf):
+        return sparse.as_csr(leaf)
     array = leaf if isinstance(leaf, jax.Array | np.ndarray) else np.asarray(leaf)
     if array.ndim == 0:
         raise ValueError(
@@ -24,7 +31,7 @@ def as_array(leaf: Any, where: str) -> Any:
 
 def checked(data: Tree, name: str = "data") -> Tree:
     """`data` with arrays for leaves, all of one leading length."""
-    pairs, structure = jax.tree.flatten_with_path(data)
+    pairs, structure = jax.tree.flatten_with_path(data, is_leaf=_is_leaf)
     places = [name + jax.tree_util.keystr(path) for path, _ in pairs]
     leaves = [as_array(leaf, place) for (_, leaf), place in zip(pairs, places)]
     if not leaves:
@@ -39,16 +46,23 @@ def checked(data: Tree, name: str = "data") -> Tree:
 
 
 def count(data: Tree) -> int:
-    return jax.tree.leaves(data)[0].shape[0]
+    return jax.tree.leaves(data, is_leaf=_is_leaf)[0].shape[0]
 
 
-def on_device(data: Tree) -> Tree:
-    return jax.tree.map(jnp.asarray, data)
+def has_sparse(data: Tree) -> bool:
+    return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
+
+
+def on_device(data: Tree, batch_size: int, repeats: bool) -> Tree:
+    put = lambda x: sparse.from_csr(x, batch_size, repeats) if _is_leaf(x) else jnp.asarray(x)
+    return jax.tree.map(put, data, is_leaf=_is_leaf)
 
 
 def take(data: Tree, indices: jax.Array) -> Tree:
-    return jax.tree.map(lambda x: x.at[indices].get(mode="promise_in_bounds"), data)
+    pick = lambda x: x.take(indices) if _is_leaf(x) else sparse.gather(x, indices)
+    return jax.tree.map(pick, data, is_leaf=_is_leaf)
 
 
 def window(data: Tree, first: Any, rows: int) -> Tree:
+    """Consecutive rows of dense data."""
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, rows), data)

@@ -36,7 +36,7 @@ def solve(
     job = arguments.make_job(objective, method or auto_svrg(), max_outer, output, l1)
     program = Program(job)
     key = _random.key_data(0 if key is None else key)
-    carry = program(start, params, key, arguments.check_tolerance(tol))
+    carry = program(start, None, params, key, arguments.check_tolerance(tol))
     return finish(drive(lambda carry, count: program(_advance, carry, count), carry))
 
 

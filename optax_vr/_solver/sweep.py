@@ -43,8 +43,8 @@ def sweep(
     steps, keys = _step_sizes(step_sizes, params), _keys(seeds)
     objective = arguments.in_memory(loss, data, batch_size, sampling)
     program = Program(arguments.make_job(objective, method, max_outer, output, l1))
-    carry = program(_start, steps, keys, params, arguments.check_tolerance(tol))
-    carry = drive(lambda carry, count: program(_advance, steps, keys, carry, count), carry)
+    carry = program(_start, None, steps, keys, params, arguments.check_tolerance(tol))
+    carry = drive(lambda carry, count: program(_advance, carry, steps, keys, count), carry)
     return SweepResult(**vars(finish(carry)), step_sizes=steps)
 
 
@@ -75,10 +75,10 @@ def _grid(job: Job, steps: jax.Array, keys: jax.Array, lane: Any, carry: Carry |
     return jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, 0))(steps, keys, carry)
 
 
-def _start(job: Job, steps: jax.Array, keys: jax.Array, params: Tree, tol: Any) -> Carry:
-    return _grid(job, steps, keys, lambda job, key, _: start(job, params, key, tol), None)
+def _start(job: Job, _: None, steps: jax.Array, keys: jax.Array, params: Tree, tol: Any) -> Carry:
+    return _grid(job, steps, keys, lambda job, key, _: start(job, None, params, key, tol), None)
 
 
-def _advance(job: Job, steps: jax.Array, keys: jax.Array, carry: Carry, count: Any) -> Carry:
+def _advance(job: Job, carry: Carry, steps: jax.Array, keys: jax.Array, count: Any) -> Carry:
     lane = lambda job, key, carry: loops.advance(job, carry, count, key)
     return _grid(job, steps, keys, lane, carry)

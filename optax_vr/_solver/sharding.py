@@ -1,0 +1,135 @@
+"""Rows spread over the devices of a mesh, and the loops run once per device."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from optax_vr import _checks
+from optax_vr._solver import rows
+from optax_vr._trees import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Shards:
+    """Every device holds as many rows; those after its count are copies of its first."""
+
+    mesh: Mesh
+    counts: Any  # of each device's real rows
+
+    @property
+    def index(self) -> jax.Array:
+        return jax.lax.axis_index(self.mesh.axis_names)
+
+    @property
+    def count(self) -> jax.Array:
+        return self.counts[self.index]
+
+    def total(self, tree: Tree) -> Tree:
+        return jax.lax.psum(tree, self.mesh.axis_names)
+
+    def summed(self, local: Callable[[Tree], jax.Array]) -> Callable[[Tree], jax.Array]:
+        """The sum over devices of a function of the shared parameters, with its gradient."""
+
+        @jax.custom_jvp
+        def value(params: Tree) -> jax.Array:
+            return self.total(local(params))
+
+        @value.defjvp
+        def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+            result, grad = jax.value_and_grad(local)(*primals)
+            dot = lambda g, t: jnp.sum(g * t).astype(result.dtype)
+            terms = jax.tree.leaves(jax.tree.map(dot, self.total(grad), *tangents))
+            return self.total(result), sum(terms)
+
+        return value
+
+
+def find_mesh(data: Tree, mesh: Any) -> Mesh | None:
+    """The mesh given, or the one that the data's rows are already spread over."""
+    if mesh is not None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
+        return mesh
+    for leaf in jax.tree.leaves(data):
+        sharding = None if _checks.is_traced(leaf) else getattr(leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
+            return sharding.mesh
+    return None
+
+
+def own_rows(leaf: Any) -> np.ndarray:
+    """This process's rows, on the host."""
+    if getattr(leaf, "is_fully_addressable", True):
+        return np.asarray(leaf)
+    pieces = {shard.index[0].start or 0: shard.data for shard in leaf.addressable_shards}
+    return np.concatenate([pieces[start] for start in sorted(pieces)])
+
+
+def from_all_processes(array: Any, mesh: Mesh | None) -> np.ndarray:
+    """Each process's small array, stacked."""
+    if mesh is None or not mesh.is_multi_process:
+        return np.asarray(array)[None]
+    return np.asarray(multihost_utils.process_allgather(array))
+
+
+def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
+    """Global arrays, their counts and their number of rows.
+
+    `data` is global arrays, or this process's own rows, which are dealt evenly to its devices.
+    """
+    if rows.has_sparse(data):
+        raise ValueError("sparse data cannot be sharded; leave out mesh, or pass dense arrays")
+    sharding, n = NamedSharding(mesh, P(mesh.axis_names)), rows.count(data)
+    leaves = jax.tree.leaves(data)
+    spanning = not all(_checks.is_traced(x) or getattr(x, "is_fully_addressable", True) for x in leaves)
+    if n % mesh.size == 0 and (spanning or not mesh.is_multi_process):
+        return jax.device_put(data, sharding), Shards(mesh, np.full(mesh.size, n // mesh.size)), n
+
+    mine = np.array([device.process_index == jax.process_index() for device in mesh.devices.flat])
+    shares = np.zeros(mesh.size, np.int32)
+    shares[mine] = [len(part) for part in np.array_split(np.empty((n, 0)), mine.sum())]
+    everyone = from_all_processes(shares, mesh)
+    if not everyone.any(axis=1).all():
+        raise ValueError("data has no rows on some process; give each process at least one")
+    counts, firsts = everyone.sum(axis=0), np.minimum(np.cumsum(shares) - shares, n - 1)
+    slots = np.arange(counts.max())
+
+    def places(device: int) -> np.ndarray:
+        return firsts[device] + np.where(slots < counts[device], slots, 0)
+
+    def spread(leaf: Any) -> jax.Array:
+        if _checks.is_traced(leaf):
+            return jax.device_put(leaf[np.concatenate([*map(places, range(mesh.size))])], sharding)
+        host, shape = np.asarray(leaf), (len(slots) * mesh.size, *leaf.shape[1:])
+        piece = lambda index: host[places((index[0].start or 0) // len(slots))]
+        return jax.make_array_from_callback(shape, sharding, piece)
+
+    return jax.tree.map(spread, data), Shards(mesh, counts), int(counts.sum())
+
+
+def per_device(function: Callable[..., Any], job: Any, carry: Any, args: Tree, spec: Any) -> Any:
+    """`function(job, carry, *args)` with each device seeing its own rows.
+
+    `spec` maps the partition of a memo to that of the carry, which is otherwise replicated.
+    """
+    objective = job.objective
+    if objective.shards is None:
+        return function(job, carry, *args)
+    mesh = objective.shards.mesh
+    by_row = P(mesh.axis_names)
+    kept = spec(objective.memo_partition(by_row, P()))
+
+    def local(data: Tree, carry: Any, args: Tree) -> Any:
+        seen = dataclasses.replace(job, objective=dataclasses.replace(objective, data=data))
+        return function(seen, carry, *args)
+
+    in_specs = (by_row, None if carry is None else kept, P())
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=in_specs, out_specs=kept, check_vma=False)
+    return mapped(objective.data, carry, args)

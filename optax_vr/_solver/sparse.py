@@ -1,0 +1,155 @@
+"""Sparse rows that compiled code can multiply and sample."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+_WIDTHS = (4, 8, 16, 32)
+_CHUNK_COST = 3  # what one more chunk costs, in entries
+_TILE_ENTRIES = 2**21  # bounds the temporaries of a product with many columns
+
+
+def gather(array: jax.Array, indices: jax.Array) -> jax.Array:
+    return array.at[indices].get(mode="promise_in_bounds")
+
+
+def _scatter(total: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
+    return total.at[indices].add(values, mode="promise_in_bounds")
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseRows:
+    """Rows cut into chunks of one width, so that padding is at most one chunk a row.
+
+    A loss sees this in place of a sparse matrix. It has `shape`, `dtype`, `@` and `toarray()`.
+    Where rows are even, each is one chunk and `owners` is None.
+    """
+
+    columns: jax.Array  # [chunks, width]
+    values: jax.Array  # [chunks, width]
+    owners: jax.Array | None  # each chunk's row
+    starts: jax.Array | None  # each row's first chunk, and then the number of chunks
+    shape: tuple[int, int] = _static()
+    reserve: int = _static()  # the chunks that any minibatch fits in
+
+    ndim = 2
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    def _tiled(self, add: Any, total: jax.Array) -> jax.Array:
+        """Folds `add(total, columns, values, owners)` over tiles of the chunks."""
+        chunks, width = self.columns.shape
+        owners = jnp.arange(chunks, dtype=jnp.uint32) if self.owners is None else self.owners
+        arrays = (self.columns, self.values, owners)
+        tile = max(1, _TILE_ENTRIES // (width * int(np.prod(total.shape[1:]))))
+        if chunks <= tile:
+            return add(total, *arrays)
+
+        def one(i: jax.Array, total: jax.Array) -> jax.Array:
+            first = jnp.minimum(i * tile, chunks - tile)  # the last tile overlaps the one before
+            columns, values, owners = (jax.lax.dynamic_slice_in_dim(x, first, tile) for x in arrays)
+            new = first + jnp.arange(tile) >= i * tile
+            return add(total, columns, jnp.where(new[:, None], values, 0), owners)
+
+        return jax.lax.fori_loop(0, -(-chunks // tile), one, total)
+
+    def __matmul__(self, weights: jax.Array) -> jax.Array:
+        if weights.ndim not in (1, 2) or weights.shape[0] != self.shape[1]:
+            raise ValueError(f"cannot multiply rows of shape {self.shape} by {weights.shape}")
+
+        def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
+            picked = gather(jnp.asarray(weights), columns)
+            if weights.ndim == 2:
+                return (picked * values[..., None]).sum(axis=1)
+            ones = jnp.ones(values.shape[1], values.dtype)
+            return jnp.matmul(picked * values, ones, precision="highest")
+
+        if self.owners is None and weights.ndim == 1:
+            return sums(self.columns, self.values)
+        total = jnp.zeros((self.shape[0], *weights.shape[1:]), jnp.result_type(self.dtype, weights))
+        return self._tiled(lambda total, c, v, owners: _scatter(total, owners, sums(c, v)), total)
+
+    def __rmatmul__(self, weights: jax.Array) -> jax.Array:
+        by_row = weights.T
+
+        def add(total: jax.Array, columns: jax.Array, values: jax.Array, owners: Any) -> jax.Array:
+            values = values if weights.ndim == 1 else values[..., None]
+            return _scatter(total, columns, gather(by_row, owners)[:, None] * values)
+
+        return self._tiled(add, jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)).T
+
+    def toarray(self) -> jax.Array:
+        owners = jnp.arange(self.shape[0], dtype=jnp.uint32) if self.owners is None else self.owners
+        places = (jnp.broadcast_to(owners[:, None], self.columns.shape), self.columns)
+        return jnp.zeros(self.shape, self.dtype).at[places].add(self.values, mode="promise_in_bounds")
+
+    def take(self, rows: jax.Array, reserve: int | None = None) -> "SparseRows":
+        """The given rows. With a smaller `reserve`, rows from the first that does not fit are zero."""
+        shape = (rows.shape[0], self.shape[1])
+        if self.starts is None:
+            return SparseRows(gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0)
+        reserve = reserve or self.reserve
+        lasts = gather(self.starts, rows + 1)
+        ends = jnp.cumsum(lasts - gather(self.starts, rows))
+        slots = jnp.arange(reserve, dtype=ends.dtype)
+        owners = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
+        end = gather(ends, owners)
+        used = (slots < end) & (end <= reserve)
+        chunks = jnp.where(used, gather(lasts, owners) - (end - slots), slots % self.columns.shape[0])
+        values = jnp.where(used[:, None], gather(self.values, chunks), 0)
+        return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0)
+
+
+def is_sparse(x: Any) -> bool:
+    return scipy.sparse.issparse(x) or type(x).__name__ in ("BCOO", "BCSR")
+
+
+def as_csr(matrix: Any) -> Any:
+    """Any SciPy or JAX sparse matrix as SciPy CSR."""
+    if matrix.ndim != 2:
+        raise ValueError(f"a sparse matrix must have two axes, got shape {matrix.shape}")
+    if scipy.sparse.issparse(matrix):
+        return matrix.tocsr()
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    values, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
+    real = (indices < matrix.shape).all(axis=1)  # BCOO pads with indices out of range
+    return scipy.sparse.csr_matrix((values[real], tuple(indices[real].T)), matrix.shape)
+
+
+def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
+    """`repeats` says that a minibatch may hold a row more than once."""
+    lengths, (n, d) = np.diff(matrix.indptr), matrix.shape
+    frequency = np.bincount(lengths, minlength=2)
+    cost = lambda width: frequency @ -(-np.arange(len(frequency)) // width) * (width + _CHUNK_COST)
+    width, longest = min(_WIDTHS, key=cost), len(frequency) - 1
+    even = n * longest <= max(cost(width), n)
+    width = longest if even else width
+    counts = np.ones_like(lengths) if even else -(-lengths // width)
+    starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    columns, values = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+    if starts[-1] * width > matrix.nnz:
+        filled = np.full(starts[-1], width, np.int32)
+        filled[starts[1:][counts > 0] - 1] = (lengths - (counts - 1) * width)[counts > 0]
+        mask = (np.arange(width, dtype=np.int32) < filled[:, None]).ravel()
+        # Padding points at all columns in turn: additions to one address would queue up.
+        padded = np.resize(np.arange(d, dtype=np.int32), mask.size), np.zeros(mask.size, values.dtype)
+        padded[0][mask], padded[1][mask] = columns, values
+        columns, values = padded
+    columns = columns.astype(np.int32, copy=False).view(np.uint32)
+    arrays = [columns.reshape(-1, width), values.reshape(-1, width), None, None]
+    if not even:
+        arrays[2:] = np.repeat(np.arange(n, dtype=np.uint32), counts), starts.astype(np.uint32)
+    most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
+    return SparseRows(*jax.device_put(arrays), (n, d), int(most))

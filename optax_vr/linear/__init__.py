@@ -1,0 +1,20 @@
+"""Linear models, dense and sparse.
+
+The scikit-learn estimators `Classifier` and `Regressor` need the `sklearn` extra.
+"""
+
+from typing import Any
+
+from optax_vr import _checks
+from optax_vr.linear._fit import FitResult, Params, fit, path
+
+__all__ = ["FitResult", "Params", "fit", "path"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("Classifier", "Regressor"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _checks.extra("sklearn", "sklearn")
+    from optax_vr.linear import _estimators
+
+    return getattr(_estimators, name)

@@ -1,0 +1,180 @@
+"""Fits linear models."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_vr import _checks
+from optax_vr._methods.auto import Auto
+from optax_vr._parts.transformation import transformation
+from optax_vr._solver import arguments, sharding
+from optax_vr._solver.result import Result
+from optax_vr._solver.run import run
+from optax_vr.linear import _inputs
+from optax_vr.linear._problem import Problem, lay_out
+
+_SECANT_ENTRIES = 2**22  # bounds the memory of the secant pairs of a very wide model
+
+
+class Params(NamedTuple):
+    """Predictions are `X @ coef + intercept`. The multinomial loss adds a last axis of classes."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult(Result):
+    """A `Result` of NumPy arrays whose `params` are `Params`. Its `state` is None.
+
+    Attributes:
+      classes: the labels in sorted order, or None for a regression loss. Of two, the second is
+        the one that a positive prediction stands for.
+    """
+
+    classes: Any
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    loss: str = "logistic",
+    l2: float | None = None,
+    l1: float = 0.0,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    tol: float | None = None,
+    max_outer: int = 500,
+    key: Any = None,
+    init: Params | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """Minimises mean(loss(X @ coef + intercept, y)) + l2 / 2 * |coef|^2 + l1 * |coef|_1.
+
+    It runs `auto_svrg` with what a linear model allows: one gradient a step, rows sampled by their
+    curvature, and a subsampled Hessian or a diagonal as the metric. float32 input is computed in
+    float32 and all else in float64, whatever JAX's setting is. It cannot be called under `jit`.
+
+    Args:
+      X: a NumPy or JAX array, a pandas frame, or a SciPy or JAX sparse matrix.
+      y: targets; for a classification loss, any labels.
+      loss: "logistic", "squared_hinge" or "multinomial" to classify; "squared", "huber" or
+        "poisson" to regress. See `optax_vr.losses`.
+      l2: the strength of the L2 penalty. None is 1 / n, or 1 over the sum of the weights.
+      l1: the strength of the L1 penalty, which gives exact zeros.
+      fit_intercept: whether to fit an intercept. It is not penalised.
+      sample_weight: a row of weight k counts as k copies of it.
+      tol: stop when the gradient norm is at most this. None is relative, as in `solve`.
+      max_outer: the most outer loops to run.
+      key: a JAX key or a seed, for the sampling.
+      init: parameters to start from, such as an earlier `result.params`.
+      mesh: spreads dense rows over these devices, as in `solve`.
+      progress: show a progress bar.
+
+    Returns:
+      A `FitResult`. Check its `status`: a fit that did not converge raises no error.
+
+    Examples:
+      >>> X, y = np.array([[0.0], [1.0], [2.0]]), np.array([1.0, 3.0, 5.0])
+      >>> result = vr.linear.fit(X, y, loss="squared", l2=0.0)
+      >>> print(result.params.coef.round(6), result.params.intercept.round(6))
+      [2.] 1.0
+    """
+    setting = (loss, fit_intercept, sample_weight, tol, max_outer, key, init, mesh, progress)
+    return next(_fits(X, y, [(l2, l1)], *setting))
+
+
+def path(
+    X: Any,
+    y: Any,
+    *,
+    loss: str = "logistic",
+    l2: Any = None,
+    l1: Any = 0.0,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    tol: float | None = None,
+    max_outer: int = 500,
+    key: Any = None,
+    init: Params | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+) -> list[FitResult]:
+    """`fit` along a list of penalties, in one compilation, each fit starting from the last.
+
+    `l2` and `l1` are each a list or one number. Put the strongest penalty first. The other
+    arguments are those of `fit`.
+
+    Examples:
+      >>> X, y = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([3.0, 1.0])
+      >>> fits = vr.linear.path(X, y, loss="squared", l2=0.0, l1=[2.0, 0.5], fit_intercept=False)
+      >>> print([result.params.coef.round(6).tolist() for result in fits])
+      [[1.0, 0.0], [2.5, 0.5]]
+    """
+    lengths = {np.shape(penalty) for penalty in (l2, l1)} - {()}
+    if len(lengths) > 1 or any(len(shape) > 1 or shape == (0,) for shape in lengths):
+        raise ValueError("l2 and l1 must each be a number or a list, and lists of equal length")
+    penalties = list(zip(*np.broadcast_arrays(np.atleast_1d(l2), np.atleast_1d(l1))))
+    setting = (loss, fit_intercept, sample_weight, tol, max_outer, key, init, mesh, progress)
+    return list(_fits(X, y, penalties, *setting))
+
+
+def _fits(
+    X: Any,
+    y: Any,
+    penalties: Sequence[tuple[Any, Any]],
+    loss: str,
+    intercept: bool,
+    sample_weight: Any,
+    tol: Any,
+    max_outer: int,
+    key: Any,
+    init: Params | None,
+    mesh: Any,
+    progress: bool,
+) -> Iterator[FitResult]:
+    if _checks.is_traced((X, y, sample_weight, penalties)):
+        raise TypeError("fit prepares its data on the host and cannot be traced; use vr.solve")
+    check = _checks.non_negative
+    penalties = [(None if l2 is None else check("l2", l2), check("l1", l1)) for l2, l1 in penalties]
+    smooth, tol = not any(l1 for _, l1 in penalties), arguments.check_tolerance(tol)
+    mesh, X = sharding.find_mesh(X, mesh), _inputs.features(X)
+    precision = lambda: jax.enable_x64(X.dtype == np.float64)
+    with precision():
+        problem = lay_out(X, y, loss, sample_weight, bool(intercept), penalties[-1][0], smooth, mesh)
+    params = _start(problem, init)
+    memory = min(Auto.memory, max(3, _SECANT_ENTRIES // params.size))
+    # A Hessian sets the length of a step by itself, unless it is shared among classes.
+    rough = not problem.objective.hessian_rows or params.ndim > 1
+    method = transformation(Auto(problem.objective.steps, memory, accelerated=rough, stretched=rough))
+    penalised = np.ones_like(params)
+    penalised[X.shape[1] :] = 0
+    for l2, l1 in penalties:
+        l2 = 1 / problem.total_weight if l2 is None else l2
+        objective = dataclasses.replace(problem.objective, l2=l2)
+        job = arguments.make_job(objective, method, max_outer, "last", None if smooth else l1 * penalised)
+        with precision():
+            result = run(job, params, key, tol, progress=progress)
+        params = np.array(result.params)
+        numbers = {k: np.asarray(getattr(result, k))[()] for k in ("loss", "grad_norm", "outer_loops", "tol")}
+        offset = params[-1] if intercept else np.zeros(params.shape[1:], params.dtype)[()]
+        shown = {"params": Params(params[: X.shape[1]], offset), "state": None, "_carry": None}
+        yield FitResult(**(vars(result) | numbers | shown), classes=problem.classes)
+
+
+def _start(problem: Problem, init: Params | None) -> np.ndarray:
+    params = np.zeros(problem.shape, problem.dtype)
+    if init is not None:
+        coef, intercept = init
+        features = len(params) - problem.objective.intercept
+        if np.shape(coef) != params[:features].shape:
+            raise ValueError(f"init.coef has shape {np.shape(coef)}, not {params[:features].shape}")
+        params[:features], params[features:] = coef, intercept
+    return params

@@ -1,0 +1,112 @@
+"""Reads and checks the features, targets and weights of `fit`, on the host."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+from optax_vr._solver import sharding, sparse
+
+BINARY = ("logistic", "squared_hinge")
+
+
+def _host(x: Any) -> np.ndarray:
+    return sharding.own_rows(x)
+
+
+def features(X: Any) -> Any:
+    """A NumPy array or SciPy CSR matrix: float32 if given in at most 32 bits, else float64."""
+    if hasattr(X, "columns") and hasattr(X, "sparse"):  # a pandas frame of sparse columns
+        X = X.sparse.to_coo()
+    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+        for name, dtype in X.dtypes.items():
+            if getattr(dtype, "kind", "O") not in "biuf":
+                raise TypeError(f"column {name!r} of X has dtype {dtype}; encode it as numbers")
+        single = all(dtype == np.float32 for dtype in X.dtypes)
+        X = X.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    X = sparse.as_csr(X) if sparse.is_sparse(X) else _host(X)
+    if X.ndim != 2:
+        raise ValueError(f"X must have rows and columns, got shape {X.shape}; use X.reshape(-1, 1)")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
+    narrow = X.dtype.kind in "fV" and X.dtype.itemsize <= 4
+    return _numbers("X", X, np.float32 if narrow else np.float64)
+
+
+def _numbers(name: str, array: Any, dtype: Any) -> Any:
+    try:
+        if array.dtype.kind not in "cSUMm":
+            return array.astype(dtype, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} has dtype {array.dtype}; it must hold real numbers")
+
+
+def refuse_non_finite(X: Any, first_row: int = 0) -> NoReturn:
+    """Called when a sum of squares of X is not finite: finds out why."""
+    bad = scipy.sparse.coo_matrix(X if scipy.sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
+    for k in np.flatnonzero(~np.isfinite(bad.data))[:1]:
+        raise ValueError(
+            f"X has {bad.data[k]} at row {bad.row[k]}, column {bad.col[k]}; "
+            "drop the row or fill in a value"
+        )
+    raise ValueError(f"the squares of X overflow {X.dtype}; scale its columns down")
+
+
+def _column(name: str, values: Any, n: int) -> np.ndarray:
+    array = _host(values)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.shape != (n,):
+        raise ValueError(f"{name} must have one entry for each of the {n} rows of X, got {array.shape}")
+    return array
+
+
+def _require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None:
+    if not good.all():
+        row = int(np.argmin(good))
+        raise ValueError(f"{name} has {values[row]} at row {row}; {rule}")
+
+
+def weights(sample_weight: Any, n: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(n)
+    if np.ndim(sample_weight) == 0:
+        sample_weight = np.full(n, sample_weight)
+    weight = _numbers("sample_weight", _column("sample_weight", sample_weight, n), np.float64)
+    good = np.isfinite(weight) & (weight >= 0)
+    _require("sample_weight", weight, good, "weights must be finite and not negative")
+    if not weight.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be positive")
+    return weight
+
+
+def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple[np.ndarray, Any]:
+    """The targets of the kept rows as the loss takes them, and the classes, if it has any."""
+    y = _column("y", y, len(kept))
+    if loss not in (*BINARY, "multinomial"):
+        y = _numbers("y", y, dtype)
+        _require("y", y, np.isfinite(y), "targets must be finite")
+        if loss == "poisson":
+            _require("y", y, y >= 0, "the poisson loss needs counts, which are not negative")
+        return y[kept], None
+    if y.dtype.kind == "f":
+        _require("y", y, np.isfinite(y), "labels must be finite")
+    elif y.dtype.kind == "O":
+        missing = [v is None or str(v) in ("nan", "<NA>") and not isinstance(v, str) for v in y]
+        _require("y", y, ~np.array(missing), "every row needs a label")
+    y = y[kept]
+    classes = np.unique(y)
+    if mesh is not None and mesh.is_multi_process:  # a process may not hold every class
+        classes = _numbers("y (across processes)", classes, np.float64)
+        most = sharding.from_all_processes(len(classes), mesh).max()
+        classes = np.unique(sharding.from_all_processes(np.resize(classes, most), mesh))
+    if len(classes) < 2:
+        raise ValueError(f"y holds only one class, {classes[0]}; classification needs at least two")
+    if loss == "multinomial":
+        return np.searchsorted(classes, y).astype(np.int32), classes
+    if len(classes) > 2:
+        raise ValueError(
+            f'y holds {len(classes)} classes but loss="{loss}" takes two; use loss="multinomial", '
+            'or a regression loss such as "squared"'
+        )
+    return np.where(y == classes[1], 1, -1).astype(dtype), classes

@@ -1,0 +1,216 @@
+"""What a linear model adds to the solver: one gradient a step, sampling by curvature, a metric."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr import _lanes, _random, _trees, losses
+from optax_vr._parts.curvature import Metric
+from optax_vr._solver import sparse
+from optax_vr._solver.objective import Objective
+from optax_vr._trees import Tree
+
+_FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
+_STALE = 0.3  # the relative change in the rows' curvatures that calls for a new Hessian
+
+
+class Rows(NamedTuple):
+    X: Any
+    y: jax.Array
+    weight: jax.Array  # sums to 1 over all rows
+    leverage: jax.Array  # the row's squared norm, with every column scaled to a mean square of 1
+
+
+class Notes(NamedTuple):
+    """Per row, at the snapshot."""
+
+    slope: jax.Array  # of the loss, with respect to the prediction
+    curvature: jax.Array
+    factored: jax.Array  # the curvature when the Hessian was last sampled
+    cumulative: jax.Array  # of the chances of being sampled, up to a factor
+    chance: jax.Array
+
+
+class Memo(NamedTuple):
+    rows: Notes
+    metric: Metric
+    snapshot: jax.Array
+
+
+def _per_row(numbers: jax.Array, like: jax.Array) -> jax.Array:
+    return numbers if like.ndim == 1 else numbers[:, None]
+
+
+def _inverse(hessian: jax.Array) -> jax.Array:
+    """By Cholesky; a safe multiple of the identity if rounding defeats that."""
+    root = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    half = jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+    inverse = jnp.matmul(half.T, half, precision="highest")
+    return jnp.where(jnp.isfinite(root[-1, -1]), inverse, identity / jnp.trace(hessian))
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearObjective(Objective):
+    """The parameters are one array: a row per feature, and then one for the intercept, if any."""
+
+    l2: Any
+    intercept: bool
+    mean: jax.Array  # of each column, and 0 for the intercept
+    spread: jax.Array  # each column's mean square, about its mean if there is an intercept
+    steps: int
+    hessian_rows: int  # 0 for a diagonal metric
+    chunks_per_row: int  # of a sampled sparse row, in eighths, with room to spare
+
+    @property
+    def epoch(self) -> int:
+        return self.steps
+
+    @property
+    def block_steps(self) -> int:
+        return self.steps
+
+    def _predict(self, X: Any, params: jax.Array) -> jax.Array:
+        return X @ params[:-1] + params[-1:] if self.intercept else X @ params
+
+    def _penalised(self, params: jax.Array) -> jax.Array:
+        coef = jnp.arange(len(params)) < len(params) - self.intercept
+        return jnp.where(_per_row(coef, params), self.l2 * params, 0) if self.intercept else self.l2 * params
+
+    def _gradient(self, X: Any, slope: jax.Array, params: jax.Array) -> jax.Array:
+        grad = (slope.T @ X).T
+        if self.intercept:
+            grad = jnp.concatenate([grad, slope.sum(axis=0, keepdims=True)])
+        return self.total(grad) + self._penalised(params)
+
+    def _slope(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return jax.grad(lambda z: self.loss(z, y).sum())(z)
+
+    def _curvature(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        if self.loss is losses.multinomial:  # the mean of the nonzero eigenvalues
+            p = jax.nn.softmax(z)
+            return (p * (1 - p)).sum(axis=1) / (z.shape[1] - 1)
+        curvature = jax.jvp(lambda z: self._slope(z, y), (z,), (jnp.ones_like(z),))[1]
+        if self.loss is losses.huber:  # a far row has none, but bends within its residual
+            curvature = jnp.maximum(curvature, 0.1 / jnp.maximum(jnp.abs(z - y), 1))
+        return curvature
+
+    def new_memo(self, params: jax.Array) -> Memo:
+        zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
+        notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))
+        if self.hessian_rows:
+            return Memo(notes, Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False)), params)
+        return Memo(notes, Metric(zeros(len(params)), self.mean if self.intercept else None), params)
+
+    def memo_partition(self, by_row: Any, shared: Any) -> Any:
+        return Memo(by_row, shared, shared)
+
+    def evaluate(self, params: jax.Array, memo: Memo) -> tuple[jax.Array, Tree, Memo]:
+        X, y, weight, _ = self.data
+        z = self._predict(X, params)
+        slope = self._slope(z, y)
+        value = self.total(jnp.sum(weight * self.loss(z, y)))
+        value += _trees.vdot(params, self._penalised(params)) / 2
+        grad = self._gradient(X, _per_row(weight, slope) * slope, params)
+        notes = memo.rows._replace(slope=slope, curvature=self._curvature(z, y))
+        return value, grad, Memo(notes, memo.metric, params)
+
+    def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
+        """About the size of a minibatch gradient at zero."""
+        slope = self._slope(jnp.zeros((len(self.data.y), *params.shape[1:]), params.dtype), self.data.y)
+        mean_square = self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
+        return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
+
+    def prepare(self, key: jax.Array, memo: Memo) -> tuple[Memo, Any]:
+        (_, _, weight, leverage), notes = self.data, memo.rows
+        mass = weight * leverage
+        level, drift, bent = self.total(
+            jnp.stack(
+                _trees.dots(
+                    (weight, notes.curvature),
+                    (mass, jnp.abs(notes.curvature - notes.factored)),
+                    (mass, notes.curvature),
+                )
+            )
+        )
+        eps = jnp.finfo(level.dtype).eps
+        level = jnp.where(level > 0, level, eps)
+        chance = mass * (notes.curvature / level + _FLAT_SHARE)
+        memo = memo._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
+        ridge = self._penalised(jnp.ones_like(self.spread))
+        if not self.hessian_rows:
+            diagonal = _trees.divide(1, level * self.spread + ridge)
+            return memo._replace(metric=memo.metric._replace(diagonal=diagonal)), 0.0
+
+        def refresh(memo: Memo) -> Memo:
+            # The jitter keeps the factorisation clear of rounding where columns are collinear.
+            hessian, typical = self._hessian(key, memo), level * (self.spread + self.mean**2)
+            # A column that the sample missed gets its typical curvature.
+            extra = ridge + jnp.where(jnp.diag(hessian) > 0, eps ** (2 / 3), 1) * typical
+            inverse = _inverse(hessian + jnp.diag(jnp.where(extra > 0, extra, 1)))
+            factored = memo.rows._replace(factored=notes.curvature)
+            return memo._replace(rows=factored, metric=memo.metric._replace(matrix=inverse))
+
+        stale = drift >= _STALE * bent
+        spent = stale.astype(level.dtype) * min(self.hessian_rows / self.n, 1)
+        memo = memo._replace(metric=memo.metric._replace(renewed=stale))
+        return _lanes.when(stale, refresh, memo), spent
+
+    def _hessian(self, key: jax.Array, memo: Memo) -> jax.Array:
+        X, _, weight, _ = self.data
+        scale = weight * memo.rows.curvature
+        if self.hessian_rows < self.n:
+            rows, weight = (x[0] for x in self._sample(key, 1, self.local(self.hessian_rows), memo))
+            X, scale = self._take(rows), weight * sparse.gather(memo.rows.curvature, rows)
+        X = X.toarray() if isinstance(X, sparse.SparseRows) else X
+        if self.intercept:
+            X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
+        X = jnp.sqrt(scale)[:, None] * X
+        return self.total(jnp.matmul(X.T, X, precision="highest"))
+
+    def _sample(self, key: jax.Array, steps: int, size: int, memo: Memo) -> tuple[jax.Array, jax.Array]:
+        """Rows by their chances, and the weights that make each step's sum unbiased.
+
+        The draws are stratified, one to each equal slice of the total chance, and dealt out so that
+        every step spans all rows and successive steps take slices far apart.
+        """
+        _, _, _, cumulative, chance = memo.rows
+        stride = next(s for s in range(int(0.618 * steps) + 1, 2 * steps + 1) if math.gcd(s, steps) == 1)
+        turn = (stride * jnp.arange(steps, dtype=jnp.uint32) + (key[0] >> 8)) % steps
+        slices = turn[:, None] + steps * jnp.arange(size, dtype=jnp.uint32)[None]
+        places = slices.astype(chance.dtype) + _random.uniform(self.own(key), slices).astype(chance.dtype)
+        rows = jnp.searchsorted(cumulative, places * (cumulative[-1] / (steps * size)))
+        rows = jnp.minimum(rows, len(chance) - 1).astype(jnp.uint32)
+        weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
+        return rows, _trees.divide(weight, size * sparse.gather(chance, rows))
+
+    def _take(self, rows: jax.Array) -> Any:
+        X = self.data.X
+        if not isinstance(X, sparse.SparseRows):
+            return sparse.gather(X, rows)
+        # A draw that overflows this loses its last rows. That can slow a loop but not move the
+        # answer: the estimate is still exact at the snapshot.
+        return X.take(rows, len(rows) * self.chunks_per_row // 8 + X.reserve)
+
+    def draw(self, key: jax.Array, first: Any, steps: int, memo: Memo) -> Tree:
+        return self._sample(key, steps, self.local(self.batch_size), memo)
+
+    def minibatch(self, drawn: Tree, memo: Memo) -> dict[str, Any]:
+        rows, weight = drawn
+        X, y = self._take(rows), sparse.gather(self.data.y, rows)
+        before = sparse.gather(memo.rows.slope, rows)
+
+        def fitted(params: jax.Array) -> jax.Array:
+            z = self._predict(X, params)
+            tilt = (before * z).reshape(len(rows), -1).sum(axis=1)
+            return jnp.sum(weight * (self.loss(z, y) - tilt))
+
+        def value_fn(params: jax.Array) -> jax.Array:
+            """The minibatch loss, less its tangent at the snapshot."""
+            move = params - memo.snapshot
+            return self.summed(fitted)(params) + jnp.sum(move * self._penalised(move)) / 2
+
+        return {"value_fn": value_fn, "vr_centred": True, "vr_curvature": memo.metric}
