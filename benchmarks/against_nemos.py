@@ -25,7 +25,9 @@ def main() -> None:
         problem = dense_problem(shared, name)
         tasks = {}
         for b in (1, 64):
-            ours = functools.partial(vr.solve, *problem, vr.svrg(0.1), batch_size=b, max_outer=10, tol=0)
+            ours = functools.partial(
+                vr.solve, *problem, vr.svrg(0.1), batch_size=b, max_outer=10, tol=0
+            )
             tasks[f"10 loops, batch {b}"] = ours, [nemos_run(*problem, 0.1, 0, b, 10)]
         ours = functools.partial(
             vr.sweep, *problem, vr.svrg, STEPS, seeds=SEEDS, batch_size=64, max_outer=10, tol=0

@@ -64,7 +64,9 @@ class Timing(NamedTuple):
     result: Any
 
 
-def race(calls: dict[str, Callable[[], Any]], repeats: int = 5, rest: float = 0.0) -> dict[str, Timing]:
+def race(
+    calls: dict[str, Callable[[], Any]], repeats: int = 5, rest: float = 0.0
+) -> dict[str, Timing]:
     """Times the calls in turns, so that a change in the machine's load falls on all alike.
 
     `rest` is a pause before each call, for the previous library's threads to stop spinning.

@@ -30,7 +30,9 @@ def fit(solver: str, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
         return vr.linear.fit(X, y, fit_intercept=False, tol=tol).params.coef
     options = {"fit_intercept": False, "tol": tol, "max_iter": 10_000}
     if solver == "Cyanure":
-        model = Classifier(loss="logistic", penalty="l2", lambda_1=1 / len(y), verbose=False, **options)
+        model = Classifier(
+            loss="logistic", penalty="l2", lambda_1=1 / len(y), verbose=False, **options
+        )
     else:
         model = LogisticRegression(solver=solver, random_state=0, **options)
     return np.ravel(model.fit(X, y).coef_)
@@ -83,7 +85,13 @@ def main() -> None:
             first = pool.apply(first_call, (args.shared, name, calls["fit"].args[-1]))
         ours = times.pop("fit").warm
         ratios.append(min(t.warm for t in times.values()) / ours)
-        row(name, cells["fit"], f"{1e3 * first:.0f}", *(cells[p] for p in PEERS), f"{ratios[-1]:.2f}")
+        row(
+            name,
+            cells["fit"],
+            f"{1e3 * first:.0f}",
+            *(cells[p] for p in PEERS),
+            f"{ratios[-1]:.2f}",
+        )
     print(f"\nMilliseconds. Geometric mean of the last column: {geometric_mean(ratios):.2f}")
 
 

@@ -34,8 +34,12 @@ def main() -> None:
     for name, label, b in cases:
         loss, start, data = dense_problem(shared, name)
         method, twin = METHODS[label]
-        loops = {"full": 2, "multistage": 27}.get(twin, 50 if (name, b) == ("mushrooms", 64) else 10)
-        ours = functools.partial(vr.solve, loss, start, data, method, batch_size=b, max_outer=loops, tol=0)
+        loops = {"full": 2, "multistage": 27}.get(
+            twin, 50 if (name, b) == ("mushrooms", 64) else 10
+        )
+        ours = functools.partial(
+            vr.solve, loss, start, data, method, batch_size=b, max_outer=loops, tol=0
+        )
         theirs = functools.partial(bare.svrg_family, twin, loss, start, data, b, loops, ETA)
         if twin in ("adagrad", "hybrid"):
             theirs = functools.partial(bare.adagrad, twin == "hybrid", loss, start, data, b, loops)

@@ -1,6 +1,9 @@
-from optax_vr import datasets, linear, losses
+"""Variance-reduced optimizers for JAX that need no step-size tuning."""
+
+from optax_vr import datasets, linear, losses, plots
 from optax_vr._methods.adagrad import armijo_adagrad
 from optax_vr._methods.adasvrg import adasvrg
+from optax_vr._methods.auto import auto_svrg
 from optax_vr._methods.hybrid import hybrid_adasvrg
 from optax_vr._methods.multistage import multistage_adasvrg
 from optax_vr._methods.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
@@ -9,4 +12,37 @@ from optax_vr._parts.proximal import ball, box
 from optax_vr._solver.result import History, Result, Status, SweepResult
 from optax_vr._solver.solve import solve
 from optax_vr._solver.sweep import sweep
-from optax_vr._methods.auto import auto_svrg
+from optax_vr._study.compare import compare
+from optax_vr._study.comparison import Comparison
+from optax_vr._study.growth import record_growth
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "History",
+    "Result",
+    "Status",
+    "SweepResult",
+    "adasvrg",
+    "armijo_adagrad",
+    "auto_svrg",
+    "ball",
+    "box",
+    "compare",
+    "datasets",
+    "hybrid_adasvrg",
+    "linear",
+    "loopless_svrg",
+    "losses",
+    "multistage_adasvrg",
+    "needs_full_grad",
+    "plots",
+    "record_growth",
+    "sarah",
+    "scale_by_svrg",
+    "solve",
+    "svrg",
+    "svrg_bb",
+    "sweep",
+]

@@ -24,10 +24,15 @@ def logistic(z: jax.Array, y: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _softplus(x: jax.Array) -> jax.Array:
-    return jax.nn.softplus(x)
+    # log(1 + e) = 2 atanh(s) with s = e / (2 + e) <= 1/3. Unlike log1p, its series vectorises.
+    e = jnp.exp(-jnp.abs(x))
+    s, series = e / (2 + e), jnp.zeros_like(e)
+    for k in range(17 if e.dtype == jnp.float64 else 8, -1, -1):
+        series = series * (s * s) + 1 / (2 * k + 1)
+    return jnp.maximum(x, 0) + 2 * s * series
 
 
-# This derivative does not use the value, so a step that needs only gradients takes no logarithm.
+# This derivative does not use the value, so a step that needs only gradients skips it.
 _softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 

@@ -14,7 +14,17 @@ def gradient(w, X, y):
 
 
 def inner_loop(
-    data, w, eta, m, rows, *, variant=None, recursive=False, threshold=None, project=None, delta=1e-8
+    data,
+    w,
+    eta,
+    m,
+    rows,
+    *,
+    variant=None,
+    recursive=False,
+    threshold=None,
+    project=None,
+    delta=1e-8,
 ):
     """Returns x_1, ..., x_{m+1}. `rows(t)` is the minibatch of step t + 2."""
     X, y = data

@@ -68,7 +68,12 @@ def by_hand(method, loss, params, data, batches, route="full_value_fn"):
         value_fn = lambda p: loss(p, jax.tree.map(lambda x: jnp.asarray(x)[rows], data))
         full = {"full_value_fn": lambda p: loss(p, data)} if full_grad is None else {}
         updates, state = method.update(
-            jax.grad(value_fn)(params), state, params, value_fn=value_fn, full_grad=full_grad, **full
+            jax.grad(value_fn)(params),
+            state,
+            params,
+            value_fn=value_fn,
+            full_grad=full_grad,
+            **full,
         )
         return optax.apply_updates(params, updates), state
 

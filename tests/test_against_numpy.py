@@ -101,8 +101,12 @@ def test_heuristic(termination):
 
 def test_replacement_a_length_rule_and_the_mean_of_snapshots():
     rows = solver_batches(50, BATCH, "replacement", seed=7)
-    snapshots, _ = ref.svrg_family(DATA, START, constant(0.3), [1, 8, 15, 22], rows, variant="scalar")
-    result = run(ada(inner_steps=lambda k: 1 + 7 * k), sampling="replacement", key=7, output="average")
+    snapshots, _ = ref.svrg_family(
+        DATA, START, constant(0.3), [1, 8, 15, 22], rows, variant="scalar"
+    )
+    result = run(
+        ada(inner_steps=lambda k: 1 + 7 * k), sampling="replacement", key=7, output="average"
+    )
     mean = np.mean(snapshots[1:], axis=0)
     close(result.params, mean)
     close(result.grad_norm, np.linalg.norm(ref.gradient(mean, *DATA)))
@@ -136,7 +140,9 @@ def test_adagrad():
     expected, _ = ref.adagrad(DATA, START, M, M * LOOPS, rows)
     close(run(vr.armijo_adagrad()).params, expected)
     batches = [rows(*divmod(t, M)) for t in range(M * LOOPS)]
-    close(by_hand(vr.armijo_adagrad(inner_steps=M), logistic, START, DATA, batches)[0][-1], expected)
+    close(
+        by_hand(vr.armijo_adagrad(inner_steps=M), logistic, START, DATA, batches)[0][-1], expected
+    )
 
 
 @pytest.mark.parametrize("switch_at", [None, 11])
@@ -171,6 +177,12 @@ def test_plain_optimizer():
 def test_proximal_step(variant):
     soft = lambda x, A: np.sign(x) * np.maximum(np.abs(x) - 0.08 / np.diag(A), 0)
     snapshots, _ = ref.svrg_family(
-        DATA, START, constant(0.3), [M] * LOOPS, solver_batches(50, BATCH), variant=variant, project=soft
+        DATA,
+        START,
+        constant(0.3),
+        [M] * LOOPS,
+        solver_batches(50, BATCH),
+        variant=variant,
+        project=soft,
     )
     close(run(ada(variant=variant), l1=0.08).params, snapshots[-1])

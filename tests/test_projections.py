@@ -51,7 +51,9 @@ def test_a_solution_on_the_boundary_converges(name, variant):
     f = lambda w: logistic(w, data)
     assert result.status == vr.Status.CONVERGED
     assert np.linalg.norm(jax.grad(f)(result.params)) > 0.01
-    np.testing.assert_allclose(result.params, constrained_minimiser(f, jax.grad(f), theirs), atol=1e-6)
+    np.testing.assert_allclose(
+        result.params, constrained_minimiser(f, jax.grad(f), theirs), atol=1e-6
+    )
 
 
 def test_any_optax_projection_for_a_baseline():

@@ -11,8 +11,8 @@ from problems import by_hand, classification, counted, logistic, newton, solver_
 
 import optax_vr as vr
 from optax_vr._solver import loops, sampling
-from optax_vr._solver.job import start
 from optax_vr._solver.arguments import in_memory, make_job
+from optax_vr._solver.job import start
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -81,11 +81,15 @@ def test_chains_converge_and_compile_once(name):
     batches = np.random.default_rng(0).integers(50, size=(600, 10))
     iterates, _ = by_hand(make(0.02, inner_steps=5), logistic, START, DATA, batches)
     np.testing.assert_allclose(iterates[-1], best, atol=1e-4)
-    first = vr.solve(logistic, START, DATA, make(0.02), batch_size=10, tol=1e-6, key=jax.random.key(0))
+    first = vr.solve(
+        logistic, START, DATA, make(0.02), batch_size=10, tol=1e-6, key=jax.random.key(0)
+    )
     np.testing.assert_allclose(first.params, best, atol=1e-4)
     with compilations() as seen:
         other = vr.losses.objective("logistic", 0.05)
-        second = vr.solve(other, START, DATA, make(0.03), batch_size=10, tol=1e-7, key=jax.random.key(1))
+        second = vr.solve(
+            other, START, DATA, make(0.03), batch_size=10, tol=1e-7, key=jax.random.key(1)
+        )
     assert not seen and second.history.loss[1] != first.history.loss[1]
 
 
@@ -107,7 +111,9 @@ def test_passes_count_what_runs(method):
     assert result.passes == pytest.approx(sum(sizes) / 50 - watched)
 
 
-@pytest.mark.parametrize("make", [vr.loopless_svrg, lambda s: vr.adasvrg(s, termination="adaptive")])
+@pytest.mark.parametrize(
+    "make", [vr.loopless_svrg, lambda s: vr.adasvrg(s, termination="adaptive")]
+)
 def test_one_full_gradient_per_outer_loop_under_vmap(make):
     sizes = []
     loss = counted(logistic, sizes)
@@ -128,7 +134,9 @@ def test_one_full_gradient_per_outer_loop_by_hand_under_vmap():
             params, state = carry
             value_fn, full = (lambda p: loss(p, batch)), (lambda p: loss(p, DATA))
             grads = jax.grad(value_fn)(params)
-            updates, state = method.update(grads, state, params, value_fn=value_fn, full_value_fn=full)
+            updates, state = method.update(
+                grads, state, params, value_fn=value_fn, full_value_fn=full
+            )
             return (optax.apply_updates(params, updates), state), None
 
         method = vr.svrg(rate, inner_steps=4)
@@ -162,7 +170,11 @@ def test_nan_under_jit_and_vmap(method):
     run = lambda edge: vr.solve(loss, 0.0, (jnp.full(8, 3.0), jnp.full(8, edge)), method)
     result = jax.jit(jax.vmap(run))(jnp.array([9.0, 2.0, -1.0]))
     assert result.status.tolist() == [vr.Status.CONVERGED] + [vr.Status.NONFINITE] * 2
-    assert result.params[0] == pytest.approx(3) and 0 <= result.params[1] <= 2 and result.params[2] == 0
+    assert (
+        result.params[0] == pytest.approx(3)
+        and 0 <= result.params[1] <= 2
+        and result.params[2] == 0
+    )
     assert np.isfinite(result.loss[1]) and "2 NONFINITE" in repr(result)
 
 
@@ -170,7 +182,9 @@ def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
         objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
         job = make_job(objective, vr.svrg(0.1), max_outer, "last", None)
-        carry = jax.eval_shape(lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
+        carry = jax.eval_shape(
+            lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0)
+        )
         run = jax.jit(lambda carry: loops.advance(job, carry, max_outer, carry.key))
         return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
 

@@ -121,7 +121,13 @@ def test_armijo_counterexample():
 def test_the_hybrid_switches_only_without_interpolation(flip):
     data = vr.datasets.make_separable(10_000, 200, flip=flip)
     run = lambda method: vr.solve(
-        vr.losses.objective("logistic"), np.zeros(200), data, method, batch_size=64, max_outer=50, tol=0
+        vr.losses.objective("logistic"),
+        np.zeros(200),
+        data,
+        method,
+        batch_size=64,
+        max_outer=50,
+        tol=0,
     )
     hybrid = run(vr.hybrid_adasvrg())
     assert hybrid.state.switched == (flip > 0)

@@ -116,11 +116,13 @@ class Auto:
         scales, evaluations = self._measure(state, slope, context)
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
         state = state._replace(
-            loop=state.loop.restart(length).advance(evaluations)._replace(outer=state.loop.outer + 1),
+            loop=state.loop.restart(length)
+            .advance(evaluations)
+            ._replace(outer=state.loop.outer + 1),
             scales=scales,
             descent=momentum.new_descent(snapshot),
             target=self._metric(scales, context)(rest if l1 is None else rest + (grad - slope)),
-            pairs=pairs,
+            pairs=pairs._replace(weights=state.trust * pairs.weights),
             rest=rest,
         )
         nothing = jnp.zeros_like(snapshot)
@@ -163,7 +165,9 @@ class Auto:
             record=record,
             pairs=secants.remember(state.pairs, s, y, usable & ~renewed, forget),
             trust=jnp.where(accepted, jnp.minimum(state.trust * _TRUST_GROWTH, 1), cut),
-            stretch=jnp.where(accepted & usable & self.stretched, jnp.clip(stretch, 1, _MAX_STRETCH), 1),
+            stretch=jnp.where(
+                accepted & usable & self.stretched, jnp.clip(stretch, 1, _MAX_STRETCH), 1
+            ),
         )
 
     def _metric(self, scales: Scales, context: Context) -> Metric:
@@ -174,7 +178,9 @@ class Auto:
         scales, outer = state.scales, state.loop.outer
         snapshot, unravel = _trees.ravel(state.snapshot)
         if self.scaled and context.curvature is None:
-            levels = curvature.track_scales(scales.levels, scales.seen, outer == 1)
+            levels = curvature.track_scales(
+                scales.levels, jnp.where(state.loop.verdict.accepted, scales.seen, 0)
+            )
             scales = scales._replace(levels=levels, diagonal=curvature.scaling(levels))
         metric = self._metric(scales, context)
         if metric.matrix is not None:  # an inverse Hessian leaves nothing to measure

@@ -38,7 +38,9 @@ class HybridState(NamedTuple):
         return jnp.where(self.switched, self.adagrad_steps, -1)
 
 
-def _in_phase(name: str, state: HybridState, call: Callable[[Any], Any]) -> tuple[Tree, HybridState]:
+def _in_phase(
+    name: str, state: HybridState, call: Callable[[Any], Any]
+) -> tuple[Tree, HybridState]:
     move, inner = call(getattr(state, name)._replace(loop=state.loop))
     return move, state._replace(loop=inner.loop, **{name: inner._replace(loop=None)})
 
@@ -105,7 +107,9 @@ class Hybrid:
             switch = fired & (t >= 2 * loop.epoch)
         else:
             switch = t >= jnp.asarray(self.switch_at, jnp.int32)
-        loop = loop._replace(uses_snapshots=switch, length=jnp.where(switch, loop.step, loop.length))
+        loop = loop._replace(
+            uses_snapshots=switch, length=jnp.where(switch, loop.step, loop.length)
+        )
         return state._replace(loop=loop, adagrad_steps=t, test=test)
 
 

@@ -40,7 +40,9 @@ class Plain:
             grads, state.inner, params, value=context.value, grad=grads, value_fn=context.value_fn
         )
         trials = optax.tree.get(inner, "num_linesearch_steps", 0)
-        return move, PlainState(state.loop.advance(1 + _trees.cast_like(trials, state.loop.step)), inner)
+        return move, PlainState(
+            state.loop.advance(1 + _trees.cast_like(trials, state.loop.step)), inner
+        )
 
 
 def in_epochs(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:

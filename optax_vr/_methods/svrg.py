@@ -14,7 +14,12 @@ from optax_vr._parts.transformation import transformation
 
 
 def _baseline(
-    name: str, learning_rate: Any, inner_steps: Any, projection: Any, rule: Any = Given, **parts: Any
+    name: str,
+    learning_rate: Any,
+    inner_steps: Any,
+    projection: Any,
+    rule: Any = Given,
+    **parts: Any,
 ) -> optax.GradientTransformationExtraArgs:
     step_size, constraint = rule(check_learning_rate(learning_rate)), as_proximal(projection)
     return transformation(

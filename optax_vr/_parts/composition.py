@@ -98,7 +98,9 @@ class Composition:
     ) -> tuple[Tree, SVRGState]:
         loop, rule = state.loop, state.step_size_rule
         if self.step_size is not None:
-            opening = step_sizes.Opening(loop, point, previous, self.accumulator, self._prox(context))
+            opening = step_sizes.Opening(
+                loop, point, previous, self.accumulator, self._prox(context)
+            )
             eta, rule = self.step_size.open(rule, opening)
             loop = loop._replace(step_size=jnp.asarray(eta, loop.step_size.dtype))
         epoch = termination.current_epoch(self.inner_steps, loop, point.value is not None)

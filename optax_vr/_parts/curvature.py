@@ -1,4 +1,4 @@
-"""Curvature from differences of minibatch gradients: a diagonal scaling and a smoothness constant."""
+"""Curvature from differences of minibatch gradients: a diagonal scaling and a smoothness."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from optax_vr import _trees
 
 POWER_STEPS = 3
 _DEAD_ZONE = 4.0
+_MAX_RISE = 1e3
 
 
 class Metric(NamedTuple):
@@ -55,7 +56,7 @@ def seen_curvature(change: jax.Array, work: jax.Array) -> jax.Array:
     return change * change * _trees.divide(1, work)
 
 
-def track_scales(levels: jax.Array, seen: jax.Array, first: Any) -> jax.Array:
+def track_scales(levels: jax.Array, seen: jax.Array) -> jax.Array:
     """Updates the logarithms of the coordinates' curvatures from the largest seen in a loop.
 
     A level rises at once and falls by halves: a coordinate that a loop happened not to excite
@@ -63,7 +64,8 @@ def track_scales(levels: jax.Array, seen: jax.Array, first: Any) -> jax.Array:
     """
     known = (seen > 0) & jnp.isfinite(seen)
     new = jnp.log(jnp.where(known, seen, 1))
-    levels = jnp.where(first & known.any(), jnp.max(jnp.where(known, new, -jnp.inf)), levels)
+    first = known.any() & ~levels.any()
+    levels = jnp.where(first, jnp.max(jnp.where(known, new, -jnp.inf)), levels)
     return jnp.where(known, jnp.maximum(new, (levels + new) / 2), levels)
 
 
@@ -118,10 +120,17 @@ def smoothness(
         response = change(factor * move)
         size = metric.norm(response)
         sound = jnp.isfinite(size) & (size > 0)
-        measured = jnp.where(sound, _trees.divide(size, factor * length), estimate)
-        measured = jnp.where(jnp.isfinite(size), measured, 1e3 * estimate)  # overflow: too far
+        measured = jnp.where(
+            size == 0, estimate / 2, _trees.divide(size, factor * length, estimate)
+        )
+        # A far larger value, or an overflow, says that the difference went too far out to be local.
+        measured = jnp.where(measured < _MAX_RISE * estimate, measured, _MAX_RISE * estimate)
         direction = jnp.where(sound & (i > 0), response * _trees.divide(1, size), direction)
         work = factor * _trees.vdot(response, move)
-        return measured, direction, jnp.where(sound & (i == 0), seen_curvature(response, work), seen)
+        return (
+            measured,
+            direction,
+            jnp.where(sound & (i == 0), seen_curvature(response, work), seen),
+        )
 
     return jax.lax.fori_loop(0, 1 + POWER_STEPS, iterate, (guess, direction, jnp.zeros_like(grad)))

@@ -27,6 +27,6 @@ def armijo(
         return jnp.where(passed, eta, _SHRINK * eta), trials + 1, ~passed
 
     # A zero gradient passes any test, which must not let the step grow without end.
-    start = (jnp.where(slope > 0, last * growth, last), jnp.int32(not known), jnp.array(True))
+    start: Any = (jnp.where(slope > 0, last * growth, last), jnp.int32(not known), jnp.array(True))
     eta, trials, _ = _lanes.repeat(lambda c: c[2], attempt, start, stop=_MAX_TRIALS)
     return eta, trials

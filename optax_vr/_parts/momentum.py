@@ -56,7 +56,9 @@ def descend(
     allowed = trust * _NOISE_SHARE * jnp.minimum(work, gain)
     effective = jnp.where(allowed > 0, _trees.divide(allowed, noise, limit), limit)
     eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
-    beta: Any = jnp.minimum(1 - _trees.divide(eta, effective, 1.0), (t - 1) / (t + 2)) if momentum else 0
+    beta: Any = (
+        jnp.minimum(1 - _trees.divide(eta, effective, 1.0), (t - 1) / (t + 2)) if momentum else 0
+    )
     position = descent.ahead - eta * (grad + scaled)
     if shrink is not None:
         snapshot, weights = shrink

@@ -35,7 +35,9 @@ class Proximal:
     def mapping(self, params: Tree, grad: Tree, step: Any) -> Tree:
         """The gradient mapping, written so that it is exactly `grad` where nothing binds."""
         free = _trees.sub(params, _trees.scale(step, grad))
-        return _trees.add(grad, _trees.scale(1 / step, _trees.sub(free, self.euclidean(free, step))))
+        return _trees.add(
+            grad, _trees.scale(1 / step, _trees.sub(free, self.euclidean(free, step)))
+        )
 
     def residual(self, params: Tree, grad: Tree) -> Tree:
         """A vector that is zero exactly at a solution."""
@@ -107,7 +109,9 @@ class L1(Proximal):
         return jax.tree.map(soft_threshold, y, self._amounts(y, step))
 
     def diagonal(self, y: Tree, step: Any, metric: Tree) -> Tree:
-        return jax.tree.map(soft_threshold, y, jax.tree.map(jnp.divide, self._amounts(y, step), metric))
+        return jax.tree.map(
+            soft_threshold, y, jax.tree.map(jnp.divide, self._amounts(y, step), metric)
+        )
 
     def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
         raise ValueError('l1 has no closed-form step in variant="full"; use variant="diagonal"')
@@ -141,7 +145,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Proximal:
     """
     low, high = jax.tree.leaves(lower), jax.tree.leaves(upper)
     if not _checks.is_traced((low, high)):
-        matched = jax.tree.structure(lower) == jax.tree.structure(upper)
+        matched = len({jax.tree.structure(bound) for bound in (lower, upper)}) == 1
         pairs = zip(low, high) if matched else ()
         if not all(np.all(np.asarray(a) <= np.asarray(b)) for a, b in pairs):
             raise ValueError("the box is empty: lower must not exceed upper")
@@ -162,7 +166,7 @@ def ball(radius: Any = 1.0) -> Proximal:
     return Ball(_checks.non_negative("radius", radius))
 
 
-_EXACT: dict[Any, Callable[..., Proximal]] = {
+_EXACT: dict[Any, Any] = {
     optax.projections.projection_box: box,
     optax.projections.projection_non_negative: lambda: box(0.0),
     optax.projections.projection_hypercube: lambda scale=1: box(0.0, scale),
@@ -202,7 +206,9 @@ def proximal_for(constraint: Proximal | None, l1: Tree) -> Proximal | None:
 
 def plain_verdict(point: Point, prox: Proximal | None) -> Verdict:
     """The verdict of a method that takes every point it is offered."""
-    value = jnp.asarray(0 if point.value is None else point.value, _trees.scalar_dtype(point.params))
+    value = jnp.asarray(
+        0 if point.value is None else point.value, _trees.scalar_dtype(point.params)
+    )
     grad = point.grad
     if prox is not None:
         value, grad = value + prox.value(point.params), prox.residual(point.params, grad)

@@ -31,7 +31,9 @@ def remember(pairs: Secants, s: jax.Array, y: jax.Array, usable: Any, forget: An
     """Adds a pair in place of the oldest, after forgetting all others if asked."""
     memory = pairs.s.shape[0]
     row = jax.lax.rem(pairs.newest + 1, jnp.int32(memory))
-    put = lambda ring, new: jax.lax.dynamic_update_index_in_dim(ring, jnp.where(usable, new, 0), row, 0)
+    put = lambda ring, new: jax.lax.dynamic_update_index_in_dim(
+        ring, jnp.where(usable, new, 0), row, 0
+    )
     held = jnp.minimum(jnp.where(forget, 0, pairs.held) + 1, memory)
     return Secants(put(pairs.s, s), put(pairs.y, y), row, held, pairs.weights)
 

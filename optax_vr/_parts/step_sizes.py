@@ -80,8 +80,8 @@ class Heuristic:
     """The paper's |g| / (sqrt(2) L), with L the steepest secant between snapshots so far.
 
     The diagonal and full variants take the eta that makes their first step as long as a gradient
-    step of 1 / L. In the first loop they divide it by sqrt(d): a random probe sees only the root mean
-    square of the Hessian's eigenvalues, which can be that far below the largest.
+    step of 1 / L. In the first loop they divide it by sqrt(d): a random probe sees only the root
+    mean square of the Hessian's eigenvalues, which can be that far below the largest.
 
     With a constraint, g is the gradient mapping, and what the constraint cancels is kept out of
     the accumulator too. Otherwise G_t would stay large while eta vanished, and the steps towards a

@@ -44,7 +44,9 @@ def mean_in_chunks(
         return evaluate(params, data)
 
     def add(total: Tree, first: Any, size: int) -> Tree:
-        return _trees.add(total, _trees.scale(size / n, evaluate(params, rows.window(data, first, size))))
+        return _trees.add(
+            total, _trees.scale(size / n, evaluate(params, rows.window(data, first, size)))
+        )
 
     size, whole = chunk_size, n // chunk_size
     total = _trees.zeros(jax.eval_shape(evaluate, params, data))

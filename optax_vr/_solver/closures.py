@@ -22,7 +22,7 @@ class _Fixed:
     def __init__(self, value: Any) -> None:
         self.value = value
         try:
-            self.key: Hashable = (type(value), value, hash(value))
+            self.key: Any = (type(value), value, hash(value))
         except TypeError:
             self.key = id(value)
 
@@ -46,7 +46,7 @@ def split(root: Any, *, floats: bool = True) -> tuple[list[Any], Hashable]:
     numbers: list[Any] = []
     opened: list[Any] = []
 
-    def visit(x: Any, floats: bool) -> Hashable:
+    def visit(x: Any, floats: bool) -> Any:
         if isinstance(x, jax.Array | np.ndarray) or (floats and isinstance(x, float)):
             numbers.append(float(x) if isinstance(x, float) else x)
             return None
@@ -60,9 +60,9 @@ def split(root: Any, *, floats: bool = True) -> tuple[list[Any], Hashable]:
         if dataclasses.is_dataclass(x) and _trusted(type(x).__module__):
             fields = [getattr(x, field.name) for field in dataclasses.fields(x)]
             return ("dataclass", type(x), tuple(visit(field, floats) for field in fields))
-        children, structure = jax.tree.flatten(x, is_leaf=lambda child: child is not x)
-        if len(children) == 1 and children[0] is x:
+        if not jax.tree_util.is_tree_node(type(x)):
             return _Fixed(x)
+        children, structure = jax.tree.flatten(x, is_leaf=lambda child: child is not x)
         return ("tree", structure, tuple(visit(child, floats) for child in children))
 
     def closure(f: types.FunctionType, floats: bool) -> Hashable:

@@ -40,6 +40,7 @@ class Carry(NamedTuple):
     state: Any
     memo: Any  # the objective's notes on the last accepted snapshot
     mean: Tree  # of the snapshots so far, if that is the output
+    sizes: jax.Array  # the rows and the batch size, which a resumed run must share
     key: jax.Array
     tick: jax.Array  # loops run, probes included: with the key it fixes the minibatches
     outer: jax.Array  # loops run, probes excluded: the index into the history
@@ -98,6 +99,7 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
         state=_initial_state(job, params, key),
         memo=job.objective.new_memo(params),
         mean=_trees.widen(params) if job.average else None,
+        sizes=jnp.array([job.objective.n, job.objective.batch_size], jnp.int32),
         key=key,
         tick=jnp.int32(0),
         outer=jnp.int32(0),

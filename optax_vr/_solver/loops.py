@@ -27,6 +27,16 @@ class Inner(NamedTuple):
         return ~find_loops(self.state)[0].ended
 
 
+def survey(job: Job, carry: Carry, evaluate: Any) -> tuple[Point, Any, Point | None]:
+    """Evaluates the next snapshot, and the mean of snapshots if that is the output."""
+    value, grad, memo = evaluate(carry.params, carry.memo)
+    mean = None
+    if job.average:
+        at = _trees.cast_like(next_mean(carry), carry.params)
+        mean = Point(at, *evaluate(at, carry.memo)[:2])
+    return Point(carry.params, value, grad), memo, mean
+
+
 def open_loop(job: Job, carry: Carry, point: Point, keywords: dict[str, Any]) -> Inner:
     """The update that takes the snapshot."""
     grads = _trees.cast_like(point.grad, point.params)
@@ -107,11 +117,7 @@ def advance(job: Job, carry: Carry, loops: Any, key: jax.Array) -> Carry:
     running = lambda carry: carry.status == RUNNING
 
     def outer(tick: jax.Array, carry: Carry) -> Carry:
-        value, grad, memo = job.objective.evaluate(carry.params, carry.memo)
-        point, mean = Point(carry.params, value, grad), None
-        if job.average:
-            at = _trees.cast_like(next_mean(carry), carry.params)
-            mean = Point(at, *job.objective.evaluate(at, carry.memo)[:2])
+        point, memo, mean = survey(job, carry, job.objective.evaluate)
 
         def go_on(carry: Carry) -> Carry:
             loop_key = _random.fold(key, tick)

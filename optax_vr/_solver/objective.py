@@ -24,6 +24,8 @@ def choose_batch_size(batch_size: Any, n: int, devices: int = 1) -> int:
     """
     if n == 0:
         raise ValueError("data has no rows; there is nothing to minimise")
+    if n >= 2**31:
+        raise ValueError(f"data has {n} rows; the limit is 2^31 - 1, so group rows into blocks")
     wanted = math.isqrt(n) // 2 if batch_size is None else _checks.count("batch_size", batch_size)
     return max(1, min(wanted, n) // devices) * devices
 
@@ -68,8 +70,8 @@ class Objective:
         result = self.loss(params, batch)
         if not isinstance(result, jax.Array | float) or jnp.ndim(result) != 0:
             raise TypeError(
-                f"loss must return a scalar, but returned the shape {jax.tree.map(jnp.shape, result)}"
-                "; return the mean over the batch, and nothing else"
+                f"loss must return a scalar, but gave the shape {jax.tree.map(jnp.shape, result)}; "
+                "return the mean over the batch, and nothing else"
             )
         return jnp.asarray(result)
 

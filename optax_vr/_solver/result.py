@@ -107,8 +107,7 @@ def tally(statuses: Any) -> str:
 
 def median_grad_norm(runs: Any) -> np.ndarray:
     """Over the last axis, the seeds. A failed run counts as infinity."""
-    failed = np.asarray(runs.status) >= Status.DIVERGED
-    return np.median(np.where(failed, np.inf, np.asarray(runs.grad_norm)), axis=-1)
+    return np.median(np.where(runs.failed, np.inf, np.asarray(runs.grad_norm)), axis=-1)
 
 
 def best_index(runs: Any) -> int | None:

@@ -1,9 +1,9 @@
 """A pytree of arrays, seen as rows."""
 
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._solver import sparse
@@ -42,7 +42,7 @@ def checked(data: Tree, name: str = "data") -> Tree:
                 f"{place} has {leaf.shape[0]} rows but {places[0]} has {leaves[0].shape[0]}; "
                 "every leaf needs the same leading length"
             )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def count(data: Tree) -> int:
@@ -53,8 +53,27 @@ def has_sparse(data: Tree) -> bool:
     return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def to_device(array: Any) -> jax.Array:
+    if not isinstance(array, np.ndarray):
+        return array
+    movable = array.flags.c_contiguous and array.ctypes.data % 64 == 0
+    if array.nbytes > 2**22 and not movable and jax.default_backend() == "cpu":
+        # NumPy asks for huge pages, so its copy is several times faster than JAX's own.
+        copy = aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+        copy[...] = array
+        array = copy
+    return jax.device_put(array)
+
+
 def on_device(data: Tree, batch_size: int, repeats: bool) -> Tree:
-    put = lambda x: sparse.from_csr(x, batch_size, repeats) if _is_leaf(x) else jnp.asarray(x)
+    put = lambda x: sparse.from_csr(x, batch_size, repeats) if _is_leaf(x) else to_device(x)
     return jax.tree.map(put, data, is_leaf=_is_leaf)
 
 

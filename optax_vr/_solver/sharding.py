@@ -42,7 +42,7 @@ class Shards:
             return self.total(local(params))
 
         @value.defjvp
-        def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+        def linearise(primals: Tree, tangents: Tree) -> tuple[Any, Any]:
             result, grad = jax.value_and_grad(local)(*primals)
             dot = lambda g, t: jnp.sum(g * t).astype(result.dtype)
             terms = jax.tree.leaves(jax.tree.map(dot, self.total(grad), *tangents))
@@ -51,7 +51,7 @@ class Shards:
         return value
 
 
-def find_mesh(data: Tree, mesh: Any) -> Mesh | None:
+def find_mesh(data: Tree, mesh: Any) -> Any:
     """The mesh given, or the one that the data's rows are already spread over."""
     if mesh is not None:
         if not isinstance(mesh, Mesh):
@@ -88,7 +88,9 @@ def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
         raise ValueError("sparse data cannot be sharded; leave out mesh, or pass dense arrays")
     sharding, n = NamedSharding(mesh, P(mesh.axis_names)), rows.count(data)
     leaves = jax.tree.leaves(data)
-    spanning = not all(_checks.is_traced(x) or getattr(x, "is_fully_addressable", True) for x in leaves)
+    spanning = not all(
+        _checks.is_traced(x) or getattr(x, "is_fully_addressable", True) for x in leaves
+    )
     if n % mesh.size == 0 and (spanning or not mesh.is_multi_process):
         return jax.device_put(data, sharding), Shards(mesh, np.full(mesh.size, n // mesh.size)), n
 

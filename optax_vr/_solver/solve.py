@@ -1,26 +1,26 @@
 """Minimises a finite sum."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import optax
 
-from optax_vr import _random
+from optax_vr import _checks
 from optax_vr._methods.auto import auto_svrg
-from optax_vr._solver import arguments, loops
-from optax_vr._solver.driver import drive
-from optax_vr._solver.job import Carry, Job, start
-from optax_vr._solver.programs import Program
+from optax_vr._solver import arguments, sharding, sources
+from optax_vr._solver.objective import Objective
 from optax_vr._solver.result import Result
-from optax_vr._solver.verdicts import finish
+from optax_vr._solver.run import run
+from optax_vr._solver.stream import streamed
 from optax_vr._trees import Tree
 
 
 def solve(
     loss: Callable[[Tree, Tree], jax.Array],
     params: Tree,
-    data: Tree,
+    data: Any,
     method: optax.GradientTransformation | None = None,
     *,
     batch_size: int | None = None,
@@ -30,15 +30,85 @@ def solve(
     sampling: str = "shuffle",
     output: str = "last",
     l1: Tree = None,
+    progress: bool | str = False,
+    mesh: jax.sharding.Mesh | None = None,
+    chunk_size: int | None = None,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 1,
 ) -> Result:
+    """Minimises the mean of a loss over the rows of `data`, in compiled loops.
+
+    It works under `jax.jit` and `jax.vmap`. Calling it again with the same loss function and the
+    same shapes compiles nothing, whatever the step size, tolerance or key.
+
+    Args:
+      loss: `loss(params, batch)`, the mean over the batch with any regulariser included.
+      params: where to start: a pytree of floating-point arrays.
+      data: a pytree of arrays with one leading length. A sparse matrix reaches the loss as an
+        object that supports `@`. Memory-mapped arrays are streamed, and so is a re-iterable of
+        batches, or a function that returns an iterator of them.
+      method: one of this package's transformations, a chain that holds one, or a plain Optax
+        optimizer, for which an outer loop is an epoch. None is `auto_svrg()`.
+      batch_size: rows per step, at most n. None is sqrt(n) / 2.
+      max_outer: the most outer loops, those before a resume included.
+      tol: stop when the norm of the full gradient is at most this. None is 1e-9 (in float32,
+        1e-5) times the larger of the full and a minibatch gradient at the start. 0 spends the whole
+        budget, unless the gradient is exactly zero or the method stalls.
+      key: a JAX key or a seed, for the minibatches. None is 0.
+      sampling: "shuffle" anew for each epoch, or draw with "replacement".
+      output: return the "last" snapshot, or the "average" of all after the start.
+      l1: adds `l1 * |params|_1` to the loss, by proximal steps that give exact zeros. A number, or
+        a pytree of weights that is a prefix of `params`.
+      progress: show a progress bar (the `progress` extra); a string labels it.
+      mesh: spreads the rows over these devices. With several processes, each passes its own rows.
+        Arrays that are already sharded by rows need no `mesh`.
+      chunk_size: rows per call in a full gradient. None chunks where memory calls for it.
+      resume: an earlier result of the same problem and method, to continue exactly.
+      checkpoint: a folder to save to, and to continue from if it holds a checkpoint (the
+        `checkpoint` extra).
+      checkpoint_every: outer loops between checkpoints.
+
+    Returns:
+      A `Result`. Check its `status`: a run that failed raises no error.
+
+    Examples:
+      >>> X, y = jnp.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]), jnp.array([1.0, 4.0, 3.0])
+      >>> loss = lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2)
+      >>> result = vr.solve(loss, jnp.zeros(2), (X, y))
+      >>> print(result.status.name, result.params.round(3))
+      CONVERGED [1. 2.]
+    """
     arguments.check_problem(loss, params, sampling)
-    objective = arguments.in_memory(loss, data, batch_size, sampling)
-    job = arguments.make_job(objective, method or auto_svrg(), max_outer, output, l1)
-    program = Program(job)
-    key = _random.key_data(0 if key is None else key)
-    carry = program(start, None, params, key, arguments.check_tolerance(tol))
-    return finish(drive(lambda carry, count: program(_advance, carry, count), carry))
-
-
-def _advance(job: Job, carry: Carry, count: Any) -> Carry:
-    return loops.advance(job, carry, count, carry.key)
+    tol = arguments.check_tolerance(tol)
+    every = _checks.count("checkpoint_every", checkpoint_every)
+    chunk_size = None if chunk_size is None else _checks.count("chunk_size", chunk_size)
+    if resume is not None and getattr(resume, "_carry", None) is None:
+        raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
+    source: Any = None
+    if sources.is_source(data):
+        if mesh is not None:
+            raise ValueError("a source of batches cannot be sharded; leave out mesh")
+        source = sources.Batches(data)
+    elif sources.is_mapped(data) and mesh is None:
+        source = sources.Mapped(data)
+    objective: Objective
+    if source is None:
+        mesh = sharding.find_mesh(data, mesh)
+        objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
+    else:
+        objective = streamed(loss, source, batch_size, sampling, chunk_size)
+    job = arguments.make_job(
+        objective, auto_svrg() if method is None else method, max_outer, output, l1
+    )
+    return run(
+        job,
+        params,
+        key,
+        tol,
+        progress=progress,
+        source=source,
+        resume=resume,
+        checkpoint=checkpoint,
+        every=None if checkpoint is None else every,
+    )

@@ -92,13 +92,17 @@ class SparseRows:
     def toarray(self) -> jax.Array:
         owners = jnp.arange(self.shape[0], dtype=jnp.uint32) if self.owners is None else self.owners
         places = (jnp.broadcast_to(owners[:, None], self.columns.shape), self.columns)
-        return jnp.zeros(self.shape, self.dtype).at[places].add(self.values, mode="promise_in_bounds")
+        return (
+            jnp.zeros(self.shape, self.dtype).at[places].add(self.values, mode="promise_in_bounds")
+        )
 
     def take(self, rows: jax.Array, reserve: int | None = None) -> "SparseRows":
-        """The given rows. With a smaller `reserve`, rows from the first that does not fit are zero."""
+        """The given rows. With a smaller `reserve`, the rows that do not fit are zero."""
         shape = (rows.shape[0], self.shape[1])
         if self.starts is None:
-            return SparseRows(gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0)
+            return SparseRows(
+                gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0
+            )
         reserve = reserve or self.reserve
         lasts = gather(self.starts, rows + 1)
         ends = jnp.cumsum(lasts - gather(self.starts, rows))
@@ -106,7 +110,9 @@ class SparseRows:
         owners = jnp.cumsum(jnp.zeros_like(slots).at[ends[:-1]].add(1, mode="drop"))
         end = gather(ends, owners)
         used = (slots < end) & (end <= reserve)
-        chunks = jnp.where(used, gather(lasts, owners) - (end - slots), slots % self.columns.shape[0])
+        chunks = jnp.where(
+            used, gather(lasts, owners) - (end - slots), slots % self.columns.shape[0]
+        )
         values = jnp.where(used[:, None], gather(self.values, chunks), 0)
         return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0)
 
@@ -144,7 +150,10 @@ def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
         filled[starts[1:][counts > 0] - 1] = (lengths - (counts - 1) * width)[counts > 0]
         mask = (np.arange(width, dtype=np.int32) < filled[:, None]).ravel()
         # Padding points at all columns in turn: additions to one address would queue up.
-        padded = np.resize(np.arange(d, dtype=np.int32), mask.size), np.zeros(mask.size, values.dtype)
+        padded = (
+            np.resize(np.arange(d, dtype=np.int32), mask.size),
+            np.zeros(mask.size, values.dtype),
+        )
         padded[0][mask], padded[1][mask] = columns, values
         columns, values = padded
     columns = columns.astype(np.int32, copy=False).view(np.uint32)
@@ -152,4 +161,4 @@ def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
     if not even:
         arrays[2:] = np.repeat(np.arange(n, dtype=np.uint32), counts), starts.astype(np.uint32)
     most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
-    return SparseRows(*jax.device_put(arrays), (n, d), int(most))
+    return SparseRows(*jax.device_put(arrays), shape=(n, d), reserve=int(most))  # type: ignore[misc]

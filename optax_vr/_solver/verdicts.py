@@ -29,7 +29,7 @@ def _review(job: Job, carry: Carry, point: Point) -> Verdict:
         full_value=point.value,
         full_grad=point.grad,
         vr_phase=Phase.REVIEW,
-        **job.objective.opening(carry.key, carry.memo),
+        value_fn=lambda p: job.objective.opening(carry.key, carry.memo)["value_fn"](p),
     )
     return find_loops(state)[0].verdict
 
@@ -102,7 +102,7 @@ def _shown(table: Any, outer: Any) -> tuple[History, Any]:
 def finish(carry: Carry) -> Result:
     history, passes = _shown(carry.history, carry.outer)
     status: Any = carry.status
-    if not isinstance(status, jax.core.Tracer) and status.ndim == 0:
+    if not _checks.is_traced(status) and status.ndim == 0:
         status = Status(int(status))
     return Result(
         params=carry.answer,

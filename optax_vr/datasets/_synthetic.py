@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.spatial.distance
-import scipy.stats
+import scipy.special
 
 from optax_vr import _checks
 
@@ -41,8 +40,9 @@ def make_separable(
     normal, across = unit(rng.normal(size=d)), rng.normal(size=(n, d))
     across = unit(across - np.outer(across @ normal, normal))
     # On the sphere, one minus the squared distance from a hyperplane follows a beta law.
-    law = scipy.stats.beta((d - 1) / 2, 0.5)
-    rest = law.ppf(rng.uniform(size=n) * law.cdf(1 - margin**2))
+    law = ((d - 1) / 2, 0.5)
+    allowed = scipy.special.betainc(*law, 1 - margin**2)
+    rest = scipy.special.betaincinv(*law, allowed * rng.uniform(size=n))
     y = rng.choice([-1.0, 1.0], n)
     features = np.sqrt(rest)[:, None] * across + np.outer(y * np.sqrt(1 - rest), normal)
     y[rng.permutation(n)[: round(flip * n)]] *= -1
@@ -64,10 +64,10 @@ def rbf_features(X: Any, centers: Any = None, *, bandwidth: float = 1.0) -> np.n
     """
     if not bandwidth > 0:
         raise ValueError(f"bandwidth must be positive, got {bandwidth}")
+    from scipy.spatial.distance import cdist  # slow to import
+
     dense = lambda a: a.toarray() if scipy.sparse.issparse(a) else np.asarray(a)
-    distances = scipy.spatial.distance.cdist(
-        dense(X), dense(X if centers is None else centers), "sqeuclidean"
-    )
+    distances = cdist(dense(X), dense(X if centers is None else centers), "sqeuclidean")
     return np.exp(distances / (-2 * bandwidth**2))
 
 

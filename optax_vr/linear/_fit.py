@@ -1,7 +1,6 @@
 """Fits linear models."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -148,24 +147,33 @@ def _fits(
     mesh, X = sharding.find_mesh(X, mesh), _inputs.features(X)
     precision = lambda: jax.enable_x64(X.dtype == np.float64)
     with precision():
-        problem = lay_out(X, y, loss, sample_weight, bool(intercept), penalties[-1][0], smooth, mesh)
+        problem = lay_out(
+            X, y, loss, sample_weight, bool(intercept), penalties[-1][0], smooth, mesh
+        )
     params = _start(problem, init)
     memory = min(Auto.memory, max(3, _SECANT_ENTRIES // params.size))
-    # A Hessian sets the length of a step by itself, unless it is shared among classes.
+    # With a Hessian there is nothing for momentum to gain, unless the classes share it.
     rough = not problem.objective.hessian_rows or params.ndim > 1
-    method = transformation(Auto(problem.objective.steps, memory, accelerated=rough, stretched=rough))
+    method = transformation(Auto(problem.objective.steps, memory, accelerated=rough))
     penalised = np.ones_like(params)
     penalised[X.shape[1] :] = 0
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2
         objective = dataclasses.replace(problem.objective, l2=l2)
-        job = arguments.make_job(objective, method, max_outer, "last", None if smooth else l1 * penalised)
+        job = arguments.make_job(
+            objective, method, max_outer, "last", None if smooth else l1 * penalised
+        )
         with precision():
             result = run(job, params, key, tol, progress=progress)
         params = np.array(result.params)
-        numbers = {k: np.asarray(getattr(result, k))[()] for k in ("loss", "grad_norm", "outer_loops", "tol")}
+        if intercept and params.ndim > 1:  # a shift common to all classes changes nothing
+            params[-1] -= params[-1].mean()
+        numbers = {
+            k: np.asarray(getattr(result, k))[()]
+            for k in ("loss", "grad_norm", "outer_loops", "tol")
+        }
         offset = params[-1] if intercept else np.zeros(params.shape[1:], params.dtype)[()]
-        shown = {"params": Params(params[: X.shape[1]], offset), "state": None, "_carry": None}
+        shown: dict[str, Any] = {"params": Params(params[: X.shape[1]], offset), "state": None, "_carry": None}
         yield FitResult(**(vars(result) | numbers | shown), classes=problem.classes)
 
 

@@ -10,21 +10,18 @@ from optax_vr._solver import sharding, sparse
 BINARY = ("logistic", "squared_hinge")
 
 
-def _host(x: Any) -> np.ndarray:
-    return sharding.own_rows(x)
-
-
 def features(X: Any) -> Any:
     """A NumPy array or SciPy CSR matrix: float32 if given in at most 32 bits, else float64."""
-    if hasattr(X, "columns") and hasattr(X, "sparse"):  # a pandas frame of sparse columns
+    frame = hasattr(X, "columns") and hasattr(X, "dtypes")
+    if frame and hasattr(X, "sparse") and all(dtype.fill_value == 0 for dtype in X.dtypes):
         X = X.sparse.to_coo()
-    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+    elif frame:
         for name, dtype in X.dtypes.items():
             if getattr(dtype, "kind", "O") not in "biuf":
                 raise TypeError(f"column {name!r} of X has dtype {dtype}; encode it as numbers")
         single = all(dtype == np.float32 for dtype in X.dtypes)
         X = X.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    X = sparse.as_csr(X) if sparse.is_sparse(X) else _host(X)
+    X = sparse.as_csr(X) if sparse.is_sparse(X) else sharding.own_rows(X)
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, got shape {X.shape}; use X.reshape(-1, 1)")
     if 0 in X.shape:
@@ -42,7 +39,7 @@ def _numbers(name: str, array: Any, dtype: Any) -> Any:
     raise TypeError(f"{name} has dtype {array.dtype}; it must hold real numbers")
 
 
-def refuse_non_finite(X: Any, first_row: int = 0) -> NoReturn:
+def refuse_non_finite(X: Any) -> NoReturn:
     """Called when a sum of squares of X is not finite: finds out why."""
     bad = scipy.sparse.coo_matrix(X if scipy.sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
     for k in np.flatnonzero(~np.isfinite(bad.data))[:1]:
@@ -54,10 +51,12 @@ def refuse_non_finite(X: Any, first_row: int = 0) -> NoReturn:
 
 
 def _column(name: str, values: Any, n: int) -> np.ndarray:
-    array = _host(values)
+    array = sharding.own_rows(values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.shape != (n,):
-        raise ValueError(f"{name} must have one entry for each of the {n} rows of X, got {array.shape}")
+        raise ValueError(
+            f"{name} must have one entry for each of the {n} rows of X, got {array.shape}"
+        )
     return array
 
 
@@ -70,7 +69,7 @@ def _require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None
 def weights(sample_weight: Any, n: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(n)
-    if np.ndim(sample_weight) == 0:
+    if isinstance(sample_weight, int | float | np.number):
         sample_weight = np.full(n, sample_weight)
     weight = _numbers("sample_weight", _column("sample_weight", sample_weight, n), np.float64)
     good = np.isfinite(weight) & (weight >= 0)
@@ -92,7 +91,7 @@ def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple
     if y.dtype.kind == "f":
         _require("y", y, np.isfinite(y), "labels must be finite")
     elif y.dtype.kind == "O":
-        missing = [v is None or str(v) in ("nan", "<NA>") and not isinstance(v, str) for v in y]
+        missing = [v is None or (str(v) in ("nan", "<NA>") and not isinstance(v, str)) for v in y]
         _require("y", y, ~np.array(missing), "every row needs a label")
     y = y[kept]
     classes = np.unique(y)

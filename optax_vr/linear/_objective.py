@@ -14,7 +14,7 @@ from optax_vr._solver.objective import Objective
 from optax_vr._trees import Tree
 
 _FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
-_STALE = 0.3  # the relative change in the rows' curvatures that calls for a new Hessian
+_STALE = 0.2  # the relative change in the rows' curvatures that calls for a new Hessian
 
 
 class Rows(NamedTuple):
@@ -78,7 +78,11 @@ class LinearObjective(Objective):
 
     def _penalised(self, params: jax.Array) -> jax.Array:
         coef = jnp.arange(len(params)) < len(params) - self.intercept
-        return jnp.where(_per_row(coef, params), self.l2 * params, 0) if self.intercept else self.l2 * params
+        return (
+            jnp.where(_per_row(coef, params), self.l2 * params, 0)
+            if self.intercept
+            else self.l2 * params
+        )
 
     def _gradient(self, X: Any, slope: jax.Array, params: jax.Array) -> jax.Array:
         grad = (slope.T @ X).T
@@ -102,8 +106,14 @@ class LinearObjective(Objective):
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
         notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))
         if self.hessian_rows:
-            return Memo(notes, Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False)), params)
-        return Memo(notes, Metric(zeros(len(params)), self.mean if self.intercept else None), params)
+            return Memo(
+                notes,
+                Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False)),
+                params,
+            )
+        return Memo(
+            notes, Metric(zeros(len(params)), self.mean if self.intercept else None), params
+        )
 
     def memo_partition(self, by_row: Any, shared: Any) -> Any:
         return Memo(by_row, shared, shared)
@@ -120,7 +130,9 @@ class LinearObjective(Objective):
 
     def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
         """About the size of a minibatch gradient at zero."""
-        slope = self._slope(jnp.zeros((len(self.data.y), *params.shape[1:]), params.dtype), self.data.y)
+        slope = self._slope(
+            jnp.zeros((len(self.data.y), *params.shape[1:]), params.dtype), self.data.y
+        )
         mean_square = self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
         return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
 
@@ -138,8 +150,13 @@ class LinearObjective(Objective):
         )
         eps = jnp.finfo(level.dtype).eps
         level = jnp.where(level > 0, level, eps)
-        chance = mass * (notes.curvature / level + _FLAT_SHARE)
-        memo = memo._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
+
+        def with_chances(memo: Memo) -> Memo:
+            chance = mass * (notes.curvature / level + _FLAT_SHARE)
+            return memo._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
+
+        if self.steps > 1:
+            memo = with_chances(memo)
         ridge = self._penalised(jnp.ones_like(self.spread))
         if not self.hessian_rows:
             diagonal = _trees.divide(1, level * self.spread + ridge)
@@ -147,7 +164,8 @@ class LinearObjective(Objective):
 
         def refresh(memo: Memo) -> Memo:
             # The jitter keeps the factorisation clear of rounding where columns are collinear.
-            hessian, typical = self._hessian(key, memo), level * (self.spread + self.mean**2)
+            hessian = self._hessian(key, memo if self.steps > 1 else with_chances(memo))
+            typical = level * (self.spread + self.mean**2)
             # A column that the sample missed gets its typical curvature.
             extra = ridge + jnp.where(jnp.diag(hessian) > 0, eps ** (2 / 3), 1) * typical
             inverse = _inverse(hessian + jnp.diag(jnp.where(extra > 0, extra, 1)))
@@ -171,17 +189,23 @@ class LinearObjective(Objective):
         X = jnp.sqrt(scale)[:, None] * X
         return self.total(jnp.matmul(X.T, X, precision="highest"))
 
-    def _sample(self, key: jax.Array, steps: int, size: int, memo: Memo) -> tuple[jax.Array, jax.Array]:
+    def _sample(
+        self, key: jax.Array, steps: int, size: int, memo: Memo
+    ) -> tuple[jax.Array, jax.Array]:
         """Rows by their chances, and the weights that make each step's sum unbiased.
 
         The draws are stratified, one to each equal slice of the total chance, and dealt out so that
         every step spans all rows and successive steps take slices far apart.
         """
         _, _, _, cumulative, chance = memo.rows
-        stride = next(s for s in range(int(0.618 * steps) + 1, 2 * steps + 1) if math.gcd(s, steps) == 1)
+        stride = next(
+            s for s in range(int(0.618 * steps) + 1, 2 * steps + 1) if math.gcd(s, steps) == 1
+        )
         turn = (stride * jnp.arange(steps, dtype=jnp.uint32) + (key[0] >> 8)) % steps
         slices = turn[:, None] + steps * jnp.arange(size, dtype=jnp.uint32)[None]
-        places = slices.astype(chance.dtype) + _random.uniform(self.own(key), slices).astype(chance.dtype)
+        places = slices.astype(chance.dtype) + _random.uniform(self.own(key), slices).astype(
+            chance.dtype
+        )
         rows = jnp.searchsorted(cumulative, places * (cumulative[-1] / (steps * size)))
         rows = jnp.minimum(rows, len(chance) - 1).astype(jnp.uint32)
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]

@@ -1,6 +1,5 @@
 """Lays a linear problem out for the solver: storage, statistics, batch size and metric."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,10 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from optax_vr import _checks, losses
-from optax_vr._solver import sharding, sparse
+from optax_vr._solver import rows, sharding, sparse
 from optax_vr.linear import _inputs
 from optax_vr.linear._objective import LinearObjective, Rows
-
 
 _DENSE_FROM = 1 / 6  # a sparse matrix this full is faster as an array, at four times the memory
 _HESSIAN_ROWS = 16  # per column, for eigenvalues within about a half
@@ -54,10 +52,12 @@ def plan(n: int, width: int, entries: float, loss: str, smooth: bool) -> Plan:
     # A step touches every column, so its rows should have about as many entries.
     usual, wide = max(32, math.isqrt(n) // 2), int(2 * width / (3 * max(entries, 1)))
     batch_size = min(max(usual, wide), max(1, n // 4))
-    return Plan(batch_size, max(16 if wide > usual else 64, n // (4 * batch_size)), 0)
+    return Plan(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)), 0)
 
 
-def _statistics(X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Any) -> tuple[np.ndarray, ...]:
+def _statistics(
+    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Any
+) -> tuple[Any, ...]:
     """The columns' means and spreads, and the rows' leverages."""
     d, is_sparse = X.shape[1], scipy.sparse.issparse(X)
     with np.errstate(all="ignore"):
@@ -80,13 +80,6 @@ def _statistics(X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: An
     return tuple(x.astype(X.dtype) for x in (mean, spread, leverage))
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that starts on a cache line, which JAX can take over without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def lay_out(
     X: Any, y: Any, loss: str, sample_weight: Any, intercept: bool, l2: Any, smooth: bool, mesh: Any
 ) -> Problem:
@@ -101,7 +94,9 @@ def lay_out(
         X, weight = X[kept], weight[kept]
     total, n = sharding.from_all_processes([weight.sum(), len(weight)], mesh).sum(axis=0)
     weight, n = (weight / total).astype(X.dtype), int(n)
-    mean, spread, leverage = _statistics(X, weight, intercept, 1 / total if l2 is None else l2, mesh)
+    mean, spread, leverage = _statistics(
+        X, weight, intercept, 1 / total if l2 is None else l2, mesh
+    )
 
     shape = (len(mean), len(classes)) if loss == "multinomial" else (len(mean),)
     entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
@@ -109,6 +104,8 @@ def lay_out(
     data, shards, chunks_per_row = Rows(X, y, weight, leverage), None, 0
     if mesh is not None:
         data, shards, _ = sharding.distribute(data, mesh)
+        real = np.arange(len(data.weight) // mesh.size) < shards.counts[:, None]
+        data = data._replace(weight=data.weight * real.ravel().astype(X.dtype))
         chosen = chosen._replace(batch_size=max(1, chosen.batch_size // mesh.size) * mesh.size)
     elif scipy.sparse.issparse(X) and entries < _DENSE_FROM * X.shape[1]:
         stored = sparse.from_csr(X, 1)
@@ -117,10 +114,10 @@ def lay_out(
         chunks_per_row = math.ceil(8 * 1.25 * (mass * chunks).sum() / max(mass.sum(), 1e-30))
         data = data._replace(X=stored)
     elif scipy.sparse.issparse(X):
-        data = data._replace(X=X.toarray(out=_aligned(X.shape, X.dtype)))
+        data = data._replace(X=X.toarray(out=rows.aligned(X.shape, X.dtype)))
     objective = LinearObjective(
         loss=losses.BY_NAME[loss],
-        data=jax.device_put(data) if mesh is None else data,
+        data=jax.tree.map(rows.to_device, data) if mesh is None else data,
         n=n,
         batch_size=chosen.batch_size,
         sampling="replacement",
@@ -128,8 +125,8 @@ def lay_out(
         chunk_size=None,
         l2=0.0,
         intercept=intercept,
-        mean=mean,
-        spread=spread,
+        mean=mean if mesh else rows.to_device(mean),
+        spread=spread if mesh else rows.to_device(spread),
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         chunks_per_row=chunks_per_row,

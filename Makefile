@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all lint docs wheel benchmarks reproduce
+
+demo: $(VENV)/.cli
+	$(BIN)/optax-vr compare $(if $(DATA),"$(DATA)")
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow"
+
+test-all: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.cli
+	$(BIN)/python docs/make_api.py
+
+wheel: $(BIN)/python
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+
+benchmarks: $(VENV)/.benchmark
+	for name in overhead against_nemos default_method linear_peers scaling loading; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
+
+reproduce: $(VENV)/.cli
+	$(BIN)/python benchmarks/reproduce.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs the project with one extra.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,22 @@
+"""The progress bar. The host draws it between slices, so compiled code is the same without it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from optax_vr import _checks
+from optax_vr._solver.job import Carry
+
+
+@contextlib.contextmanager
+def progress_bar(max_outer: int, label: str | bool) -> Iterator[Callable[[Carry], None]]:
+    tqdm = _checks.extra("tqdm.auto", "progress").tqdm
+    with tqdm(total=max_outer, unit="loop", desc=label if isinstance(label, str) else None) as bar:
+
+        def show(carry: Carry) -> None:
+            least = np.fmin.reduce(np.asarray(carry.grad_norm), axis=None)
+            bar.set_postfix_str(f"gradient norm {least:.1e}", refresh=False)
+            bar.update(int(np.max(np.asarray(carry.outer))) - bar.n)
+
+        yield show

@@ -1,0 +1,139 @@
+"""The outer loop for data on the host. It calls the same compiled pieces as `loops.advance`."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from optax_vr import _random, _trees
+from optax_vr._parts.loop import Point, find_loops
+from optax_vr._solver import loops, rows, sources
+from optax_vr._solver.job import Carry, Job
+from optax_vr._solver.objective import Objective, choose_batch_size
+from optax_vr._solver.programs import Program
+from optax_vr._solver.result import RUNNING
+from optax_vr._solver.verdicts import judge
+from optax_vr._trees import Tree
+
+Source = sources.Mapped | sources.Batches
+
+
+@dataclasses.dataclass(frozen=True)
+class Streamed(Objective):
+    """`data` is only the first minibatch, and the host draws rows where others draw indices."""
+
+    stream_rows: int  # per chunk
+
+    @property
+    def block_steps(self) -> int:
+        return min(self.stream_rows // self.batch_size, self.epoch)
+
+    def minibatch(self, drawn: Tree, memo: Any) -> dict[str, Any]:
+        return {"value_fn": self.value_fn(drawn)}
+
+    def opening(self, key: jax.Array, memo: Any) -> dict[str, Any]:
+        return self.minibatch(self.data, memo)
+
+
+def streamed(
+    loss: Any, source: Source, batch_size: Any, sampling: str, chunk_size: Any
+) -> Streamed:
+    batch_size = choose_batch_size(batch_size, source.n)
+    # Whole cache lines of rows keep a mapped file's chunks aligned.
+    size = chunk_size or -(-sources.CHUNK_BYTES // sources.row_bytes(source.sample) // 64) * 64
+    first = jax.tree.map(np.array, next(source.chunks(batch_size)))
+    size = min(max(size, batch_size), source.n)
+    return Streamed(loss, jax.device_put(first), source.n, batch_size, sampling, None, None, size)
+
+
+def _add_chunk(job: Job, total: Tree, params: Tree, chunk: Tree) -> Tree:
+    part = dataclasses.replace(job.objective, data=chunk).evaluate(params, ())[:2]
+    part = _trees.scale(rows.count(chunk) / job.objective.n, part)
+    return part if total is None else _trees.add(total, part)
+
+
+def _judge(job: Job, _: None, carry: Carry, point: Point, mean: Point | None) -> Carry:
+    return judge(job, carry, point, (), mean)
+
+
+def _draw(job: Job, _: None, key: jax.Array, tick: jax.Array, block: Any) -> Tree:
+    """The rows of a block and its number of steps; and the rows of the loop's first update."""
+    objective, loop_key = job.objective, _random.fold(key, tick)
+    epoch_key, first, steps = loops.block_place(job, loop_key, block)
+    opening = objective.draw(epoch_key, objective.epoch - 1, 1, ())[0]
+    return objective.draw(epoch_key, first, objective.block_steps, ()), steps, opening
+
+
+def _open(job: Job, _: None, carry: Carry, point: Point, batch: Tree) -> Tree:
+    inner = loops.open_loop(job, carry, point, job.objective.minibatch(batch, ()))
+    return inner, inner.unfinished
+
+
+def _run_block(job: Job, inner: loops.Inner, block: Tree, steps: Any) -> Tree:
+    after = loops.run_block(job, inner, block, steps, ())
+    return after, loops.goes_on(inner, after)
+
+
+def _close(job: Job, _: None, carry: Carry, inner: loops.Inner) -> Carry:
+    return loops.close_loop(job, carry, inner)
+
+
+class Stream:
+    def __init__(self, program: Program, job: Job, source: Source) -> None:
+        self.program, self.job, self.source = program, job, source
+        self.objective = cast(Streamed, job.objective)
+
+    def advance(self, carry: Carry, count: Any) -> Carry:
+        for _ in range(count):
+            point, _, mean = loops.survey(self.job, carry, self._evaluate)
+            carry = self.program(_judge, None, carry, point, mean)
+            if carry.status != RUNNING:
+                break
+            inner, going = self.program(_open, None, carry, point, self._opening(carry))
+            # The host cuts the next block while the device works on the last.
+            for block, steps in self._blocks(carry, int(find_loops(inner.state)[0].length)):
+                if not going:
+                    break
+                inner, going = self.program(_run_block, inner, block, np.int32(steps))
+            carry = self.program(_close, None, carry, inner)
+        return carry
+
+    def _evaluate(self, params: Tree, memo: Any) -> Tree:
+        total: Any = None
+        for chunk in self.source.chunks(self.objective.stream_rows):
+            chunk = jax.tree.map(rows.to_device, chunk)
+            total = self.program(_add_chunk, jax.block_until_ready(total), params, chunk)
+        return *total, memo
+
+    def _opening(self, carry: Carry) -> Tree:
+        if isinstance(self.source, sources.Batches):
+            return self.objective.data
+        drawn = self.program(_draw, None, carry.key, carry.tick, np.int32(0))[2]
+        return sources.take(self.source.arrays, np.asarray(drawn))
+
+    def _blocks(self, carry: Carry, length: int) -> Iterator[tuple[Tree, int]]:
+        """Stacked minibatches without end, and how many of each stack to use."""
+        objective, source = self.objective, self.source
+        if isinstance(source, sources.Mapped):
+            for number in itertools.count():
+                drawn, steps, _ = self.program(_draw, None, carry.key, carry.tick, np.int32(number))
+                yield sources.take(source.arrays, np.asarray(drawn)), int(steps)
+        rng = np.random.default_rng([*np.asarray(carry.key), int(carry.tick)])
+        shape = (objective.block_steps, objective.batch_size)
+        # A loop shorter than an epoch takes its share of every chunk, not just the first chunks.
+        rate, owed = min(length / objective.n, 1 / objective.batch_size), 0.5
+        while True:
+            for chunk in source.chunks(objective.stream_rows):
+                size = rows.count(chunk)
+                steps, owed = divmod(owed + rate * size, 1)
+                shuffled = objective.sampling == "shuffle"
+                drawn = (
+                    np.resize(rng.permutation(size), shape)
+                    if shuffled
+                    else rng.integers(size, size=shape)
+                )
+                if steps:
+                    yield sources.take(chunk, drawn), min(int(steps), shape[0])

@@ -1,0 +1,141 @@
+"""The record of a comparison: its table and its file."""
+
+import csv
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optax_vr import _checks
+from optax_vr._solver.result import Status, best_index, median_grad_norm, tally
+
+FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
+_COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")
+
+
+class Runs(NamedTuple):
+    """One method's runs, with axes (step size, seed). A tune-free one has the one step size NaN.
+
+    The `_history` fields have a last axis of outer loops, and are NaN after the stop.
+    """
+
+    step_sizes: np.ndarray
+    status: np.ndarray
+    loss: np.ndarray
+    grad_norm: np.ndarray
+    passes: np.ndarray
+    tol: np.ndarray
+    loss_history: np.ndarray
+    grad_norm_history: np.ndarray
+    passes_history: np.ndarray
+
+    @property
+    def tuned(self) -> bool:
+        return not np.isnan(self.step_sizes[0])
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.status >= Status.DIVERGED
+
+    @property
+    def best(self) -> int:
+        """The index of the best step size; of the smallest if every one failed."""
+        index = best_index(self)
+        return int(np.argmin(self.step_sizes)) if index is None else index
+
+
+def printable(text: str) -> str:
+    """A name with its control characters spelt out, so that it cannot move a cursor or a row."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """The outcome of `compare`. It prints as a table of each method at its best step size.
+
+    Attributes:
+      title: names the problem in the table and the plots.
+      runs: by method name, arrays with axes (step size, seed): `status`, `loss`, `grad_norm`,
+        `passes`, and `loss_history`, `grad_norm_history`, `passes_history`; and `step_sizes`.
+    """
+
+    title: str
+    runs: dict[str, Runs]
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        rows = []
+        for name, runs in self.runs.items():
+            i = runs.best
+            norms = (median_grad_norm(runs)[i], runs.grad_norm[i].min(), runs.grad_norm[i].max())
+            medians = (np.median(runs.loss[i]), np.median(runs.passes[i]))
+            rows.append((name, runs.step_sizes[i], *norms, *medians, tally(runs.status[i])))
+        return rows
+
+    def __repr__(self) -> str:
+        table: list[tuple[str, ...]] = [_COLUMNS]
+        for name, step, *norms, loss, passes, status in self._rows():
+            shown = ["failed" if x == np.inf else f"{x:.1e}" for x in norms]
+            tuning = "no tuning" if np.isnan(step) else f"{step:g}"
+            table.append((printable(name), tuning, *shown, f"{loss:.8g}", f"{passes:.0f}", status))
+        widths = [max(map(len, column)) for column in zip(*table)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        return "\n".join([printable(self.title), *lines] if self.title else lines)
+
+    def to_frame(self) -> Any:
+        """The table as a pandas frame (the `plot` extra). Figures are medians over seeds."""
+        pandas = _checks.extra("pandas", "plot")
+        return pandas.DataFrame(self._rows(), columns=[c.replace(" ", "_") for c in _COLUMNS])
+
+    def to_csv(self) -> str:
+        """The table as CSV. A name that a spreadsheet would run as a formula gets a leading `'`."""
+        text = io.StringIO()
+        guard = lambda name: "'" * name.lstrip().startswith(tuple("=+-@")) + name
+        rows = [(guard(printable(name)), *rest) for name, *rest in self._rows()]
+        csv.writer(text, lineterminator="\n").writerows([_COLUMNS, *rows])
+        return text.getvalue()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a versioned NumPy archive with no pickle in it, replacing `path` atomically."""
+        about = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "title": self.title,
+            "methods": [*self.runs],
+        }
+        arrays: dict[str, Any] = {"about": np.array(json.dumps(about))}
+        for i, runs in enumerate(self.runs.values()):
+            arrays |= {f"{i}.{field}": array for field, array in runs._asdict().items()}
+        temporary = Path(path).with_name(f".{uuid.uuid4().hex}.npz")
+        try:
+            np.savez_compressed(temporary, **arrays)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Comparison":
+        """Reads what `save` wrote."""
+        with open(path, "rb") as file:
+            try:
+                archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+                about = json.loads(str(archive["about"]))
+                if (about["format"], about["version"]) == (FORMAT, FORMAT_VERSION):
+                    read = lambda i: Runs(*(archive[f"{i}.{field}"] for field in Runs._fields))
+                    return cls(
+                        about["title"], {name: read(i) for i, name in enumerate(about["methods"])}
+                    )
+            except (KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+                raise ValueError(
+                    f"{path} is damaged, or not a saved comparison ({error})"
+                ) from error
+        raise ValueError(
+            f"{path} has format {about['format']!r} version {about['version']}, and this release "
+            f"reads {FORMAT!r} version {FORMAT_VERSION}; upgrade optax_vr"
+        )

@@ -1,0 +1,73 @@
+"""Follows AdaGrad's accumulator step by step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from optax_vr import _checks, _random, _trees
+from optax_vr._methods.adasvrg import adasvrg
+from optax_vr._parts.loop import needs_full_grad
+from optax_vr._solver import arguments
+from optax_vr._trees import Tree
+
+
+class Growth(NamedTuple):
+    """One entry per step, and the threshold."""
+
+    trace: np.ndarray  # Tr G_t
+    ratio: np.ndarray  # R_t, as of the latest even step
+    ended: np.ndarray  # whether the inner loop ended here
+    threshold: float
+
+
+def record_growth(
+    loss: Callable[[Tree, Tree], jax.Array],
+    params: Tree,
+    data: Tree,
+    *,
+    batch_size: int | None = 64,
+    epochs: int = 10,
+    threshold: float = 0.5,
+    key: Any = 0,
+    **options: Any,
+) -> Growth:
+    """Runs AdaSVRG with adaptive termination, and records what its ratio test sees.
+
+    Minibatches are drawn with replacement, and `options` go to `adasvrg`. Pass the result to
+    `plots.accumulator_growth`.
+
+    Returns:
+      For each step, `trace` (Tr G_t), `ratio`, and `ended` (a loop ended); and the `threshold`.
+    """
+    arguments.check_problem(loss, params, "replacement")
+    objective = arguments.in_memory(loss, data, batch_size, "replacement")
+    method = adasvrg(
+        inner_steps=objective.epoch, termination="adaptive", threshold=threshold, **options
+    )
+    steps = _checks.count("epochs", epochs) * objective.epoch
+
+    @jax.jit
+    def run(params: Tree, data: Tree, key: jax.Array) -> Any:
+        held = dataclasses.replace(objective, data=data)
+
+        def step(carry: Tree, drawn: jax.Array) -> Any:
+            (params, state), value_fn = carry, held.minibatch(drawn, ())["value_fn"]
+            updates, state = method.update(
+                jax.grad(value_fn)(params),
+                state,
+                params,
+                value_fn=value_fn,
+                full_value_fn=held.value_fn(data),
+            )
+            seen = (state.termination.trace, state.termination.ratio, needs_full_grad(state))
+            return (optax.apply_updates(params, updates), state), seen
+
+        start = (_trees.cast_like(params, params), method.init(params))
+        return jax.lax.scan(step, start, held.draw(key, 0, steps, ()))[1]
+
+    trace, ratio, ended = jax.device_get(run(params, objective.data, _random.key_data(key)))
+    return Growth(trace, ratio, ended, threshold)

@@ -1,0 +1,96 @@
+"""Programs that the scaling tests run in processes of their own."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import optax_vr as vr
+from optax_vr._solver import arguments, run
+
+jax.config.update("jax_enable_x64", True)
+N, DIM = 1003, 7
+rng = np.random.default_rng(0)
+X = rng.normal(size=(N, DIM))
+Y = np.sign(X @ rng.normal(size=DIM) + rng.logistic(size=N))
+X, Y = X[np.argsort(Y)], np.sort(Y)  # so that shards differ
+loss, START = vr.losses.objective("logistic", 1 / N), np.zeros(DIM)
+
+
+def assert_optimal(params, rows=N):
+    """The gradient over all rows, in NumPy. A norm of 1e-8 is a gap far below 1e-8 here."""
+    x, y, w = X[:rows], Y[:rows], np.asarray(params)
+    assert np.linalg.norm(-(y / (1 + np.exp(y * (x @ w)))) @ x / rows + w / N) < 1e-8
+
+
+def four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = Mesh(np.array(jax.devices()).reshape(2, 2), ("a", "b"))
+    half = vr.solve(loss, START, (X, Y), mesh=mesh, max_outer=3)
+    assert (
+        half.loss == np.float64(half.loss)
+        and abs(half.loss - loss(np.asarray(half.params), (X, Y))) < 1e-14
+    )
+    assert_optimal(vr.solve(loss, START, (X, Y), mesh=mesh, resume=half).params)
+
+    line = jax.make_mesh((4,), ("rows",))
+    placed = jax.device_put((X[:1000], Y[:1000]), NamedSharding(line, PartitionSpec("rows")))
+    assert_optimal(vr.solve(loss, START, placed, vr.adasvrg()).params, 1000)
+    assert_optimal(vr.linear.fit(X, Y, fit_intercept=False, mesh=mesh).params.coef)
+    lasso = lambda x: vr.linear.fit(x, Y[:1000], l1=0.05).params.coef
+    np.testing.assert_allclose(lasso(placed[0]), lasso(X[:1000]), atol=1e-7)
+
+    objective = arguments.in_memory(loss, (X, Y), None, "shuffle", mesh)
+    job = lambda data: arguments.make_job(
+        type(objective)(**vars(objective) | {"data": data}), vr.svrg(0.1), 3, "last", None
+    )
+    whole = lambda data: run._advance(
+        job(data), run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9
+    )
+    text = jax.jit(whole).lower(objective.data).compile().as_text()
+    assert not re.search(r"all-gather|all-to-all|collective-permute|collective-broadcast", text)
+    reduced = re.findall(r"= (.*?) all-reduce", text)
+    assert reduced and set(re.findall(r"\[(.*?)\]", " ".join(reduced))) <= {"", str(DIM)}
+
+    options = {"seeds": 3, "max_outer": 4, "tol": 0}
+    spread = vr.sweep(loss, START, (X, Y), vr.loopless_svrg, [0.1, 0.3, 1], **options, max_lanes=2)
+    alone = vr.sweep(
+        loss, START, (X, Y), vr.loopless_svrg, [0.1, 0.3, 1], **options, devices=jax.devices()[3:]
+    )
+    np.testing.assert_allclose(spread.params, alone.params, atol=1e-12)
+
+
+def two_processes(port, process, folder):
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}", 2, int(process), coordinator_bind_address=f"127.0.0.1:{port}"
+    )
+    mine = slice(0, 400) if process == "0" else slice(400, N)  # the first sees one class only
+    mesh = Mesh(np.array(jax.devices()), ("rows",))
+    options = {"mesh": mesh, "checkpoint": folder, "checkpoint_every": 10}
+    vr.solve(loss, START, (X[mine], Y[mine]), max_outer=2, **options)
+    assert_optimal(vr.solve(loss, START, (X[mine], Y[mine]), **options).params)
+    assert_optimal(vr.linear.fit(X[mine], Y[mine], fit_intercept=False, mesh=mesh).params.coef)
+
+
+def resumable(**options):
+    method = vr.adasvrg(termination="adaptive")
+    return vr.solve(loss, START, (X, Y), method, batch_size=200, max_outer=30, tol=0, **options)
+
+
+def checkpointed(folder, cache):
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    result = resumable(checkpoint=folder)
+    np.savez(f"{folder}.npz", result.params, *result.history)
+
+
+def endless():
+    vr.solve(
+        loss, START, (X, Y), vr.svrg(1e-9), batch_size=1, max_outer=10**6, tol=0, progress=True
+    )
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
