@@ -41,7 +41,7 @@ FORMS = {
     "qid": each_line(lambda line: re.sub(r"^(\S+)", r"\1 qid:12", line)),
     "no final newline": lambda t: t.rstrip().encode(),
     "end-of-file mark": lambda t: (t + "\x1a").encode(),
-    "labels": each_line(lambda line: re.sub(r"^\+?1", "+1.0", line)),
+    "labels": each_line(lambda line: re.sub(r"^\+?1(?= |$)", "+1.0", line)),
     "unsorted": each_line(lambda line: " ".join([line.split()[0], *line.split()[:0:-1]])),
     "gz": lambda t: gzip.compress(t.encode()),
     "bz2": lambda t: bz2.compress(t.encode()),

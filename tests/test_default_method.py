@@ -30,6 +30,11 @@ def huge_counts():
     return vr.losses.objective("poisson"), np.zeros(DIM), (X, 1.0 * rng.poisson(np.exp(12 + z / 2)))
 
 
+def few_active_rows():
+    _, X, z = features(7)
+    return vr.losses.objective("squared_hinge", 1e-5), np.zeros(DIM), (X, np.sign(z))
+
+
 def multinomial():
     rng, X, _ = features(3)
     y = np.argmax(X @ rng.normal(size=(DIM, 4)) + rng.gumbel(size=(N, 4)), axis=1)
@@ -51,6 +56,7 @@ def binary(change):
 PROBLEMS = {
     "poisson": poisson,
     "huge counts": huge_counts,
+    "few active rows": few_active_rows,
     "multinomial": multinomial,
     "columns": lambda: binary(lambda X, y: (X * np.logspace(-2, 2, DIM), y)),
     "large columns": lambda: binary(lambda X, y: (X * np.logspace(0, 4, DIM), y)),

@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import optax_vr as vr
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
 X, y = load_iris(return_X_y=True)
 
 

@@ -19,6 +19,7 @@ from problems import by_hand, classification, logistic
 import optax_vr as vr
 from optax_vr._solver import programs
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
 M = {"inner_steps": 3}
 METHODS = {
     "adasvrg": (vr.adasvrg, M),

@@ -27,7 +27,7 @@ def chosen_loss(number, l2, w, batch):
 def problem(data, loss):
     X, y = real(data)
     loss = jax.tree_util.Partial(chosen_loss, np.array(LOSSES.index(loss)), 1 / len(y))
-    return loss, np.zeros(X.shape[1]), (X if data == "w8a" else X.toarray(), y)
+    return loss, np.zeros(X.shape[1]), (X.toarray(), y)
 
 
 @functools.cache

@@ -148,10 +148,10 @@ def test_one_full_gradient_per_outer_loop_by_hand_under_vmap():
 
 
 def test_a_diverging_lane_disturbs_no_other():
-    steps = [1e-3, 0.05, 0.5, 1e30]
+    steps = [1e-3, 0.03, 0.5, 1e30]
     runs = vr.sweep(squared, START, DATA, vr.svrg, steps, seeds=2, batch_size=5, tol=1e-5)
     assert runs.status.tolist() == [[s] * 2 for s in (1, 0, 3, 3)]
-    assert runs.best() == 0.05 and "2 DIVERGED" in repr(runs)
+    assert runs.best() == 0.03 and "2 DIVERGED" in repr(runs)
     assert np.isfinite(runs.params).all() and np.isfinite(runs.loss).all()
     for i, step in enumerate(steps):
         alone = vr.solve(squared, START, DATA, vr.svrg(step), batch_size=5, max_outer=50, tol=1e-5)

@@ -17,6 +17,9 @@ from optax_vr._parts.termination import current_epoch
 from optax_vr._parts.transformation import Context, transformation
 from optax_vr._trees import Tree
 
+# Where few rows have curvature, a loop can run for long without meeting one. So its effective step
+# is at most this many times what the noise of the whole last loop allowed.
+_STEP_GROWTH = 2.0
 _SHORTEST_LOOP = 64  # momentum needs this many steps to pay, if an epoch has them
 _TRUST_GROWTH, _TRUST_CUT = 2.0, 3.0
 _WILD_CUT = 30.0  # after a loop that overshot this many times, or overflowed
@@ -28,6 +31,7 @@ class Scales(NamedTuple):
     seen: jax.Array  # the largest curvature seen on it in this loop
     diagonal: jax.Array  # the preconditioner
     smoothness: jax.Array
+    floor: jax.Array  # its inverse bounds the effective step
     direction: jax.Array  # of the power iteration
 
 
@@ -81,7 +85,9 @@ class Auto:
             full_grad=_trees.zeros(params),
             record=acceptance.new_record(dtype),
             pairs=secants.new_secants(self.memory, size, dtype),
-            scales=Scales(full(0, size), full(0, size), full(1, size), full(0), full(0, size)),
+            scales=Scales(
+                full(0, size), full(0, size), full(1, size), full(0), full(0), full(0, size)
+            ),
             descent=momentum.new_descent(full(0, size)),
             rest=full(0, size),
             target=full(0, size),
@@ -177,11 +183,16 @@ class Auto:
         """The preconditioner and smoothness for the next loop, and the evaluations spent."""
         scales, outer = state.scales, state.loop.outer
         snapshot, unravel = _trees.ravel(state.snapshot)
+        # A rejected loop may have been anywhere, so what it measured says nothing about here.
+        accepted = state.loop.verdict.accepted
+        floor = momentum.noise_curvature(state.descent) / _STEP_GROWTH
+        floor = jnp.where(accepted & jnp.isfinite(floor), floor, scales.floor)
         if self.scaled and context.curvature is None:
-            levels = curvature.track_scales(
-                scales.levels, jnp.where(state.loop.verdict.accepted, scales.seen, 0)
-            )
-            scales = scales._replace(levels=levels, diagonal=curvature.scaling(levels))
+            levels = curvature.track_scales(scales.levels, jnp.where(accepted, scales.seen, 0))
+            diagonal = curvature.scaling(levels)
+            floor *= jnp.min(diagonal / scales.diagonal, initial=1)
+            scales = scales._replace(levels=levels, diagonal=diagonal)
+        scales = scales._replace(floor=floor)
         metric = self._metric(scales, context)
         if metric.matrix is not None:  # an inverse Hessian leaves nothing to measure
             return scales._replace(smoothness=jnp.ones_like(scales.smoothness)), 0
@@ -221,6 +232,7 @@ class Auto:
             jnp.maximum(-_trees.vdot(state.rest, state.descent.ahead), 0),
             metric=self._metric(state.scales, context),
             limit=_trees.divide(state.trust, state.scales.smoothness),
+            floor=state.scales.floor,
             trust=state.trust,
             step=loop.step,
             length=loop.length,

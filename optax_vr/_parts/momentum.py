@@ -29,6 +29,11 @@ def new_descent(like: jax.Array) -> Descent:
     return Descent(vector(), vector(), vector(), number(), number(), number())
 
 
+def noise_curvature(descent: Descent) -> jax.Array:
+    """The inverse of the effective step that the noise of a whole loop would have allowed."""
+    return _trees.divide(descent.noise, _NOISE_SHARE * descent.work)
+
+
 def descend(
     descent: Descent,
     grad: jax.Array,
@@ -38,6 +43,7 @@ def descend(
     *,
     metric: Metric,
     limit: jax.Array,
+    floor: jax.Array,
     trust: jax.Array,
     step: jax.Array,
     length: jax.Array,
@@ -47,14 +53,15 @@ def descend(
     """One step of Nesterov's method along `grad + P change`, and its effective size.
 
     Noise bounds the effective step eta / (1 - beta), and curvature bounds eta. So eta is as large
-    as `limit` allows, and momentum makes up the rest. With `shrink`, the snapshot and the L1
-    weights, it is a proximal step.
+    as `limit` allows, and momentum makes up the rest. 1 / `floor` bounds the effective step
+    whatever the noise. With `shrink`, the snapshot and the L1 weights, it is a proximal step.
     """
     scaled = metric(change)
     work, noise = descent.work + work, descent.noise + _trees.vdot(change, scaled)
     gain = descent.gain + gain
     allowed = trust * _NOISE_SHARE * jnp.minimum(work, gain)
     effective = jnp.where(allowed > 0, _trees.divide(allowed, noise, limit), limit)
+    effective = jnp.minimum(effective, _trees.divide(trust, floor, jnp.inf))
     eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
     beta: Any = (
         jnp.minimum(1 - _trees.divide(eta, effective, 1.0), (t - 1) / (t + 2)) if momentum else 0

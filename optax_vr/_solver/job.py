@@ -10,6 +10,7 @@ import optax
 from optax_vr import _trees
 from optax_vr._methods.plain import PlainState, in_epochs
 from optax_vr._parts.loop import Loop, Plan, find_loops, planned
+from optax_vr._parts.transformation import Phase
 from optax_vr._solver.objective import Objective
 from optax_vr._solver.result import RUNNING, History
 from optax_vr._trees import Tree
@@ -89,6 +90,11 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
     dtype = _trees.scalar_dtype(params)
     real = lambda x: jnp.asarray(x, dtype)
     params = _trees.cast_like(params, params)  # drops weak types
+    job.objective.check(params)
+    state = _initial_state(job, params, key)
+    if job.l1 is not None:  # a method that cannot take it says so now, before any compiling
+        asked = {"value_fn": _trees.norm, "full_grad": params, "vr_phase": Phase.REVIEW}
+        jax.eval_shape(lambda: job.update(params, state, params, **asked))
     rtol = passes = 0.0
     if tol is None:
         rtol = relative_tolerance(dtype)
@@ -96,7 +102,7 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
         tol = rtol * jnp.where(jnp.isfinite(size), size, 0)
     return Carry(
         params=params,
-        state=_initial_state(job, params, key),
+        state=state,
         memo=job.objective.new_memo(params),
         mean=_trees.widen(params) if job.average else None,
         sizes=jnp.array([job.objective.n, job.objective.batch_size], jnp.int32),

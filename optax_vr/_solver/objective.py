@@ -86,6 +86,11 @@ class Objective:
 
         return shards.summed(share)
 
+    def check(self, params: Tree) -> None:
+        """Traces the loss, so that its faults show before anything is compiled."""
+        first = lambda data: rows.take(data, jnp.zeros(self.local(self.batch_size), jnp.uint32))
+        jax.eval_shape(lambda params, data: self.mean_loss(params, first(data)), params, self.data)
+
     def new_memo(self, params: Tree) -> Any:
         """Room for what `evaluate` notes about a snapshot, for the minibatches that follow it."""
         return ()

@@ -29,7 +29,7 @@ class Shards:
 
     @property
     def count(self) -> jax.Array:
-        return self.counts[self.index]
+        return jnp.asarray(self.counts)[self.index]
 
     def total(self, tree: Tree) -> Tree:
         return jax.lax.psum(tree, self.mesh.axis_names)

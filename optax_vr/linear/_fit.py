@@ -173,7 +173,11 @@ def _fits(
             for k in ("loss", "grad_norm", "outer_loops", "tol")
         }
         offset = params[-1] if intercept else np.zeros(params.shape[1:], params.dtype)[()]
-        shown: dict[str, Any] = {"params": Params(params[: X.shape[1]], offset), "state": None, "_carry": None}
+        shown: dict[str, Any] = {
+            "params": Params(params[: X.shape[1]], offset),
+            "state": None,
+            "_carry": None,
+        }
         yield FitResult(**(vars(result) | numbers | shown), classes=problem.classes)
 
 

@@ -102,6 +102,9 @@ class LinearObjective(Objective):
             curvature = jnp.maximum(curvature, 0.1 / jnp.maximum(jnp.abs(z - y), 1))
         return curvature
 
+    def check(self, params: jax.Array) -> None:
+        """The losses are this package's own."""
+
     def new_memo(self, params: jax.Array) -> Memo:
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
         notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))

@@ -1,0 +1,113 @@
+"""The default method: passes against L-BFGS, what each ingredient buys, and time against Optax."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from common import arguments, dense_problem, geometric_mean, header, optima, race, row
+
+import optax_vr as vr
+from optax_vr._methods.auto import Auto
+from optax_vr._parts.transformation import transformation
+
+LOSSES = ("logistic", "squared", "huber")
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "momentum": {"accelerated": False},
+    "all but the last secant pair": {"memory": 1},
+    "diagonal scaling": {"scaled": False},
+    "tail averaging": {"averaged": False},
+    "stretch": {"stretched": False},
+}
+BUDGET = 400  # passes
+
+
+def any_loss(number: Any, l2: Any, w: jax.Array, batch: Any) -> jax.Array:
+    """The three losses in one function, so that they share a compilation."""
+    losses = [vr.losses.BY_NAME[name] for name in LOSSES]
+    return jax.lax.switch(number, losses, batch[0] @ w, batch[1]).mean() + l2 / 2 * w @ w
+
+
+def passes_to_gap(history: vr.History, best: float) -> float:
+    met = history.loss - best <= 1e-8 * (history.loss[0] - best)
+    return min(history.passes[met][0], BUDGET) if met.any() else BUDGET
+
+
+def passes(args: Any, method: Any, seeds: int) -> list[float]:
+    medians = []
+    for case in optima(args.shared):
+        _, start, data = dense_problem(args.shared, case["data"])
+        loss = jax.tree_util.Partial(
+            any_loss, np.array(LOSSES.index(case["loss"])), 1 / len(data[1])
+        )
+        runs = [vr.solve(loss, start, data, method, key=key, tol=1e-7) for key in range(seeds)]
+        medians.append(np.median([passes_to_gap(r.history, float(case["f_star"])) for r in runs]))
+    return medians
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def lbfgs(loss: Any, w: jax.Array, data: Any, target: float) -> Any:
+    """`optax.lbfgs` in a compiled loop. It is told the loss at which to stop."""
+    method, f = optax.lbfgs(), lambda w: loss(w, data)
+
+    def step(carry: Any) -> Any:
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(f)(w, state=state)
+        updates, state = method.update(grad, state, w, value=value, grad=grad, value_fn=f)
+        return w + updates, state
+
+    value = lambda carry: optax.tree.get(carry[1], "value")
+    more = lambda carry: (value(carry) > target) & (optax.tree.get(carry[1], "count") < 5000)
+    return value(jax.lax.while_loop(more, step, (w, method.init(w))))
+
+
+def main() -> None:
+    parts = ("passes", "ablation", "time")
+    args = arguments(__doc__, ("--parts", {"nargs": "+", "choices": parts, "default": parts}))
+    cases = optima(args.shared)
+    theirs = np.array([int(case["lbfgs_passes"]) for case in cases])
+    if "passes" in args.parts:
+        ours = passes(args, vr.auto_svrg(), 5)
+        header("data", *LOSSES)
+        for i in range(0, len(cases), 3):
+            row(cases[i]["data"], *(f"{ours[j]:.0f} ({theirs[j]})" for j in range(i, i + 3)))
+        print(
+            f"L-BFGS / ours: mean {geometric_mean(theirs / ours):.2f}, least {min(theirs / ours):.2f}"
+        )
+    if "ablation" in args.parts:
+        header("without", "L-BFGS passes / ours, mean", "least", f"unsolved in {BUDGET} passes")
+        for name, switches in ABLATIONS.items():
+            ours = passes(args, transformation(Auto(**switches)), 1)
+            ratios = theirs / ours
+            row(name, f"{geometric_mean(ratios):.2f}", f"{min(ratios):.2f}", ours.count(BUDGET))
+    if "time" in args.parts:
+        header("data", "loss", "ours, s", "optax.lbfgs, s", "ratio", "first calls, s")
+        ratios = []
+        for name, kind in [(d, k) for d in ("w8a", "a9a") for k in LOSSES] + [
+            ("dense", "logistic")
+        ]:
+            loss, start, data = dense_problem(args.shared, name, kind)
+            best = float(vr.linear.fit(*data, loss=kind, fit_intercept=False).loss)
+            target = best + 1e-8 * (float(loss(start, data)) - best)
+            solve = functools.partial(vr.solve, loss, start, data)
+            first = race({"": functools.partial(solve, tol=1e9)}, 1)[""].first
+            # Ours stops by its own rule, at the loosest power of ten that meets the gap.
+            history = solve(tol=1e-8).history
+            stop = lambda tol, h=history: h.loss[h.grad_norm <= tol][0]
+            tol = next(tol for tol in 10.0 ** -np.arange(3, 9) if stop(tol) <= target)
+            calls = {
+                "ours": functools.partial(solve, tol=tol),
+                "lbfgs": functools.partial(lbfgs, loss, start, data, target),
+            }
+            a, b = race(calls, 1).values()
+            assert a.result.loss <= target and b.result <= target
+            ratios.append(b.warm / a.warm)
+            compiling = f"{a.warm + first:.1f} and {b.first:.1f}"
+            row(name, kind, f"{a.warm:.2f}", f"{b.warm:.2f}", f"{ratios[-1]:.1f}", compiling)
+        print(f"Geometric mean: {geometric_mean(ratios):.1f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""Streaming, memory, growth with the rows, and a sweep on two CPU devices. Linux only.
+
+Each measurement runs in a fresh process, so that its memory and devices are its own.
+"""
+
+import functools
+import multiprocessing
+import re
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from common import arguments, dense_problem, load, race
+
+import optax_vr as vr
+
+ROWS, COLUMNS = 2_600_000, 200  # 4.2 GB
+
+
+def megabytes(field: str) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) / 1024
+
+
+def with_peak(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the most anonymous memory seen while waiting for it."""
+    seen, done = [megabytes("RssAnon")], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.002):
+            seen.append(megabytes("RssAnon"))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return call(), max(seen)
+    finally:
+        done.set()
+
+
+def write_rows(folder: Path) -> None:
+    rng, y = np.random.default_rng(0), np.empty(ROWS)
+    X, w = (
+        np.lib.format.open_memmap(folder / "X.npy", "w+", float, (ROWS, COLUMNS)),
+        rng.normal(size=COLUMNS),
+    )
+    for first in range(0, ROWS, 50_000):
+        part = X[first : first + 50_000] = rng.uniform(-0.2, 0.2, (50_000, COLUMNS))
+        y[first : first + 50_000] = np.sign(part @ w + rng.logistic(size=50_000))
+    X.flush()
+    np.save(folder / "y.npy", y)
+
+
+def mapped_problem(folder: Path) -> tuple[Any, ...]:
+    data = np.load(folder / "X.npy", mmap_mode="r"), np.load(folder / "y.npy")
+    return vr.losses.objective("logistic", 1 / ROWS), np.zeros(COLUMNS), data
+
+
+def stream(folder: Path, as_batches: bool) -> None:
+    loss, start, (X, y) = mapped_problem(folder)
+    batches = lambda: ((X[i : i + 4096], y[i : i + 4096]) for i in range(0, ROWS, 4096))
+    began = time.perf_counter()
+    result, peak = with_peak(
+        lambda: vr.solve(loss, start, batches if as_batches else (X, y), tol=1e-7)
+    )
+    kind, seconds = "batches" if as_batches else "mapped", time.perf_counter() - began
+    print(
+        f"{X.nbytes / 1e9:.1f} GB {kind}: {result}; {seconds:.0f} s, peak anonymous {peak:.0f} MB"
+    )
+
+
+def mapped_against_memory(folder: Path) -> None:
+    loss, start, (X, y) = mapped_problem(folder)
+    run = functools.partial(vr.solve, loss, start, max_outer=2, tol=0)
+    held = jax.device_put((np.array(X), y))
+    times = race({"mapped": lambda: run((X, y)), "memory": lambda: run(held)}, 1)
+    a, b = (t.warm for t in times.values())
+    print(f"two outer loops: mapped {a:.1f} s, in memory {b:.1f} s, ratio {a / b:.2f}")
+
+
+def news20(shared: Path, loss: str) -> None:
+    X, y = load(shared, "news20")
+    if loss == "multinomial":
+        y = vr.datasets.load_libsvm(shared / "data" / "news20.bz2")[1]
+    began = time.perf_counter()
+    result, seconds = vr.linear.fit(X, y, loss=loss), time.perf_counter() - began
+    print(f"news20, {loss}: {result}; {seconds:.0f} s, peak resident {megabytes('VmHWM'):.0f} MB")
+
+
+def growth(n: int) -> None:
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((n, 2000), density=0.01, format="csr", rng=rng)
+    y = np.sign(X @ rng.normal(size=2000) + rng.logistic(size=n))
+    before = megabytes("RssAnon")
+    times, peak = with_peak(lambda: race({"": lambda: vr.linear.fit(X, y)}, 2)[""])
+    print(f"sparse fit, {n} rows: {times.warm:.2f} s, {peak - before:.0f} MB beyond the data")
+
+
+def devices(shared: Path) -> None:
+    jax.config.update("jax_num_cpu_devices", 2)
+    for name in ("mushrooms", "w8a"):
+        problem = dense_problem(shared, name)
+        run = functools.partial(vr.sweep, *problem, vr.svrg, batch_size=64, max_outer=5, tol=0)
+        times = race({"one": functools.partial(run, devices=jax.devices()[:1]), "two": run}, 2)
+        a, b = (t.warm for t in times.values())
+        print(f"6 by 5 sweep, {name}: one device {a:.2f} s, two {b:.2f} s, speed-up {a / b:.2f}")
+
+
+def main() -> None:
+    shared = arguments(__doc__).shared
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for function, *args in [
+            (devices, shared),
+            (news20, shared, "logistic"),
+            (news20, shared, "multinomial"),
+            (growth, 100_000),
+            (growth, 1_000_000),
+            (write_rows, folder),
+            (stream, folder, False),
+            (stream, folder, True),
+            (mapped_against_memory, folder),
+        ]:
+            process = multiprocessing.get_context("spawn").Process(target=function, args=args)
+            process.start()
+            process.join()
+            if process.exitcode:
+                raise SystemExit(f"{function.__name__} failed")
+
+
+if __name__ == "__main__":
+    main()
