@@ -73,9 +73,7 @@ def main() -> None:
         header("data", *LOSSES)
         for i in range(0, len(cases), 3):
             row(cases[i]["data"], *(f"{ours[j]:.0f} ({theirs[j]})" for j in range(i, i + 3)))
-        print(
-            f"L-BFGS / ours: mean {geometric_mean(theirs / ours):.2f}, least {min(theirs / ours):.2f}"
-        )
+        print(f"Ratio: mean {geometric_mean(theirs / ours):.2f}, least {min(theirs / ours):.2f}")
     if "ablation" in args.parts:
         header("without", "L-BFGS passes / ours, mean", "least", f"unsolved in {BUDGET} passes")
         for name, switches in ABLATIONS.items():

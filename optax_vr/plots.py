@@ -135,7 +135,7 @@ def accumulator_growth(growth: Growth, ax: Any = None) -> Any:
     lines = [
         *ax.plot(broken(steps), broken(growth.trace), color=colour, linewidth=2.5),
         *ax.plot(steps[growth.ended], growth.trace[growth.ended], "kv"),
-        *right.plot(broken(steps), broken(growth.ratio), color=grey, linewidth=1),
+        *right.plot(broken(steps), broken(growth.ratio), color=grey, linewidth=0.7, alpha=0.5),
         right.axhline(growth.threshold, color=grey, linestyle=":"),
     ]
     ax.set(yscale="log", xlabel="step", ylabel="Tr G")

@@ -93,6 +93,11 @@ def test_chains_converge_and_compile_once(name):
     assert not seen and second.history.loss[1] != first.history.loss[1]
 
 
+def test_a_chain_gets_the_loss_that_optax_transforms_ask_for():
+    method = optax.chain(vr.svrg(0.3), optax.contrib.reduce_on_plateau(patience=10**6))
+    assert vr.solve(logistic, START, DATA, method).status == vr.Status.CONVERGED
+
+
 def test_a_closure_that_branches_on_its_floats_still_works():
     rate = optax.exponential_decay(0.4, 1, 0.5, end_value=0.1)
     result = vr.solve(logistic, START, DATA, vr.svrg(rate), max_outer=4, tol=0)

@@ -1,5 +1,7 @@
 """The stochastic Armijo search."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 

@@ -28,7 +28,7 @@ class Job:
     def update(self, grads: Tree, state: Any, params: Tree, **keywords: Any) -> tuple[Tree, Any]:
         method = in_epochs(self.method) if isinstance(state, PlainState) else self.method
         update = optax.with_extra_args_support(method).update
-        moves, new = update(grads, state, params, l1=self.l1, **keywords)
+        moves, new = update(grads, state, params, grad=grads, l1=self.l1, **keywords)
         moved = optax.apply_updates(params, _trees.cast_like(moves, params))
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.
         return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
@@ -93,7 +93,12 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
     job.objective.check(params)
     state = _initial_state(job, params, key)
     if job.l1 is not None:  # a method that cannot take it says so now, before any compiling
-        asked = {"value_fn": _trees.norm, "full_grad": params, "vr_phase": Phase.REVIEW}
+        asked = {
+            "value": 0.0,
+            "value_fn": _trees.norm,
+            "full_grad": params,
+            "vr_phase": Phase.REVIEW,
+        }
         jax.eval_shape(lambda: job.update(params, state, params, **asked))
     rtol = passes = 0.0
     if tol is None:

@@ -41,7 +41,9 @@ def open_loop(job: Job, carry: Carry, point: Point, keywords: dict[str, Any]) ->
     """The update that takes the snapshot."""
     grads = _trees.cast_like(point.grad, point.params)
     full = {"full_value": point.value, "full_grad": point.grad, "vr_phase": Phase.OPEN}
-    params, state = job.update(grads, carry.state, carry.params, **full, **keywords)
+    params, state = job.update(
+        grads, carry.state, carry.params, value=point.value, **full, **keywords
+    )
     return Inner(params, state, jax.tree.map(jnp.abs, params))
 
 

@@ -26,6 +26,7 @@ def _review(job: Job, carry: Carry, point: Point) -> Verdict:
         jax.tree.map(jnp.zeros_like, point.params),
         carry.state,
         point.params,
+        value=point.value,
         full_value=point.value,
         full_grad=point.grad,
         vr_phase=Phase.REVIEW,
