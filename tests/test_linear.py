@@ -83,8 +83,14 @@ def test_huber_agrees_with_newton():
     result = vr.linear.fit(X, VALUES, loss="huber")
     assert_same(result, *expected)
     assert result.loss == pytest.approx(value)
-    far = vr.linear.fit(X, VALUES + 1e4, loss="huber")  # at the start, no row has any curvature
-    assert_same(far, expected[0], expected[1] + 1e4)
+    far = vr.linear.fit(X, VALUES, loss="huber", init=(np.zeros(DIM), 1e4))
+    assert_same(far, *expected)  # at that start, no row has any curvature
+
+
+def test_an_offset_in_the_targets_moves_only_the_intercept():
+    options = {"loss": "squared", "l1": 0.04, "l2": 0}
+    coef, intercept = vr.linear.fit(X, VALUES, **options).params
+    assert_same(vr.linear.fit(X, VALUES + 1e6, **options), coef, intercept + 1e6)
 
 
 def test_weights_are_repeats_and_zero_is_removal():

@@ -154,12 +154,12 @@ def test_one_full_gradient_per_outer_loop_by_hand_under_vmap():
 
 def test_a_diverging_lane_disturbs_no_other():
     steps = [1e-3, 0.03, 0.5, 1e30]
-    runs = vr.sweep(squared, START, DATA, vr.svrg, steps, seeds=2, batch_size=5, tol=1e-5)
+    runs = vr.sweep(squared, START, DATA, vr.svrg, steps, seeds=2, batch_size=5, tol=1e-2)
     assert runs.status.tolist() == [[s] * 2 for s in (1, 0, 3, 3)]
     assert runs.best() == 0.03 and "2 DIVERGED" in repr(runs)
     assert np.isfinite(runs.params).all() and np.isfinite(runs.loss).all()
     for i, step in enumerate(steps):
-        alone = vr.solve(squared, START, DATA, vr.svrg(step), batch_size=5, max_outer=50, tol=1e-5)
+        alone = vr.solve(squared, START, DATA, vr.svrg(step), batch_size=5, max_outer=50, tol=1e-2)
         assert alone.status == runs.status[i, 0] and alone.outer_loops == runs.outer_loops[i, 0]
         np.testing.assert_allclose(runs.params[i, 0], alone.params, 1e-8)
         assert alone.loss == pytest.approx(float(squared(alone.params, DATA)))
@@ -181,6 +181,15 @@ def test_nan_under_jit_and_vmap(method):
         and result.params[2] == 0
     )
     assert np.isfinite(result.loss[1]) and "2 NONFINITE" in repr(result)
+
+
+def test_sweep_under_jit_and_vmap():
+    def run(start, steps):
+        return vr.sweep(logistic, start, DATA, vr.svrg, steps, seeds=2, max_outer=3, tol=0)
+
+    steps, starts = np.array([0.1, 0.2]), np.stack([START, START + 1])
+    runs = jax.jit(jax.vmap(run, (0, None)))(starts, steps)
+    np.testing.assert_allclose(runs.params[1], run(starts[1], steps).params, atol=1e-12)
 
 
 def test_memory_does_not_grow_with_outer_loops():

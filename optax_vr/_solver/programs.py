@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from optax_vr import _checks
 from optax_vr._solver import closures
 
 _CACHED_PROGRAMS = 24  # bounds the memory held for losses that are never seen again
@@ -14,8 +15,13 @@ _CACHED_PROGRAMS = 24  # bounds the memory held for losses that are never seen a
 
 @dataclasses.dataclass
 class _Entry:
-    jitted: Callable[..., Any]
+    donating: Callable[..., Any]
+    keeping: Callable[..., Any]  # for a traced carry, whose shape `vmap` may change
     takes_floats: bool = True
+
+    def __call__(self, function: Any, numbers: list[Any], carry: Any, *args: Any) -> Any:
+        jitted = self.keeping if _checks.is_traced((numbers, carry, args)) else self.donating
+        return jitted(function, numbers, carry, *args)
 
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
@@ -23,7 +29,7 @@ def _entry(skeleton: Hashable) -> _Entry:
     def optax_vr(function: Callable[..., Any], numbers: list[Any], carry: Any, *args: Any) -> Any:
         return function(closures.join(skeleton, iter(numbers)), carry, *args)
 
-    return _Entry(jax.jit(optax_vr, static_argnums=0, donate_argnums=2))
+    return _Entry(*(jax.jit(optax_vr, static_argnums=0, donate_argnums=d) for d in (2, ())))
 
 
 class Program:
@@ -40,10 +46,10 @@ class Program:
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
         if self._entry.takes_floats:
             try:
-                return self._entry.jitted(function, self._numbers, *args)
+                return self._entry(function, self._numbers, *args)
             except jax.errors.JAXTypeError:  # some closure branches on a float of its own
                 pass
         numbers, skeleton = closures.split(self._job, floats=False)
-        result = _entry(skeleton).jitted(function, numbers, *args)
+        result = _entry(skeleton)(function, numbers, *args)
         self._entry.takes_floats = False
         return result

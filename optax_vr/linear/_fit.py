@@ -172,7 +172,11 @@ def _fits(
             k: np.asarray(getattr(result, k))[()]
             for k in ("loss", "grad_norm", "outer_loops", "tol")
         }
-        offset = params[-1] if intercept else np.zeros(params.shape[1:], params.dtype)[()]
+        offset = (
+            params[-1] + problem.offset
+            if intercept
+            else np.zeros(params.shape[1:], params.dtype)[()]
+        )
         shown: dict[str, Any] = {
             "params": Params(params[: X.shape[1]], offset),
             "state": None,
@@ -183,10 +187,11 @@ def _fits(
 
 def _start(problem: Problem, init: Params | None) -> np.ndarray:
     params = np.zeros(problem.shape, problem.dtype)
+    features = len(params) - problem.objective.intercept
+    params[features:] = problem.objective.baseline
     if init is not None:
         coef, intercept = init
-        features = len(params) - problem.objective.intercept
         if np.shape(coef) != params[:features].shape:
             raise ValueError(f"init.coef has shape {np.shape(coef)}, not {params[:features].shape}")
-        params[:features], params[features:] = coef, intercept
+        params[:features], params[features:] = coef, intercept - problem.offset
     return params

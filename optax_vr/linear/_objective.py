@@ -59,6 +59,7 @@ class LinearObjective(Objective):
 
     l2: Any
     intercept: bool
+    baseline: Any  # the intercept to start from
     mean: jax.Array  # of each column, and 0 for the intercept
     spread: jax.Array  # each column's mean square, about its mean if there is an intercept
     steps: int
@@ -132,10 +133,9 @@ class LinearObjective(Objective):
         return value, grad, Memo(notes, memo.metric, params)
 
     def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
-        """About the size of a minibatch gradient at zero."""
-        slope = self._slope(
-            jnp.zeros((len(self.data.y), *params.shape[1:]), params.dtype), self.data.y
-        )
+        """About the size of a minibatch gradient where a fit starts by default."""
+        z = jnp.full((len(self.data.y), *params.shape[1:]), self.baseline, params.dtype)
+        slope = self._slope(z, self.data.y)
         mean_square = self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
         return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
 

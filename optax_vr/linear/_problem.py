@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     dtype: np.dtype
     classes: np.ndarray | None
     total_weight: float
+    offset: float  # taken out of the targets, and to be added to the intercept
 
 
 class Plan(NamedTuple):
@@ -97,6 +98,12 @@ def lay_out(
     mean, spread, leverage = _statistics(
         X, weight, intercept, 1 / total if l2 is None else l2, mesh
     )
+    # Starting from the mean target keeps its size out of the tolerance and the rounding.
+    typical = offset = 0.0
+    if intercept and classes is None:
+        typical = float(sharding.from_all_processes(np.sum(weight * y), mesh).sum())
+    if loss in ("squared", "huber"):
+        y, offset = y - typical, typical
 
     shape = (len(mean), len(classes)) if loss == "multinomial" else (len(mean),)
     entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
@@ -125,10 +132,11 @@ def lay_out(
         chunk_size=None,
         l2=0.0,
         intercept=intercept,
+        baseline=math.log(typical) if loss == "poisson" and typical > 0 else 0.0,
         mean=mean if mesh else rows.to_device(mean),
         spread=spread if mesh else rows.to_device(spread),
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         chunks_per_row=chunks_per_row,
     )
-    return Problem(objective, shape, X.dtype, classes, float(total))
+    return Problem(objective, shape, X.dtype, classes, float(total), offset)
