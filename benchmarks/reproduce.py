@@ -81,7 +81,9 @@ def draw(name: str, plot: Any, grid: list[list[vr.Comparison]]) -> None:
         if len(axes) > 1:  # the legend stands for the row, whose best step sizes differ
             for text in axes[-1].get_legend().get_texts():
                 text.set_text(text.get_text().partition(", step")[0])
-    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110 if len(grid) == 1 else 75)
+    figure.savefig(
+        DOCS / "figures" / f"{name}.png", dpi=110 if len(grid) == 1 else 75, bbox_inches="tight"
+    )
 
 
 def main() -> None:

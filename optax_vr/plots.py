@@ -16,7 +16,7 @@ from optax_vr._study.growth import Growth
 __all__ = ["accumulator_growth", "convergence", "sensitivity"]
 
 SIZE = (7.5, 4.2)  # inches
-_CAP = 10.0
+_FLOOR, _CAP = 1e-18, 10.0  # the floor gives an exact zero a place on a log scale
 # Okabe and Ito's colours, and then Paul Tol's muted ones: both safe for colour-blind readers.
 _STYLES = {
     "auto_svrg": ("#000000", "o"),
@@ -82,7 +82,7 @@ def convergence(comparison: Comparison, ax: Any = None) -> Any:
         cap = np.fmax(_CAP, norms[0, 0])
         grid = np.linspace(passes[:, 0].max(), np.nanmax(passes), 200)
         # Seeds take their snapshots at different passes, and one that has stopped stays put.
-        logs = np.log(np.maximum(np.fmin(norms, cap), np.finfo(norms.dtype).tiny))
+        logs = np.log(np.maximum(np.fmin(norms, cap), _FLOOR))
         curves = [np.interp(grid, x[~np.isnan(x)], y[~np.isnan(x)]) for x, y in zip(passes, logs)]
         low, median, high = np.exp(np.quantile(curves, [0, 0.5, 1], axis=0))
         style = _style(name)
@@ -105,7 +105,7 @@ def sensitivity(comparison: Comparison, ax: Any = None) -> Any:
     """
     ax, entries, crosses = _axes(ax), [], []
     for name, runs in comparison.runs.items():
-        norms, style = np.clip(median_grad_norm(runs), 1e-20, _CAP), _style(name)
+        norms, style = np.clip(median_grad_norm(runs), _FLOOR, _CAP), _style(name)
         if not runs.tuned:
             entries.append((ax.axhline(norms[0], color=style["color"]), name))
             continue

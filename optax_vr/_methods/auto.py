@@ -64,7 +64,7 @@ def _free(snapshot: jax.Array, l1: jax.Array | None) -> jax.Array | None:
 
 @dataclasses.dataclass(frozen=True)
 class Auto:
-    """The fields after `inner_steps` switch ingredients off, for the ablation benchmark."""
+    """The fields after `inner_steps` are for `linear.fit` and for the ablation benchmark."""
 
     inner_steps: Any = None
     memory: int = 10
@@ -76,6 +76,7 @@ class Auto:
     def init(self, params: Tree) -> AutoState:
         size, dtype = _trees.size(params), _trees.scalar_dtype(params)
         full = lambda value, *shape: jnp.full(shape, value, dtype)
+        own = size if self.scaled else 1  # entries of the scaling
         epoch = initial_epoch(self.inner_steps)
         if self.inner_steps is None:
             epoch = max(epoch // 2, min(epoch, _SHORTEST_LOOP))
@@ -86,7 +87,7 @@ class Auto:
             record=acceptance.new_record(dtype),
             pairs=secants.new_secants(self.memory, size, dtype),
             scales=Scales(
-                full(0, size), full(0, size), full(1, size), full(0), full(0), full(0, size)
+                full(0, own), full(0, own), full(1, own), full(0), full(0), full(0, size)
             ),
             descent=momentum.new_descent(full(0, size)),
             rest=full(0, size),
@@ -141,7 +142,7 @@ class Auto:
         change = _flat(change)
         work = _trees.vdot(change, _flat(params) - _flat(state.snapshot))
         state = state._replace(loop=state.loop.advance(evaluations))
-        if self.scaled and context.curvature is None:
+        if self.scaled:
             seen = jnp.maximum(state.scales.seen, curvature.seen_curvature(change, work))
             state = state._replace(scales=state.scales._replace(seen=seen))
         return self._move(state, params, change, jnp.maximum(work, 0), context)
@@ -187,7 +188,7 @@ class Auto:
         accepted = state.loop.verdict.accepted
         floor = momentum.noise_curvature(state.descent) / _STEP_GROWTH
         floor = jnp.where(accepted & jnp.isfinite(floor), floor, scales.floor)
-        if self.scaled and context.curvature is None:
+        if self.scaled:
             levels = curvature.track_scales(scales.levels, jnp.where(accepted, scales.seen, 0))
             diagonal = curvature.scaling(levels)
             floor *= jnp.min(diagonal / scales.diagonal, initial=1)
@@ -216,6 +217,7 @@ class Auto:
             jnp.where(outer == 0, slope, scales.direction),
             signs.astype(snapshot.dtype) * jax.lax.rsqrt(scales.diagonal),
         )
+        seen = seen if self.scaled else scales.seen
         scales = scales._replace(smoothness=smoothness, direction=direction, seen=seen)
         return scales, 1 + curvature.POWER_STEPS + (not context.centred)
 

@@ -29,7 +29,8 @@ def _entry(skeleton: Hashable) -> _Entry:
     def optax_vr(function: Callable[..., Any], numbers: list[Any], carry: Any, *args: Any) -> Any:
         return function(closures.join(skeleton, iter(numbers)), carry, *args)
 
-    return _Entry(*(jax.jit(optax_vr, static_argnums=0, donate_argnums=d) for d in (2, ())))
+    jit = functools.partial(jax.jit, optax_vr, static_argnums=0)
+    return _Entry(jit(donate_argnums=2), jit())
 
 
 class Program:

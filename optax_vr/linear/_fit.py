@@ -16,7 +16,7 @@ from optax_vr._solver.run import run
 from optax_vr.linear import _inputs
 from optax_vr.linear._problem import Problem, lay_out
 
-_SECANT_ENTRIES = 2**22  # bounds the memory of the secant pairs of a very wide model
+_SECANT_ENTRIES = 2**21  # bounds the memory of the secant pairs of a very wide model
 
 
 class Params(NamedTuple):
@@ -151,12 +151,11 @@ def _fits(
             X, y, loss, sample_weight, bool(intercept), penalties[-1][0], smooth, mesh
         )
     params = _start(problem, init)
-    memory = min(Auto.memory, max(3, _SECANT_ENTRIES // params.size))
+    memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
     # With a Hessian there is nothing for momentum to gain, unless the classes share it.
     rough = not problem.objective.hessian_rows or params.ndim > 1
-    method = transformation(Auto(problem.objective.steps, memory, accelerated=rough))
-    penalised = np.ones_like(params)
-    penalised[X.shape[1] :] = 0
+    method = transformation(Auto(problem.objective.steps, memory, scaled=False, accelerated=rough))
+    penalised = (np.arange(len(params)) < X.shape[1]).reshape(-1, *[1] * (params.ndim - 1))
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2
         objective = dataclasses.replace(problem.objective, l2=l2)
@@ -168,7 +167,7 @@ def _fits(
         params = np.array(result.params)
         if intercept and params.ndim > 1:  # a shift common to all classes changes nothing
             params[-1] -= params[-1].mean()
-        numbers = {
+        numbers: dict[str, Any] = {
             k: np.asarray(getattr(result, k))[()]
             for k in ("loss", "grad_norm", "outer_loops", "tol")
         }
