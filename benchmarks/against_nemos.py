@@ -35,7 +35,10 @@ def main() -> None:
         runs = [nemos_run(*problem, step, seed, 64, 10) for step in STEPS for seed in range(SEEDS)]
         tasks["6 by 5 sweep, 10 loops, batch 64"] = ours, runs
         for task, (ours, runs) in tasks.items():
-            times = race({"ours": ours, "nemos": lambda runs=runs: [run() for run in runs]}, 3)
+            times = race(
+                {"ours": ours, "nemos": lambda runs=runs: [run() for run in runs]},
+                5 if name == "mushrooms" else 1,
+            )
             a, b = times["ours"], times["nemos"]
             assert all(int(run.state.iter_num) == 10 for run in b.result)
             first = f"{a.first:.1f} and {b.first:.1f}"

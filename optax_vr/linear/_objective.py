@@ -166,10 +166,10 @@ class LinearObjective(Objective):
             return memo._replace(metric=memo.metric._replace(diagonal=diagonal)), 0.0
 
         def refresh(memo: Memo) -> Memo:
-            # The jitter keeps the factorisation clear of rounding where columns are collinear.
             hessian = self._hessian(key, memo if self.steps > 1 else with_chances(memo))
             typical = level * (self.spread + self.mean**2)
-            # A column that the sample missed gets its typical curvature.
+            # A column that the sample missed gets its typical curvature. The others get a trace of
+            # it, which keeps the factorisation clear of rounding where columns are collinear.
             extra = ridge + jnp.where(jnp.diag(hessian) > 0, eps ** (2 / 3), 1) * typical
             inverse = _inverse(hessian + jnp.diag(jnp.where(extra > 0, extra, 1)))
             factored = memo.rows._replace(factored=notes.curvature)
