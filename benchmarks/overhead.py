@@ -43,7 +43,7 @@ def main() -> None:
         theirs = functools.partial(bare.svrg_family, twin, loss, start, data, b, loops, ETA)
         if twin in ("adagrad", "hybrid"):
             theirs = functools.partial(bare.adagrad, twin == "hybrid", loss, start, data, b, loops)
-        times = race({"ours": ours, "bare": theirs}, 15 if name == "mushrooms" else 5)
+        times = race({"ours": ours, "bare": theirs}, 11 if name == "mushrooms" else 3)
         step = 1e6 * times["ours"].warm / np.nansum(times["ours"].result.history.inner_steps)
         bare_step = 1e6 * times["bare"].warm / int(times["bare"].result[-1])
         cells = (f"{x:.2f}" for x in (step, bare_step, step / bare_step, times["ours"].first))

@@ -13,7 +13,8 @@ from optax_vr._study.compare import METHODS
 
 pytestmark = needs_shared
 LOSSES = ("logistic", "squared", "huber")
-PAPER = ["a1a", "mushrooms", "phishing", pytest.param("w8a", marks=pytest.mark.slow)]
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+PAPER = ["a1a", "mushrooms", slow("phishing"), slow("w8a")]
 MAKE = {name: m if callable(m) else (lambda _, m=m: m) for name, m in METHODS.items()}
 MAKE["adasvrg_full"] = lambda _: vr.adasvrg(variant="full")
 
@@ -74,9 +75,10 @@ def test_the_full_variant_converges_for_every_seed(data):
     assert all(run(data, loss, "adasvrg_full").grad_norm.max() < 1e-2 for loss in LOSSES)
 
 
-def test_the_default_method_beats_lbfgs_and_the_tuned_methods():
+@pytest.mark.parametrize("left_out", ["w8a", slow(None)])
+def test_the_default_method_beats_lbfgs_and_the_tuned_methods(left_out):
     ratios = []
-    for row in reference("optima.csv"):
+    for row in (row for row in reference("optima.csv") if row["data"] != left_out):
         args, best = problem(row["data"], row["loss"]), float(row["f_star"])
         passes, norms = [], []
         for seed in range(5):

@@ -141,21 +141,29 @@ def _lane_size(setup: tuple[Job, Any], _: None, step: Any, key: Any, params: Tre
     return jnp.zeros((0, 1 + (_CARRY_COPIES * held + min(made, chunks.ACTIVATION_BYTES)) // 1024))
 
 
-def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Carry | None) -> Carry:
-    """Maps `run(job, key, carry)` over groups and their lanes, and the groups over the devices."""
+def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared: Any) -> Carry:
+    """Maps `run(job, key, carry, *shared)` over groups and lanes, and the groups over devices."""
     job, mesh = setup
-    one = lambda step, key, carry: run(_lane(job, step), key, carry)
-    mapped: Any = jax.vmap(jax.vmap(one, (0, None, 0)))
+
+    def local(grid: Tree, carry: Any, data: Tree, shared: Tree) -> Carry:
+        seen = dataclasses.replace(job, objective=dataclasses.replace(job.objective, data=data))
+        one = lambda step, key, carry: run(_lane(seen, step), key, carry, *shared)
+        return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, carry)
+
+    mapped: Any = local
     if mesh is not None:
-        split = P("lanes")
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return mapped(*grid, carry)
+        specs = (P("lanes"), P("lanes"), P(), P())
+        mapped = jax.shard_map(
+            local, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
+        )
+    return mapped(grid, carry, job.objective.data, shared)
 
 
 def _start(setup: tuple[Job, Any], _: None, grid: Tree, params: Tree, tol: Any) -> Carry:
-    return _over_grid(setup, lambda job, key, _: start(job, None, params, key, tol), grid, None)
+    run = lambda job, key, _, params, tol: start(job, None, params, key, tol)
+    return _over_grid(setup, run, grid, None, params, tol)
 
 
 def _advance(setup: tuple[Job, Any], carry: Carry, grid: Tree, count: Any) -> Carry:
-    run = lambda job, key, carry: loops.advance(job, carry, count, key)
-    return _over_grid(setup, run, grid, carry)
+    run = lambda job, key, carry, count: loops.advance(job, carry, count, key)
+    return _over_grid(setup, run, grid, carry, count)
