@@ -31,8 +31,8 @@ def arguments(description: str | None, *extra: tuple[str, dict[str, Any]]) -> ar
     return parsed
 
 
-def load(shared: Path, name: str) -> tuple[Any, np.ndarray]:
-    """A binary problem: SciPy CSR rows, or an array for "dense"; labels of -1 and +1."""
+def load(shared: Path, name: str, classes: bool = False) -> tuple[Any, np.ndarray]:
+    """SciPy CSR rows, or an array for "dense"; labels of -1 and +1, or news20's `classes`."""
     if name == "dense":
         rng = np.random.default_rng(0)
         rotation = np.linalg.qr(rng.normal(size=(200, 200)))[0]
@@ -41,7 +41,8 @@ def load(shared: Path, name: str) -> tuple[Any, np.ndarray]:
     if name == "news20":
         X, y = vr.datasets.load_libsvm(shared / "data" / "news20.bz2")
         norms = np.sqrt(np.asarray(X.multiply(X).sum(axis=1)))
-        return X.multiply(1 / np.where(norms > 0, norms, 1)).tocsr(), np.where(y > 10, 1.0, -1.0)
+        X = X.multiply(1 / np.where(norms > 0, norms, 1)).tocsr()
+        return X, y if classes else np.where(y > 10, 1.0, -1.0)
     X, y = vr.datasets.load_libsvm(shared / "data" / name)
     return X, vr.datasets.signed_labels(y)
 

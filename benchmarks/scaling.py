@@ -84,9 +84,7 @@ def mapped_against_memory(folder: Path) -> None:
 
 
 def news20(shared: Path, loss: str) -> None:
-    X, y = load(shared, "news20")
-    if loss == "multinomial":
-        y = vr.datasets.load_libsvm(shared / "data" / "news20.bz2")[1]
+    X, y = load(shared, "news20", classes=loss == "multinomial")
     began = time.perf_counter()
     result, seconds = vr.linear.fit(X, y, loss=loss), time.perf_counter() - began
     print(f"news20, {loss}: {result}; {seconds:.0f} s, peak resident {megabytes('VmHWM'):.0f} MB")
