@@ -147,7 +147,7 @@ def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared
 
     def local(grid: Tree, carry: Any, data: Tree, shared: Tree) -> Carry:
         seen = dataclasses.replace(job, objective=dataclasses.replace(job.objective, data=data))
-        one = lambda step, key, carry: run(_lane(seen, step), key, carry, *shared)
+        one: Any = lambda step, key, carry: run(_lane(seen, step), key, carry, *shared)
         return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, carry)
 
     mapped: Any = local
