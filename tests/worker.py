@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
-from optax_vr._solver import arguments, run
+from optax_vr._solver import arguments, run, sharding
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7
@@ -72,6 +72,15 @@ def two_processes(port, process, folder):
     vr.solve(loss, START, (X[mine], Y[mine]), max_outer=2, **options)
     assert_optimal(vr.solve(loss, START, (X[mine], Y[mine]), **options).params)
     assert_optimal(vr.linear.fit(X[mine], Y[mine], fit_intercept=False, mesh=mesh).params.coef)
+    single = np.float32(X)
+    expected = vr.linear.fit(X, Y)
+    for labels in ([0.1, 0.7], [2**53, 2**53 + 1], ["no", "yes, twice"]):
+        with jax.enable_x64(False):
+            y = np.array(labels)[(Y > 0).astype(int)]
+            result = vr.linear.fit(single[mine], y[mine].tolist(), mesh=mesh)
+            counts = sharding.from_all_processes([2**24 + 1.0], mesh)
+        assert result.classes.tolist() == labels and np.sum(counts) == 2**25 + 2
+        np.testing.assert_allclose(result.params.coef, expected.params.coef, atol=1e-3)
 
 
 def resumable(**options):

@@ -1,6 +1,7 @@
 """Rows spread over the devices of a mesh, and the loops run once per device."""
 
 import dataclasses
+import io
 from collections.abc import Callable
 from typing import Any
 
@@ -72,11 +73,23 @@ def own_rows(leaf: Any) -> np.ndarray:
     return np.concatenate([pieces[start] for start in sorted(pieces)])
 
 
-def from_all_processes(array: Any, mesh: Mesh | None) -> np.ndarray:
-    """Each process's small array, stacked."""
+def from_all_processes(array: Any, mesh: Mesh | None) -> list[np.ndarray]:
+    """Each process's small array, of any shape.
+
+    They cross as bytes: as JAX arrays they would be rounded to 32 bits unless x64 is on.
+    """
     if mesh is None or not mesh.is_multi_process:
-        return np.asarray(array)[None]
-    return np.asarray(multihost_utils.process_allgather(array))
+        return [np.asarray(array)]
+    np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+    mine = np.frombuffer(buffer.getvalue(), np.uint8)
+    with jax.set_mesh(None):
+        longest = multihost_utils.process_allgather(np.int32(len(mine))).max()
+        everyone = multihost_utils.process_allgather(np.pad(mine, (0, longest - len(mine))))
+    return [np.load(io.BytesIO(row.tobytes())) for row in everyone]
+
+
+def sum_over_processes(array: Any, mesh: Mesh | None) -> np.ndarray:
+    return np.sum(from_all_processes(array, mesh), axis=0)
 
 
 def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
@@ -97,7 +110,7 @@ def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
     mine = np.array([device.process_index == jax.process_index() for device in mesh.devices.flat])
     shares = np.zeros(mesh.size, np.int32)
     shares[mine] = [len(part) for part in np.array_split(np.empty((n, 0)), mine.sum())]
-    everyone = from_all_processes(shares, mesh)
+    everyone = np.stack(from_all_processes(shares, mesh))
     if not everyone.any(axis=1).all():
         raise ValueError("data has no rows on some process; give each process at least one")
     counts, firsts = everyone.sum(axis=0), np.minimum(np.cumsum(shares) - shares, n - 1)

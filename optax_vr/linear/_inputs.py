@@ -4,6 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from optax_vr._solver import sharding, sparse
 
@@ -12,22 +13,43 @@ BINARY = ("logistic", "squared_hinge")
 
 def features(X: Any) -> Any:
     """A NumPy array or SciPy CSR matrix: float32 if given in at most 32 bits, else float64."""
-    frame = hasattr(X, "columns") and hasattr(X, "dtypes")
-    if frame and hasattr(X, "sparse") and all(dtype.fill_value == 0 for dtype in X.dtypes):
-        X = X.sparse.to_coo()
-    elif frame:
-        for name, dtype in X.dtypes.items():
-            if getattr(dtype, "kind", "O") not in "biuf":
-                raise TypeError(f"column {name!r} of X has dtype {dtype}; encode it as numbers")
-        single = all(dtype == np.float32 for dtype in X.dtypes)
-        X = X.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    if hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X.dtypes, "items"):
+        X = _from_pandas(X)
+    elif hasattr(X, "columns") and hasattr(X, "schema"):
+        X = _from_columns(X)
     X = sparse.as_csr(X) if sparse.is_sparse(X) else sharding.own_rows(X)
+    if X.dtype.names:
+        X = structured_to_unstructured(X)
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, got shape {X.shape}; use X.reshape(-1, 1)")
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
     narrow = X.dtype.kind in "fV" and X.dtype.itemsize <= 4
     return _numbers("X", X, np.float32 if narrow else np.float64)
+
+
+def _from_pandas(frame: Any) -> Any:
+    if hasattr(frame, "sparse") and all(getattr(t, "fill_value", 1) == 0 for t in frame.dtypes):
+        return frame.sparse.to_coo()
+    for name, dtype in frame.dtypes.items():
+        if getattr(dtype, "kind", "O") not in "biuf":
+            raise TypeError(f"column {name!r} of X has dtype {dtype}; encode it as numbers")
+    single = all(dtype == np.float32 for dtype in frame.dtypes)
+    return frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+
+
+def _from_columns(frame: Any) -> np.ndarray:
+    """A Polars frame or an Arrow table. Read whole, it would be cast to a type of its choosing."""
+    if not hasattr(frame, "shape"):
+        raise TypeError(f"X is a {type(frame).__name__}, which holds no rows yet; collect it first")
+    columns = []
+    for name in getattr(frame, "column_names", frame.columns):
+        column = np.asarray(frame[name])
+        if column.dtype.kind == "O" and any(isinstance(x, str | bytes) for x in column):
+            raise TypeError(f"column {name!r} of X holds text; encode it as numbers")
+        dtype = np.float32 if column.dtype == np.float32 else np.float64
+        columns.append(_numbers(f"column {name!r} of X", column, dtype))
+    return np.column_stack(columns) if columns else np.empty(frame.shape)
 
 
 def _numbers(name: str, array: Any, dtype: Any) -> Any:
@@ -96,9 +118,13 @@ def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple
     y = y[kept]
     classes = np.unique(y)
     if mesh is not None and mesh.is_multi_process:  # a process may not hold every class
-        classes = _numbers("y (across processes)", classes, np.float64)
-        most = sharding.from_all_processes(len(classes), mesh).max()
-        classes = np.unique(sharding.from_all_processes(np.resize(classes, most), mesh))
+        classes = np.array(classes.tolist()) if classes.dtype.kind == "O" else classes
+        everyone = sharding.from_all_processes(classes, mesh)
+        text = {x.dtype.kind in "SU" for x in everyone}
+        if len(text) > 1 or len({x.dtype for x in everyone if x.dtype.kind == "f"}) > 1:
+            kinds = " and ".join(sorted({str(x.dtype) for x in everyone}))
+            raise TypeError(f"y has the dtypes {kinds} in different processes; give all the same")
+        classes = np.unique(np.concatenate(everyone))
     if len(classes) < 2:
         raise ValueError(f"y holds only one class, {classes[0]}; classification needs at least two")
     if loss == "multinomial":

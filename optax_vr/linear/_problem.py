@@ -70,7 +70,7 @@ def _statistics(
     mean = np.zeros(d, X.dtype)
     if intercept:
         mean = weight @ X if is_sparse else np.einsum("ij,i->j", X, weight)
-    second, mean = sharding.from_all_processes(np.stack([second, mean]), mesh).sum(axis=0)
+    second, mean = sharding.sum_over_processes(np.stack([second, mean]), mesh)
     inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + X.dtype.type(4 * l2), np.inf)
     leverage = squares @ inverse if is_sparse else np.einsum("ij,ij,j->i", X, X, inverse)
     # A constant column repeats the intercept; what is left of its spread is rounding.
@@ -93,7 +93,7 @@ def lay_out(
         if not np.isfinite(X.data if scipy.sparse.issparse(X) else X).all():
             _inputs.refuse_non_finite(X)  # while rows still have the caller's numbers
         X, weight = X[kept], weight[kept]
-    total, n = sharding.from_all_processes([weight.sum(), len(weight)], mesh).sum(axis=0)
+    total, n = sharding.sum_over_processes([weight.sum(), len(weight)], mesh)
     weight, n = (weight / total).astype(X.dtype), int(n)
     mean, spread, leverage = _statistics(
         X, weight, intercept, 1 / total if l2 is None else l2, mesh
@@ -101,7 +101,7 @@ def lay_out(
     # Starting from the mean target keeps its size out of the tolerance and the rounding.
     typical = offset = 0.0
     if intercept and classes is None:
-        typical = float(sharding.from_all_processes(np.sum(weight * y), mesh).sum())
+        typical = float(sharding.sum_over_processes(np.sum(weight * y), mesh))
     if loss in ("squared", "huber"):
         y, offset = y - typical, typical
 
