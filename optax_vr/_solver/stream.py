@@ -94,7 +94,8 @@ class Stream:
                 break
             inner, going = self.program(_open, None, carry, point, self._opening(carry))
             # The host cuts the next block while the device works on the last.
-            for block, steps in self._blocks(carry, int(find_loops(inner.state)[0].length)):
+            length = int(find_loops(inner.state)[0].length)
+            for block, steps in self._blocks(carry, length) if going else ():
                 if not going:
                     break
                 inner, going = self.program(_run_block, inner, block, np.int32(steps))
