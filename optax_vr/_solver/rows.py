@@ -1,6 +1,7 @@
 """A pytree of arrays, seen as rows."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -29,9 +30,15 @@ def as_array(leaf: Any, where: str) -> Any:
     return array
 
 
+def with_dicts(data: Tree) -> Tree:
+    """`data` with a dict for each mapping that JAX takes for a leaf, such as an `.npz` archive."""
+    opened = lambda x: with_dicts(dict(x)) if isinstance(x, Mapping) and not _is_leaf(x) else x
+    return jax.tree.map(opened, data, is_leaf=_is_leaf)
+
+
 def checked(data: Tree, name: str = "data") -> Tree:
     """`data` with arrays for leaves, all of one leading length."""
-    pairs, structure = jax.tree.flatten_with_path(data, is_leaf=_is_leaf)
+    pairs, structure = jax.tree.flatten_with_path(with_dicts(data), is_leaf=_is_leaf)
     places = [name + jax.tree_util.keystr(path) for path, _ in pairs]
     leaves = [as_array(leaf, place) for (_, leaf), place in zip(pairs, places)]
     if not leaves:

@@ -9,7 +9,7 @@ import optax
 
 from optax_vr import _checks
 from optax_vr._methods.auto import auto_svrg
-from optax_vr._solver import arguments, sharding, sources
+from optax_vr._solver import arguments, rows, sharding, sources
 from optax_vr._solver.objective import Objective
 from optax_vr._solver.result import Result
 from optax_vr._solver.run import run
@@ -45,9 +45,10 @@ def solve(
     Args:
       loss: `loss(params, batch)`, the mean over the batch with any regulariser included.
       params: where to start: a pytree of floating-point arrays.
-      data: a pytree of arrays with one leading length. A sparse matrix reaches the loss as an
-        object that supports `@`. Memory-mapped arrays are streamed, and so is a re-iterable of
-        batches, or a function that returns an iterator of them.
+      data: a pytree of arrays with one leading length. Any mapping, such as an `.npz` archive,
+        reaches the loss as a dict, and a sparse matrix as an object that supports `@`.
+        Memory-mapped arrays are streamed, and so is a re-iterable of batches, or a function that
+        returns an iterator of them.
       method: one of this package's transformations, a chain that holds one, or a plain Optax
         optimizer, for which an outer loop is an epoch. None is `auto_svrg()`.
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
@@ -86,6 +87,7 @@ def solve(
     if resume is not None and getattr(resume, "_carry", None) is None:
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
     source: Any = None
+    data = rows.with_dicts(data)
     if sources.is_source(data):
         if mesh is not None:
             raise ValueError("a source of batches cannot be sharded; leave out mesh")

@@ -1,7 +1,7 @@
 """Data that stays on the host: memory-mapped arrays, or a source of batches."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,7 +19,8 @@ def is_mapped(data: Tree) -> bool:
 
 def is_source(data: Any) -> bool:
     """Anything to iterate over or call that is neither an array nor a container of arrays."""
-    if jax.tree_util.is_tree_node(type(data)) or hasattr(data, "shape") or isinstance(data, str):
+    array = hasattr(data, "shape") or hasattr(data, "__array__")
+    if array or jax.tree_util.is_tree_node(type(data)) or isinstance(data, str | Mapping):
         return False
     return callable(data) or hasattr(data, "__iter__")
 

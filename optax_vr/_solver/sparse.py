@@ -42,6 +42,7 @@ class SparseRows:
     reserve: int = _static()  # the chunks that any minibatch fits in
 
     ndim = 2
+    __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
 
     @property
     def dtype(self) -> Any:
@@ -65,15 +66,16 @@ class SparseRows:
         return jax.lax.fori_loop(0, -(-chunks // tile), one, total)
 
     def __matmul__(self, weights: jax.Array) -> jax.Array:
+        weights = jnp.asarray(weights)
         if weights.ndim not in (1, 2) or weights.shape[0] != self.shape[1]:
             raise ValueError(f"cannot multiply rows of shape {self.shape} by {weights.shape}")
 
         def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
-            picked = gather(jnp.asarray(weights), columns)
+            picked = gather(weights, columns)
             if weights.ndim == 2:
                 return (picked * values[..., None]).sum(axis=1)
-            ones = jnp.ones(values.shape[1], values.dtype)
-            return jnp.matmul(picked * values, ones, precision="highest")
+            terms = picked * values
+            return jnp.matmul(terms, jnp.ones(values.shape[1], terms.dtype), precision="highest")
 
         if self.owners is None and weights.ndim == 1:
             return sums(self.columns, self.values)
@@ -81,7 +83,10 @@ class SparseRows:
         return self._tiled(lambda total, c, v, owners: _scatter(total, owners, sums(c, v)), total)
 
     def __rmatmul__(self, weights: jax.Array) -> jax.Array:
-        by_row = weights.T
+        weights = jnp.asarray(weights)
+        if weights.ndim not in (1, 2) or weights.shape[-1] != self.shape[0]:
+            raise ValueError(f"cannot multiply {weights.shape} by rows of shape {self.shape}")
+        by_row = weights.T.astype(jnp.result_type(self.dtype, weights))
 
         def add(total: jax.Array, columns: jax.Array, values: jax.Array, owners: Any) -> jax.Array:
             values = values if weights.ndim == 1 else values[..., None]

@@ -7,6 +7,8 @@ from typing import NamedTuple
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _INDEX = re.compile(r"[+-]?\d{1,30}", re.A)
 
+_LABELS = re.compile(r"[+-]?\d+(,[+-]?\d+)+,?", re.A)
+
 
 class Indices(NamedTuple):
     lowest: int
@@ -36,14 +38,21 @@ def _refuse_other_formats(line: str) -> None:
     if ":" not in line and (re.search("[,;]", line) or len(line.split()) > 2):
         raise ValueError(
             f"{_quoted(line)} looks like CSV or a plain table, not 'label index:value ...'"
+            + ", or like a row of a multilabel file, which is not read"
+            * bool(_LABELS.fullmatch(line))
         )
 
 
 def _tidy_line(line: str, indices: Indices) -> str:
     _refuse_other_formats(line)
-    label, *pairs = line.split()
+    label, *pairs = re.sub(r",\s+", ",", line).split()
     if ":" in label:
         raise ValueError(f"the label is missing before {_quoted(label)}")
+    if _LABELS.fullmatch(label):
+        either = ", or a decimal comma, for which write a point" * (label.count(",") == 1)
+        raise ValueError(
+            f"the label {_quoted(label)} is several labels{either}; multilabel files are not read"
+        )
     label, values = _number(label, "label"), {}
     for pair in pairs:
         name, colon, value = pair.partition(":")
