@@ -69,11 +69,14 @@ class SparseRows:
         weights = jnp.asarray(weights)
         if weights.ndim not in (1, 2) or weights.shape[0] != self.shape[1]:
             raise ValueError(f"cannot multiply rows of shape {self.shape} by {weights.shape}")
+        if jnp.result_type(self.dtype, weights) == jnp.bool_:
+            return self @ weights.astype(jnp.int32) > 0
 
         def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
             picked = gather(weights, columns)
             if weights.ndim == 2:
-                return (picked * values[..., None]).sum(axis=1)
+                terms = picked * values[..., None]
+                return terms.sum(axis=1, dtype=terms.dtype)
             terms = picked * values
             return jnp.matmul(terms, jnp.ones(values.shape[1], terms.dtype), precision="highest")
 
@@ -86,6 +89,8 @@ class SparseRows:
         weights = jnp.asarray(weights)
         if weights.ndim not in (1, 2) or weights.shape[-1] != self.shape[0]:
             raise ValueError(f"cannot multiply {weights.shape} by rows of shape {self.shape}")
+        if jnp.result_type(self.dtype, weights) == jnp.bool_:
+            return weights.astype(jnp.int32) @ self > 0
         by_row = weights.T.astype(jnp.result_type(self.dtype, weights))
 
         def add(total: jax.Array, columns: jax.Array, values: jax.Array, owners: Any) -> jax.Array:
