@@ -67,7 +67,7 @@ BY_NAME = {f.__name__: f for f in (logistic, squared, huber, squared_hinge, pois
 
 
 @dataclasses.dataclass(frozen=True)
-class _Objective:
+class Penalised:
     loss: Callable[[jax.Array, jax.Array], jax.Array]
     l2: Any
 
@@ -92,4 +92,4 @@ def objective(loss: str, l2: Any = 0.0) -> Callable[[jax.Array, Any], jax.Array]
       [2.]
     """
     _checks.option("loss", loss, BY_NAME)
-    return _Objective(BY_NAME[loss], _checks.non_negative("l2", l2))
+    return Penalised(BY_NAME[loss], _checks.non_negative("l2", l2))

@@ -1,5 +1,6 @@
 """Problems and helpers that the tests share."""
 
+import contextlib
 import csv
 import functools
 from pathlib import Path
@@ -87,6 +88,17 @@ def by_hand(method, loss, params, data, batches, route="full_value_fn"):
         params, state = step(params, state, rows, full_grad)
         iterates.append(params)
     return iterates, state
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+    note = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def counted(loss, sizes):

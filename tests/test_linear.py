@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from problems import newton
+from problems import compilations, newton
 from sklearn import linear_model, svm
-from test_solve import compilations
 
 import optax_vr as vr
 from optax_vr._solver import sparse

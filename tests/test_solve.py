@@ -1,13 +1,19 @@
 """What `solve` and `sweep` promise whatever the method."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import by_hand, classification, counted, logistic, newton, solver_batches
+from problems import (
+    by_hand,
+    classification,
+    compilations,
+    counted,
+    logistic,
+    newton,
+    solver_batches,
+)
 
 import optax_vr as vr
 from optax_vr._solver import loops, sampling
@@ -16,17 +22,6 @@ from optax_vr._solver.job import start
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-    note = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def test_result_and_history():
@@ -195,7 +190,7 @@ def test_sweep_under_jit_and_vmap():
 def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
         objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
-        job = make_job(objective, vr.svrg(0.1), max_outer, "last", None)
+        job = make_job(objective, np.zeros(300), vr.svrg(0.1), max_outer)
         carry = jax.eval_shape(
             lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0)
         )

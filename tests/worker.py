@@ -43,9 +43,7 @@ def four_devices():
     np.testing.assert_allclose(lasso(placed[0]), lasso(X[:1000]), atol=1e-7)
 
     objective = arguments.in_memory(loss, (X, Y), None, "shuffle", mesh)
-    job = lambda data: arguments.make_job(
-        type(objective)(**vars(objective) | {"data": data}), vr.svrg(0.1), 3, "last", None
-    )
+    job = arguments.make_job(objective, START, vr.svrg(0.1), 3).with_data
     whole = lambda data: run._advance(
         job(data), run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9
     )

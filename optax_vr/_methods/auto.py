@@ -73,6 +73,8 @@ class Auto:
     averaged: bool = True
     stretched: bool = True
 
+    constraint = None
+
     def init(self, params: Tree) -> AutoState:
         size, dtype = _trees.size(params), _trees.scalar_dtype(params)
         full = lambda value, *shape: jnp.full(shape, value, dtype)

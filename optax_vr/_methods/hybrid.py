@@ -13,6 +13,7 @@ from optax_vr._methods.adagrad import AdaGradState, ArmijoAdaGrad, adagrad_parts
 from optax_vr._methods.adasvrg import adasvrg_parts
 from optax_vr._parts.composition import Composition, SVRGState
 from optax_vr._parts.loop import Loop, Point, Verdict, initial_epoch, new_loop
+from optax_vr._parts.proximal import Proximal
 from optax_vr._parts.termination import RatioState, new_ratio, ratio_test
 from optax_vr._parts.transformation import Context, Phase, transformation
 from optax_vr._trees import Tree
@@ -51,6 +52,10 @@ class Hybrid:
     adasvrg: Composition
     threshold: Any
     switch_at: Any
+
+    @property
+    def constraint(self) -> Proximal | None:
+        return self.adasvrg.constraint
 
     @property
     def probes(self) -> bool:

@@ -3,12 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import optax
-
 from optax_vr import _trees
-from optax_vr._parts.loop import Loop, Point, Verdict, initial_epoch, new_loop
+from optax_vr._parts.loop import Loop, Point, Verdict, initial_epoch, initial_key, new_loop
 from optax_vr._parts.proximal import plain_verdict
-from optax_vr._parts.transformation import Context, transformation
+from optax_vr._parts.transformation import Context, Request
 from optax_vr._trees import Tree
 
 
@@ -19,11 +17,13 @@ class PlainState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plain:
-    optimizer: optax.GradientTransformationExtraArgs
+    optimizer: Any  # the driver's handle on it
+
+    constraint = None
 
     def init(self, params: Tree) -> PlainState:
         loop = new_loop("plain", params, initial_epoch(None), uses_snapshots=False)
-        return PlainState(loop, self.optimizer.init(params))
+        return PlainState(loop, self.optimizer.init(params, initial_key(None)))
 
     def review(self, state: PlainState, point: Point, context: Context) -> Verdict:
         if context.l1 is not None:
@@ -36,14 +36,5 @@ class Plain:
     def step(
         self, state: PlainState, params: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, PlainState]:
-        move, inner = self.optimizer.update(
-            grads, state.inner, params, value=context.value, grad=grads, value_fn=context.value_fn
-        )
-        trials = optax.tree.get(inner, "num_linesearch_steps", 0)
-        return move, PlainState(
-            state.loop.advance(1 + _trees.cast_like(trials, state.loop.step)), inner
-        )
-
-
-def in_epochs(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    return transformation(Plain(optax.with_extra_args_support(optimizer)))
+        move, inner = self.optimizer.update(Request(context), grads, state.inner, params)
+        return move, PlainState(state.loop.advance(1), inner)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import inspect
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr import _checks, _random, _trees
+from optax_vr._parts.user_functions import UserFunction, of_loop, of_loop_and_loss
 from optax_vr._trees import Tree
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
@@ -69,6 +71,7 @@ class Plan(NamedTuple):
 
     epoch: int
     key: jax.Array
+    methods: list[Any]  # in return, each method whose `init` runs
 
 
 _PLAN: contextvars.ContextVar[Plan | None] = contextvars.ContextVar("plan", default=None)
@@ -84,9 +87,18 @@ def planned(plan: Plan) -> Iterator[None]:
         _PLAN.reset(token)
 
 
+def announce(method: Any) -> None:
+    if (plan := _PLAN.get()) is not None:
+        plan.methods.append(method)
+
+
 def check_inner_steps(inner_steps: Any) -> Any:
-    if inner_steps is None or callable(inner_steps) or _checks.is_traced(inner_steps):
+    if inner_steps is None or _checks.is_traced(inner_steps):
         return inner_steps
+    if callable(inner_steps):
+        arguments = inspect.signature(inner_steps).parameters.values()
+        takes_loss = sum(a.default is a.empty for a in arguments) >= 2
+        return UserFunction(inner_steps, of_loop_and_loss if takes_loss else of_loop)
     return _checks.count("inner_steps", inner_steps)
 
 

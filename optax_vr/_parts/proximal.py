@@ -13,6 +13,7 @@ import optax
 from optax_vr import _checks, _trees
 from optax_vr._parts.loop import Point, Verdict, accepting
 from optax_vr._parts.quadratics import ball_shrinkage, box_minimiser
+from optax_vr._parts.user_functions import UserFunction, of_params
 from optax_vr._trees import Tree
 
 
@@ -193,7 +194,7 @@ def as_proximal(projection: Any, variant: str = "scalar") -> Proximal | None:
             f'variant="{variant}" projects in the norm of A_t, which a Euclidean projection does '
             'not; pass projection=vr.box(...) or vr.ball(...), or use variant="scalar"'
         )
-    return Projection(projection)
+    return Projection(UserFunction(projection, of_params))
 
 
 def proximal_for(constraint: Proximal | None, l1: Tree) -> Proximal | None:

@@ -10,6 +10,7 @@ from optax_vr import _checks, _random, _trees
 from optax_vr._parts.accumulators import Accumulator, Scalar
 from optax_vr._parts.loop import Loop, Point, initial_key
 from optax_vr._parts.proximal import Proximal
+from optax_vr._parts.user_functions import UserFunction, of_loop
 from optax_vr._trees import Tree
 
 
@@ -32,7 +33,7 @@ class StepSizeRule(Protocol):
 
 def check_learning_rate(learning_rate: Any) -> Any:
     if callable(learning_rate):
-        return learning_rate
+        return UserFunction(learning_rate, of_loop)
     return _checks.non_negative("learning_rate", learning_rate)
 
 

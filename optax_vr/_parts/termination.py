@@ -1,7 +1,6 @@
 """Rules that end an inner loop."""
 
 import dataclasses
-import inspect
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from optax_vr import _checks, _random, _trees
 from optax_vr._lanes import Ledger
 from optax_vr._parts.loop import Loop, initial_key
+from optax_vr._parts.user_functions import of_loop
 from optax_vr._trees import Tree
 
 _LONGEST = 2**30  # steps are counted in 32 bits
@@ -31,8 +31,7 @@ def current_epoch(inner_steps: Any, loop: Loop, has_value: bool) -> jax.Array:
     if inner_steps is None:
         return loop.epoch
     if callable(inner_steps):
-        arguments = inspect.signature(inner_steps).parameters.values()
-        if sum(a.default is a.empty for a in arguments) < 2:
+        if inner_steps.example is of_loop:
             inner_steps = inner_steps(loop.outer)
         elif has_value:
             inner_steps = inner_steps(loop.outer, loop.verdict.value)

@@ -1,5 +1,6 @@
 """Turns a method's few functions into an Optax transformation."""
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,23 +10,23 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr import _checks, _lanes, _trees
-from optax_vr._parts.loop import Point, Verdict, needs_full_grad
+from optax_vr._parts.loop import Point, Verdict, announce, needs_full_grad
+from optax_vr._parts.proximal import Proximal
 from optax_vr._trees import Tree
 
 
 class Phase(enum.Enum):
     """What a driver asks of `update`. It knows, so no branch is compiled into its loops."""
 
-    REVIEW = enum.auto()  # only write the verdict on this point into the state
     OPEN = enum.auto()  # take the snapshot and the first step
     STEP = enum.auto()  # take a later step
     EARLY_STEP = enum.auto()  # take a step before the switch, in a method that has one
 
 
 class Context(NamedTuple):
-    """The keywords of one call to `update`."""
+    """What one update knows besides the gradient."""
 
-    value_fn: Callable[[Tree], jax.Array]
+    value_fn: Any = None  # the minibatch loss; None in a review
     phase: Phase | None = None  # None by hand
     value: Any = None  # `value_fn(params)`, if the caller has it
     l1: Tree = None
@@ -37,6 +38,9 @@ class Context(NamedTuple):
 class Method(Protocol):
     """An algorithm. Its state is a NamedTuple with a field `loop`."""
 
+    @property
+    def constraint(self) -> Proximal | None: ...
+
     def init(self, params: Tree) -> Any: ...
 
     def review(self, state: Any, point: Point, context: Context) -> Verdict: ...
@@ -46,8 +50,34 @@ class Method(Protocol):
     def step(self, state: Any, params: Tree, grads: Tree, context: Context) -> tuple[Tree, Any]: ...
 
 
-def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
-    def init_fn(params: Tree) -> Any:
+class Request(NamedTuple):
+    """A driver's call for one update, which reaches the method wherever it sits in a chain."""
+
+    context: Context
+    point: Point | None = None  # the snapshot on offer, when a loop opens
+
+    def serve(self, method: Method, grads: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+        if self.point is None:
+            moves, state = method.step(state, params, grads, self.context)
+        else:
+            moves, state = _open(method, state, self.point._replace(params=params), self.context)
+        return _trees.cast_like(moves, params), state
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transformation:
+    """The `init` and `update` of a method."""
+
+    method: Method
+
+    @staticmethod
+    def method_of(pair: Any) -> Method | None:
+        """The method, if `pair` is what `transformation` made of one."""
+        owner = getattr(getattr(pair, "update", None), "__self__", None)
+        ours = isinstance(owner, Transformation) and pair.init == owner.init
+        return pair.update.__self__.method if ours else None
+
+    def init(self, params: Tree) -> Any:
         masked = lambda x: isinstance(x, optax.MaskedNode)
         if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
             raise ValueError(
@@ -56,9 +86,11 @@ def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
                 "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
             )
         _checks.real_params(params)
-        return method.init(params)
+        announce(self.method)
+        return self.method.init(params)
 
-    def update_fn(
+    def update(
+        self,
         updates: Tree,
         state: Any,
         params: Tree = None,
@@ -69,10 +101,7 @@ def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
         full_value: Any = None,
         value: Any = None,
         l1: Tree = None,
-        vr_phase: Any = None,
-        vr_snapshot_grad: Tree = None,
-        vr_centred: bool = False,
-        vr_curvature: Any = None,
+        vr_serve: Callable[..., tuple[Tree, Any]] | None = None,
         **unused: Any,
     ) -> tuple[Tree, Any]:
         if params is None:
@@ -82,19 +111,16 @@ def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
                 "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update. Flax's "
                 "TrainState.apply_gradients drops keywords; call tx.update yourself there"
             )
-        context = Context(value_fn, vr_phase, value, l1, vr_snapshot_grad, vr_centred, vr_curvature)
-        given = Point(params, full_value, full_grad)
-        if vr_phase is Phase.REVIEW:
-            return updates, _reviewed(method, state, given, context)
-        if vr_phase is Phase.OPEN:
-            moves, state = _open(method, state, given, context)
-        elif vr_phase is not None:
-            moves, state = method.step(state, params, updates, context)
-        else:
-            moves, state = _by_hand(method, state, updates, given, full_value_fn, context)
+        if vr_serve is not None:
+            return vr_serve(self.method, updates, state, params, value_fn)
+        given, context = Point(params, full_value, full_grad), Context(value_fn, None, value, l1)
+        moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
         return _trees.cast_like(moves, params), state
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+    pair = Transformation(method)
+    return optax.GradientTransformationExtraArgs(pair.init, pair.update)
 
 
 def _reviewed(method: Method, state: Any, point: Point, context: Context) -> Any:

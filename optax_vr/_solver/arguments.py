@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_vr import _checks, _trees
 from optax_vr._solver import rows, sharding
 from optax_vr._solver.job import Job
 from optax_vr._solver.objective import Objective, choose_batch_size
+from optax_vr._solver.optimizers import optimizer_for
 from optax_vr._solver.sampling import SAMPLINGS
 from optax_vr._trees import Tree
 
@@ -40,9 +42,23 @@ def check_tolerance(tol: Any) -> Any:
     return None if tol is None else _checks.non_negative("tol", tol)
 
 
-def make_job(objective: Objective, method: Any, max_outer: Any, output: str, l1: Tree) -> Job:
+def make_job(
+    objective: Objective,
+    params: Tree,
+    method: Any,
+    max_outer: Any,
+    output: str = "last",
+    l1: Tree = None,
+    *,
+    swept: bool = False,
+) -> Job:
+    """Traces the user's functions, so that their faults show before anything is compiled."""
     _checks.option("output", output, ("last", "average"))
     for weight in jax.tree.leaves(l1):
         if not _checks.is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
             raise ValueError(f"l1 must be finite and not negative, got {weight}")
-    return Job(objective, method, _checks.count("max_outer", max_outer, 0), l1, output == "average")
+    max_outer = _checks.count("max_outer", max_outer, 0)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
+    objective, value = objective.staged(shapes)
+    optimizer = optimizer_for(method, shapes, value, objective.epoch, swept)
+    return Job(objective, optimizer, max_outer, l1, output == "average", paired=swept)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr import _trees
-from optax_vr._methods.plain import PlainState, in_epochs
-from optax_vr._parts.loop import Loop, Plan, find_loops, planned
-from optax_vr._parts.transformation import Phase
+from optax_vr._parts.loop import Loop, Point, Verdict, find_loops, find_method_state
+from optax_vr._parts.transformation import Context, Request
 from optax_vr._solver.objective import Objective
+from optax_vr._solver.optimizers import Optimizer
 from optax_vr._solver.result import RUNNING, History
 from optax_vr._trees import Tree
 
@@ -19,19 +19,29 @@ from optax_vr._trees import Tree
 @dataclasses.dataclass(frozen=True)
 class Job:
     objective: Objective
-    method: Any
+    optimizer: Optimizer
     max_outer: int
     l1: Tree = None
     average: bool = False
     paired: bool = False  # take a step's two gradients in one vmapped call
 
-    def update(self, grads: Tree, state: Any, params: Tree, **keywords: Any) -> tuple[Tree, Any]:
-        method = in_epochs(self.method) if isinstance(state, PlainState) else self.method
-        update = optax.with_extra_args_support(method).update
-        moves, new = update(grads, state, params, grad=grads, l1=self.l1, **keywords)
+    def with_data(self, data: Tree) -> "Job":
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
+
+    def update(
+        self, grads: Tree, state: Any, params: Tree, context: Context, point: Point | None = None
+    ) -> tuple[Tree, Any]:
+        request = Request(context._replace(l1=self.l1), point)
+        moves, new = self.optimizer.update(request, grads, state, params)
         moved = optax.apply_updates(params, _trees.cast_like(moves, params))
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.
         return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
+
+    def review(self, state: Any, key: jax.Array, point: Point) -> Verdict:
+        """What the method makes of a point as its next snapshot."""
+        method, offered = self.optimizer.method(point.params, key), _trees.widen(point.grad)
+        context = Context(l1=self.l1)
+        return method.review(find_method_state(state), point._replace(grad=offered), context)
 
 
 class Carry(NamedTuple):
@@ -61,27 +71,6 @@ class Carry(NamedTuple):
         return find_loops(self.state)[0]
 
 
-def _initial_state(job: Job, params: Tree, key: jax.Array) -> Any:
-    if not (hasattr(job.method, "init") and hasattr(job.method, "update")):
-        raise TypeError(
-            f"method must be an Optax transformation such as vr.svrg(0.1), got {job.method!r}"
-        )
-    with planned(Plan(job.objective.epoch, key)):
-        state = job.method.init(params)
-        if not find_loops(state):
-            state = in_epochs(job.method).init(params)
-    if len(find_loops(state)) > 1:
-        raise ValueError("method holds more than one optax_vr transformation; keep one")
-    accumulating = lambda x: isinstance(x, optax.MultiStepsState)
-    for node in jax.tree.leaves(state, is_leaf=accumulating):
-        if accumulating(node) and find_loops(node):
-            raise ValueError(
-                "optax.MultiSteps around an optax_vr method pairs a mean of gradients with one "
-                "batch's value_fn, which biases the estimate; raise batch_size instead"
-            )
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
-
-
 def relative_tolerance(dtype: Any) -> float:
     return max(1e-9, 100 * float(jnp.finfo(dtype).eps))
 
@@ -90,16 +79,9 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
     dtype = _trees.scalar_dtype(params)
     real = lambda x: jnp.asarray(x, dtype)
     params = _trees.cast_like(params, params)  # drops weak types
-    job.objective.check(params)
-    state = _initial_state(job, params, key)
+    state = job.optimizer.init(params, key)
     if job.l1 is not None:  # a method that cannot take it says so now, before any compiling
-        asked = {
-            "value": 0.0,
-            "value_fn": _trees.norm,
-            "full_grad": params,
-            "vr_phase": Phase.REVIEW,
-        }
-        jax.eval_shape(lambda: job.update(params, state, params, **asked))
+        jax.eval_shape(lambda: job.review(state, key, Point(params, 0.0, params)))
     rtol = passes = 0.0
     if tol is None:
         rtol = relative_tolerance(dtype)

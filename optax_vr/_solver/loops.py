@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from optax_vr import _lanes, _random, _trees
 from optax_vr._parts.loop import Point, find_loops, find_method_state
-from optax_vr._parts.transformation import Phase
+from optax_vr._parts.transformation import Context, Phase
+from optax_vr._solver import line_searches
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.result import RUNNING
 from optax_vr._solver.verdicts import judge, next_mean
@@ -21,6 +22,7 @@ class Inner(NamedTuple):
     params: Tree
     state: Any
     peak: Tree
+    trials: jax.Array | None  # evaluations by Optax's line searches, if the chain has any
 
     @property
     def unfinished(self) -> jax.Array:
@@ -37,14 +39,18 @@ def survey(job: Job, carry: Carry, evaluate: Any) -> tuple[Point, Any, Point | N
     return Point(carry.params, value, grad), memo, mean
 
 
-def open_loop(job: Job, carry: Carry, point: Point, keywords: dict[str, Any]) -> Inner:
+def open_loop(job: Job, carry: Carry, point: Point, context: Context) -> Inner:
     """The update that takes the snapshot."""
     grads = _trees.cast_like(point.grad, point.params)
-    full = {"full_value": point.value, "full_grad": point.grad, "vr_phase": Phase.OPEN}
-    params, state = job.update(
-        grads, carry.state, carry.params, value=point.value, **full, **keywords
-    )
-    return Inner(params, state, jax.tree.map(jnp.abs, params))
+    context = context._replace(phase=Phase.OPEN, value=point.value)
+    searching = line_searches.present(carry.state)
+    corrected = searching and hasattr(find_method_state(carry.state), "snapshot")
+    if corrected:
+        context = line_searches.corrected(context, point.params, point.grad)
+        context = context._replace(value=context.value_fn(point.params))
+    params, state = job.update(grads, carry.state, carry.params, context, point)
+    trials = line_searches.trials(state) + 2 if corrected else jnp.int32(0) if searching else None
+    return Inner(params, state, jax.tree.map(jnp.abs, params), trials)
 
 
 def run_block(job: Job, inner: Inner, drawn: Tree, steps: Any, memo: Any) -> Inner:
@@ -52,20 +58,22 @@ def run_block(job: Job, inner: Inner, drawn: Tree, steps: Any, memo: Any) -> Inn
 
     def step(phase: Phase, i: jax.Array, inner: Inner) -> Inner:
         pick = lambda x: jax.lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
-        keywords = job.objective.minibatch(jax.tree.map(pick, drawn), memo)
-        evaluate = jax.value_and_grad(keywords["value_fn"])
-        snapshot = getattr(find_method_state(inner.state), "snapshot", None)
-        if job.paired and snapshot is not None:
+        context = job.objective.minibatch(jax.tree.map(pick, drawn), memo)._replace(phase=phase)
+        own, trials = find_method_state(inner.state), inner.trials
+        snapshot = getattr(own, "snapshot", None)
+        if trials is not None and snapshot is not None:
+            context = line_searches.corrected(context, snapshot, own.full_grad)
+        evaluate = jax.value_and_grad(context.value_fn)
+        if job.paired and snapshot is not None and trials is None:
             both = jax.vmap(evaluate)(jax.tree.map(lambda *x: jnp.stack(x), inner.params, snapshot))
             value, grads = jax.tree.map(lambda x: x[0], both)
-            keywords["vr_snapshot_grad"] = jax.tree.map(lambda x: x[1], both[1])
+            context = context._replace(snapshot_grad=jax.tree.map(lambda x: x[1], both[1]))
         else:
             value, grads = evaluate(inner.params)
-        params, state = job.update(
-            grads, inner.state, inner.params, value=value, vr_phase=phase, **keywords
-        )
+        params, state = job.update(grads, inner.state, inner.params, context._replace(value=value))
+        trials = None if trials is None else trials + line_searches.trials(state)
         raised = lambda peak, x: jnp.where(jnp.abs(x) > peak, jnp.abs(x), peak)
-        return Inner(params, state, jax.tree.map(raised, inner.peak, params))
+        return Inner(params, state, jax.tree.map(raised, inner.peak, params), trials)
 
     if hasattr(find_method_state(inner.state), "switched"):  # a switch ends the loop that it is in
         early = lambda inner: inner.unfinished & ~find_method_state(inner.state).switched
@@ -102,7 +110,8 @@ def goes_on(before: Inner, after: Inner) -> jax.Array:
 def close_loop(job: Job, carry: Carry, inner: Inner) -> Carry:
     loop, dtype = find_loops(inner.state)[0], carry.passes.dtype
     share = job.objective.batch_size / job.objective.n
-    spent = carry.loop.uses_snapshots.astype(dtype) + share * loop.evaluations.astype(dtype)
+    evaluations = loop.evaluations if inner.trials is None else loop.evaluations + inner.trials
+    spent = carry.loop.uses_snapshots.astype(dtype) + share * evaluations.astype(dtype)
     return carry._replace(
         params=inner.params,
         state=inner.state,
@@ -125,8 +134,8 @@ def advance(job: Job, carry: Carry, loops: Any, key: jax.Array) -> Carry:
             loop_key = _random.fold(key, tick)
             memo, spent = job.objective.prepare(_random.fold(loop_key, -1), carry.memo)
             carry = carry._replace(memo=memo, passes=carry.passes + spent)
-            keywords = job.objective.opening(_random.fold(loop_key, 0), carry.memo)
-            inner = open_loop(job, carry, point, keywords)
+            context = job.objective.opening(_random.fold(loop_key, 0), carry.memo)
+            inner = open_loop(job, carry, point, context)
             return close_loop(job, carry, _run_inner(job, inner, loop_key, carry.memo))
 
         carry = judge(job, carry, point, memo, mean)

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_vr import _checks, _random, _trees
-from optax_vr._solver import chunks, rows, sampling
+from optax_vr import _checks, _precision, _random, _trees, losses
+from optax_vr._parts.transformation import Context
+from optax_vr._solver import chunks, rows, sampling, staging
 from optax_vr._solver.sharding import Shards
 from optax_vr._trees import Tree
 
@@ -67,13 +68,7 @@ class Objective:
         return key if self.shards is None else _random.fold(key, self.shards.index)
 
     def mean_loss(self, params: Tree, batch: Tree) -> jax.Array:
-        result = self.loss(params, batch)
-        if not isinstance(result, jax.Array | float) or jnp.ndim(result) != 0:
-            raise TypeError(
-                f"loss must return a scalar, but gave the shape {jax.tree.map(jnp.shape, result)}; "
-                "return the mean over the batch, and nothing else"
-            )
-        return jnp.asarray(result)
+        return jnp.asarray(self.loss(params, batch))
 
     def value_fn(self, batch: Tree) -> ValueFn:
         shards = self.shards
@@ -86,10 +81,26 @@ class Objective:
 
         return shards.summed(share)
 
-    def check(self, params: Tree) -> None:
-        """Traces the loss, so that its faults show before anything is compiled."""
-        first = lambda data: rows.take(data, jnp.zeros(self.local(self.batch_size), jnp.uint32))
-        jax.eval_shape(lambda params, data: self.mean_loss(params, first(data)), params, self.data)
+    @property
+    def rows_at_once(self) -> int:
+        """The most rows that one call of the loss is given."""
+        return self.local(rows.count(self.data))
+
+    def staged(self, params: Tree) -> tuple["Objective", jax.ShapeDtypeStruct]:
+        """This objective with its loss traced as it is now, and the abstract value of the loss."""
+        sizes = (self.local(self.batch_size), self.rows_at_once)
+        examples = [(params, rows.abstract(self.data, size)) for size in sizes]
+        if isinstance(self.loss, losses.Penalised):  # its fields say all about it
+            return self, jax.eval_shape(lambda *args: self.loss(*args), *examples[0])
+        with _precision.full():
+            loss = staging.stage(self.loss, examples)
+        if getattr(loss.shapes, "shape", None) != ():
+            raise TypeError(
+                "loss must return a scalar, but gave the shape "
+                f"{jax.tree.map(lambda x: x.shape, loss.shapes)}; "
+                "return the mean over the batch, and nothing else"
+            )
+        return dataclasses.replace(self, loss=loss), loss.shapes
 
     def new_memo(self, params: Tree) -> Any:
         """Room for what `evaluate` notes about a snapshot, for the minibatches that follow it."""
@@ -128,12 +139,12 @@ class Objective:
         size = self.local(self.batch_size)
         return sampling.draw(self.own(key), first, steps, size, count, self.sampling)
 
-    def minibatch(self, drawn: Tree, memo: Any) -> dict[str, Any]:
-        """The keywords of one update."""
+    def minibatch(self, drawn: Tree, memo: Any) -> Context:
+        """What one update is given."""
         whole = self.batch_size == self.n and self.sampling == "shuffle" and self.shards is None
-        return {"value_fn": self.value_fn(self.data if whole else rows.take(self.data, drawn))}
+        return Context(self.value_fn(self.data if whole else rows.take(self.data, drawn)))
 
-    def opening(self, key: jax.Array, memo: Any) -> dict[str, Any]:
-        """The keywords of a loop's first update. It gets the minibatch that the others leave."""
+    def opening(self, key: jax.Array, memo: Any) -> Context:
+        """What a loop's first update is given: the minibatch that the others leave."""
         drawn = self.draw(key, self.epoch - 1, 1, memo)
         return self.minibatch(jax.tree.map(lambda x: x[0], drawn), memo)

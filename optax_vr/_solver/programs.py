@@ -1,5 +1,6 @@
 """The cache of compiled programs."""
 
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -7,27 +8,36 @@ from typing import Any
 
 import jax
 
-from optax_vr import _checks
-from optax_vr._solver import closures
+from optax_vr import _checks, _precision
+from optax_vr._solver import skeletons
+from optax_vr._solver.staging import Unmatched
 
 _CACHED_PROGRAMS = 24  # bounds the memory held for losses that are never seen again
+
+# That of the call under way. An equal one from an earlier call may hold a function since changed.
+_SKELETON: contextvars.ContextVar[skeletons.Skeleton] = contextvars.ContextVar("skeleton")
 
 
 @dataclasses.dataclass
 class _Entry:
     donating: Callable[..., Any]
     keeping: Callable[..., Any]  # for a traced carry, whose shape `vmap` may change
-    takes_floats: bool = True
+    lifts_constants: bool = True
 
-    def __call__(self, function: Any, numbers: list[Any], carry: Any, *args: Any) -> Any:
-        jitted = self.keeping if _checks.is_traced((numbers, carry, args)) else self.donating
-        return jitted(function, numbers, carry, *args)
+    def __call__(self, function: Any, job: skeletons.Split, carry: Any, *args: Any) -> Any:
+        jitted = self.keeping if _checks.is_traced((job.numbers, carry, args)) else self.donating
+        token = _SKELETON.set(job.skeleton)
+        try:
+            with _precision.full():
+                return jitted(function, job.numbers, carry, *args)
+        finally:
+            _SKELETON.reset(token)
 
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
-def _entry(skeleton: Hashable) -> _Entry:
+def _entry(key: Hashable) -> _Entry:
     def optax_vr(function: Callable[..., Any], numbers: list[Any], carry: Any, *args: Any) -> Any:
-        return function(closures.join(skeleton, iter(numbers)), carry, *args)
+        return function(_SKELETON.get().join(numbers), carry, *args)
 
     jit = functools.partial(jax.jit, optax_vr, static_argnums=0)
     return _Entry(jit(donate_argnums=2), jit())
@@ -40,17 +50,17 @@ class Program:
     """
 
     def __init__(self, job: Any) -> None:
-        self._job = job
-        self._numbers, skeleton = closures.split(job)
-        self._entry = _entry(skeleton)
+        self._job, self._split = job, skeletons.split(job)
+        self._entry = _entry(self._split.skeleton.key)
+
+    @functools.cached_property
+    def _pinned(self) -> skeletons.Split:
+        return skeletons.split(self._job, pinned=True)
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
-        if self._entry.takes_floats:
+        if self._entry.lifts_constants:
             try:
-                return self._entry(function, self._numbers, *args)
-            except jax.errors.JAXTypeError:  # some closure branches on a float of its own
-                pass
-        numbers, skeleton = closures.split(self._job, floats=False)
-        result = _entry(skeleton)(function, numbers, *args)
-        self._entry.takes_floats = False
-        return result
+                return self._entry(function, self._split, *args)
+            except Unmatched:
+                self._entry.lifts_constants = False
+        return _entry(self._pinned.skeleton.key)(function, self._pinned, *args)

@@ -92,3 +92,15 @@ def take(data: Tree, indices: jax.Array) -> Tree:
 def window(data: Tree, first: Any, rows: int) -> Tree:
     """Consecutive rows of dense data."""
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, rows), data)
+
+
+def abstract(data: Tree, rows: int) -> Tree:
+    """The shapes of a batch of so many rows."""
+
+    def shapes(x: Any) -> Any:
+        if not _is_leaf(x):
+            return jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype)
+        indices = jax.ShapeDtypeStruct((rows,), np.uint32)
+        return x if rows == x.shape[0] else jax.eval_shape(sparse.SparseRows.take, x, indices)
+
+    return jax.tree.map(shapes, data, is_leaf=_is_leaf)

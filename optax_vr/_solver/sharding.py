@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from optax_vr import _checks
-from optax_vr._solver import rows
+from optax_vr._solver import rows, skeletons
 from optax_vr._trees import Tree
 
 
@@ -141,10 +141,12 @@ def per_device(function: Callable[..., Any], job: Any, carry: Any, args: Tree, s
     by_row = P(mesh.axis_names)
     kept = spec(objective.memo_partition(by_row, P()))
 
-    def local(data: Tree, carry: Any, args: Tree) -> Any:
-        seen = dataclasses.replace(job, objective=dataclasses.replace(objective, data=data))
-        return function(seen, carry, *args)
+    # Every array is passed, none closed over: `shard_map` cannot close over those of its mesh.
+    rest = skeletons.split(job.with_data(None))
 
-    in_specs = (by_row, None if carry is None else kept, P())
+    def local(data: Tree, numbers: Tree, carry: Any, args: Tree) -> Any:
+        return function(rest.skeleton.join(numbers).with_data(data), carry, *args)
+
+    in_specs = (by_row, P(), None if carry is None else kept, P())
     mapped = jax.shard_map(local, mesh=mesh, in_specs=in_specs, out_specs=kept, check_vma=False)
-    return mapped(objective.data, carry, args)
+    return mapped(objective.data, rest.numbers, carry, args)

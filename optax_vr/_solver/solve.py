@@ -101,7 +101,7 @@ def solve(
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
     job = arguments.make_job(
-        objective, auto_svrg() if method is None else method, max_outer, output, l1
+        objective, params, auto_svrg() if method is None else method, max_outer, output, l1
     )
     return run(
         job,

@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_vr import _random, _trees
 from optax_vr._parts.loop import Point, find_loops
+from optax_vr._parts.transformation import Context
 from optax_vr._solver import loops, rows, sources
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.objective import Objective, choose_batch_size
@@ -31,10 +32,14 @@ class Streamed(Objective):
     def block_steps(self) -> int:
         return min(self.stream_rows // self.batch_size, self.epoch)
 
-    def minibatch(self, drawn: Tree, memo: Any) -> dict[str, Any]:
-        return {"value_fn": self.value_fn(drawn)}
+    @property
+    def rows_at_once(self) -> int:
+        return self.stream_rows
 
-    def opening(self, key: jax.Array, memo: Any) -> dict[str, Any]:
+    def minibatch(self, drawn: Tree, memo: Any) -> Context:
+        return Context(self.value_fn(drawn))
+
+    def opening(self, key: jax.Array, memo: Any) -> Context:
         return self.minibatch(self.data, memo)
 
 

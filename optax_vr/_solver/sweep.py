@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from optax_vr import _checks, _random, _trees
-from optax_vr._solver import arguments, chunks, loops, sources, tiling
+from optax_vr._solver import arguments, chunks, loops, skeletons, sources, tiling
 from optax_vr._solver.driver import drive
 from optax_vr._solver.job import Carry, Job, start
 from optax_vr._solver.programs import Program
@@ -53,7 +53,7 @@ def sweep(
 
     Args:
       method: a function from a step size, which is traced, to a transformation: `vr.svrg`,
-        `optax.adam`, or a lambda. Reuse the same function to reuse the compiled program.
+        `optax.adam`, or a lambda.
       step_sizes: the values to try. By default the paper's grid, 1e-3 to 100.
       seeds: a list of seeds or keys, or a count for the seeds 0, 1, ...
       devices: those to spread the lanes over. None is all of this process's, or one under `jit`.
@@ -87,7 +87,7 @@ def sweep(
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
         params, data = jax.device_put((params, objective.data), everywhere)
         objective = dataclasses.replace(objective, data=data)
-    job = arguments.make_job(objective, method, max_outer, output, l1)
+    job = arguments.make_job(objective, params, method, max_outer, output, l1, swept=True)
     program = Program((job, mesh))
     if max_lanes is None:
         kilobytes = program(_lane_size, None, steps[0], keys[0], params).shape[1]
@@ -129,7 +129,7 @@ def _keys(seeds: Any) -> Any:
 
 
 def _lane(job: Job, step: jax.Array) -> Job:
-    return dataclasses.replace(job, method=job.method(step), paired=True)
+    return dataclasses.replace(job, optimizer=job.optimizer.at(step))
 
 
 def _lane_size(setup: tuple[Job, Any], _: None, step: Any, key: Any, params: Tree) -> jax.Array:
@@ -145,18 +145,19 @@ def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared
     """Maps `run(job, key, carry, *shared)` over groups and lanes, and the groups over devices."""
     job, mesh = setup
 
-    def local(grid: Tree, carry: Any, data: Tree, shared: Tree) -> Carry:
-        seen = dataclasses.replace(job, objective=dataclasses.replace(job.objective, data=data))
+    parts = skeletons.split(job)
+
+    def local(grid: Tree, carry: Any, numbers: Tree, shared: Tree) -> Carry:
+        seen = parts.skeleton.join(numbers)
         one: Any = lambda step, key, carry: run(_lane(seen, step), key, carry, *shared)
         return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, carry)
 
     mapped: Any = local
     if mesh is not None:
-        specs = (P("lanes"), P("lanes"), P(), P())
-        mapped = jax.shard_map(
-            local, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
-        )
-    return mapped(grid, carry, job.objective.data, shared)
+        lanes = P(mesh.axis_names)
+        specs = (lanes, lanes, P(), P())
+        mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
+    return mapped(grid, carry, parts.numbers, shared)
 
 
 def _start(setup: tuple[Job, Any], _: None, grid: Tree, params: Tree, tol: Any) -> Carry:

@@ -1,5 +1,6 @@
 """The record kept at each snapshot: history, answer and status."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,7 @@ import numpy as np
 
 from optax_vr import _checks, _lanes, _trees
 from optax_vr._methods.plain import PlainState
-from optax_vr._parts.loop import Point, Verdict, find_loops
-from optax_vr._parts.transformation import Phase
+from optax_vr._parts.loop import Point
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.result import RUNNING, History, Result, Status
 
@@ -18,21 +18,6 @@ from optax_vr._solver.result import RUNNING, History, Result, Status
 # orders of magnitude and recover, so the first is large.
 _HOPELESS, _LOST = 1e12, 1e2
 _BLOWN_UP = 1e4  # parameters that grew this much before a NaN were diverging
-
-
-def _review(job: Job, carry: Carry, point: Point) -> Verdict:
-    """Asks the method, wherever it sits in a chain. The compiler drops the rest of the update."""
-    _, state = job.update(
-        jax.tree.map(jnp.zeros_like, point.params),
-        carry.state,
-        point.params,
-        value=point.value,
-        full_value=point.value,
-        full_grad=point.grad,
-        vr_phase=Phase.REVIEW,
-        value_fn=lambda p: job.objective.opening(carry.key, carry.memo)["value_fn"](p),
-    )
-    return find_loops(state)[0].verdict
 
 
 def next_mean(carry: Carry) -> Any:
@@ -53,8 +38,9 @@ def judge(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -
 
 def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -> Carry:
     loop, k, first = carry.loop, carry.outer, carry.outer == 0
-    verdict = _review(job, carry, point)
-    shown, seen = (point, verdict) if mean is None else (mean, _review(job, carry, mean))
+    review = functools.partial(job.review, carry.state, carry.key)
+    verdict = review(point)
+    shown, seen = (point, verdict) if mean is None else (mean, review(mean))
     offered = verdict.accepted | first
     finite = jnp.isfinite(seen.value + seen.residual + _trees.norm(shown.params))
     loss = jnp.where(offered, seen.value, carry.loss)

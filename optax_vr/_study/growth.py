@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_vr import _checks, _random, _trees
+from optax_vr import _checks, _precision, _random, _trees
 from optax_vr._methods.adasvrg import adasvrg
 from optax_vr._parts.loop import needs_full_grad
 from optax_vr._solver import arguments
@@ -55,7 +55,7 @@ def record_growth(
         held = dataclasses.replace(objective, data=data)
 
         def step(carry: Tree, drawn: jax.Array) -> Any:
-            (params, state), value_fn = carry, held.minibatch(drawn, ())["value_fn"]
+            (params, state), value_fn = carry, held.minibatch(drawn, ()).value_fn
             updates, state = method.update(
                 jax.grad(value_fn)(params),
                 state,
@@ -69,5 +69,6 @@ def record_growth(
         start = (_trees.cast_like(params, params), method.init(params))
         return jax.lax.scan(step, start, held.draw(key, 0, steps, ()))[1]
 
-    trace, ratio, ended = jax.device_get(run(params, objective.data, _random.key_data(key)))
+    with _precision.full():
+        trace, ratio, ended = jax.device_get(run(params, objective.data, _random.key_data(key)))
     return Growth(trace, ratio, ended, threshold)

@@ -159,10 +159,9 @@ def _fits(
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2
         objective = dataclasses.replace(problem.objective, l2=l2)
-        job = arguments.make_job(
-            objective, method, max_outer, "last", None if smooth else l1 * penalised
-        )
         with precision():
+            weights = None if smooth else l1 * penalised
+            job = arguments.make_job(objective, params, method, max_outer, l1=weights)
             result = run(job, params, key, tol, progress=progress)
         params = np.array(result.params)
         if intercept and params.ndim > 1:  # a shift common to all classes changes nothing

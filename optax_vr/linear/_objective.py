@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from optax_vr import _lanes, _random, _trees, losses
 from optax_vr._parts.curvature import Metric
+from optax_vr._parts.transformation import Context
 from optax_vr._solver import sparse
 from optax_vr._solver.objective import Objective
 from optax_vr._trees import Tree
@@ -103,8 +104,8 @@ class LinearObjective(Objective):
             curvature = jnp.maximum(curvature, 0.1 / jnp.maximum(jnp.abs(z - y), 1))
         return curvature
 
-    def check(self, params: jax.Array) -> None:
-        """The losses are this package's own."""
+    def staged(self, params: Tree) -> tuple[Objective, jax.ShapeDtypeStruct]:
+        return self, jax.ShapeDtypeStruct((), params.dtype)  # the losses are this package's own
 
     def new_memo(self, params: jax.Array) -> Memo:
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
@@ -225,7 +226,7 @@ class LinearObjective(Objective):
     def draw(self, key: jax.Array, first: Any, steps: int, memo: Memo) -> Tree:
         return self._sample(key, steps, self.local(self.batch_size), memo)
 
-    def minibatch(self, drawn: Tree, memo: Memo) -> dict[str, Any]:
+    def minibatch(self, drawn: Tree, memo: Memo) -> Context:
         rows, weight = drawn
         X, y = self._take(rows), sparse.gather(self.data.y, rows)
         before = sparse.gather(memo.rows.slope, rows)
@@ -240,4 +241,4 @@ class LinearObjective(Objective):
             move = params - memo.snapshot
             return self.summed(fitted)(params) + jnp.sum(move * self._penalised(move)) / 2
 
-        return {"value_fn": value_fn, "vr_centred": True, "vr_curvature": memo.metric}
+        return Context(value_fn, centred=True, curvature=memo.metric)
