@@ -11,15 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def two_words(data: Any) -> Any:
+    """The words of raw key data that `bits` reads. Keys of some implementations have four."""
+    return data if len(data) == 2 else data[np.array([0, -1])]
+
+
 def key_data(key: Any) -> Any:
-    """A seed or either kind of JAX key as raw key data."""
+    """A seed or either kind of JAX key, of any implementation, as two words."""
     if isinstance(key, int | np.integer):  # as `jax.random.key` would, without a call to the device
         return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return jax.random.key_data(key)
+        key = jax.random.key_data(key)
     if np.ndim(key) > 1 or np.dtype(getattr(key, "dtype", type(key))).kind not in "iu":
         raise TypeError(f"key must be a JAX random key or an integer seed, got {key!r}")
-    return jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else key
+    return two_words(jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else key)
 
 
 def mix(x: jax.Array) -> jax.Array:

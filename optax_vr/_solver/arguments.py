@@ -11,6 +11,7 @@ from optax_vr._solver import rows, sharding
 from optax_vr._solver.job import Job
 from optax_vr._solver.objective import Objective, choose_batch_size
 from optax_vr._solver.optimizers import optimizer_for
+from optax_vr._solver.recipes import Recipe, recipe_of
 from optax_vr._solver.sampling import SAMPLINGS
 from optax_vr._trees import Tree
 
@@ -61,4 +62,5 @@ def make_job(
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
     objective, value = objective.staged(shapes)
     optimizer = optimizer_for(method, shapes, value, objective.epoch, swept)
-    return Job(objective, optimizer, max_outer, l1, output == "average", paired=swept)
+    recipe = Recipe() if swept else recipe_of(method)
+    return Job(objective, optimizer, max_outer, l1, output == "average", recipe, paired=swept)

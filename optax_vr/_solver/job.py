@@ -12,6 +12,7 @@ from optax_vr._parts.loop import Loop, Point, Verdict, find_loops, find_method_s
 from optax_vr._parts.transformation import Context, Request
 from optax_vr._solver.objective import Objective
 from optax_vr._solver.optimizers import Optimizer
+from optax_vr._solver.recipes import Recipe
 from optax_vr._solver.result import RUNNING, History
 from optax_vr._trees import Tree
 
@@ -23,6 +24,7 @@ class Job:
     max_outer: int
     l1: Tree = None
     average: bool = False
+    recipe: Recipe = dataclasses.field(default_factory=Recipe)
     paired: bool = False  # take a step's two gradients in one vmapped call
 
     def with_data(self, data: Tree) -> "Job":
@@ -65,6 +67,7 @@ class Carry(NamedTuple):
     loss: jax.Array
     grad_norm: jax.Array
     history: jax.Array  # a row per snapshot, a column per field of `History`
+    recipe: Recipe  # holds no array
 
     @property
     def loop(self) -> Loop:
@@ -105,5 +108,6 @@ def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
         answer=params,
         loss=real(0),
         grad_norm=real(0),
+        recipe=job.recipe,
         history=jnp.zeros((job.max_outer + 1, len(History._fields)), dtype),
     )

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr import _checks
+from optax_vr import _checks, _random
 from optax_vr._solver.job import Carry
+from optax_vr._solver.recipes import Recipe
 from optax_vr._solver.result import RUNNING
 
 
@@ -45,10 +46,15 @@ def _misfit(fresh: dict[str, Any], saved: dict[str, Any]) -> str | None:
     return None
 
 
-def restored(fresh: Carry, saved: dict[str, Any], what: str, new_tol: bool) -> Carry:
+def restored(
+    fresh: Carry, saved: dict[str, Any], recipe: Recipe | None, what: str, new_tol: bool
+) -> Carry:
     """The saved run in place of a fresh one, under the fresh one's budget."""
     named = entries(fresh)
-    if reason := _misfit(named, saved):
+    # Earlier releases stored the package's own keys with as many words as they were given in.
+    own_key = lambda name: name == ".key" or name.endswith(("_rule.key", ".termination"))
+    saved = {k: _random.two_words(x) if own_key(k) else x for k, x in saved.items()}
+    if reason := _misfit(named, saved) or fresh.recipe.misfit(recipe):
         raise ValueError(f"cannot resume from {what}: {reason}")
     traced = _checks.is_traced((named, saved))
     xp: Any = jnp if traced else np

@@ -53,7 +53,9 @@ def run(
             "streamed data and checkpoints need the host; call solve outside jit and vmap"
         )
     if resume is not None:
-        carry = restored(carry, entries(resume._carry), "this result", tol is not None)
+        carry = restored(
+            carry, entries(resume._carry), resume._carry.recipe, "this result", tol is not None
+        )
     advance = lambda carry, count: program(_advance, carry, count)
     if source is not None:
         advance = Stream(program, job, source).advance
@@ -66,7 +68,7 @@ def run(
                     raise ValueError(
                         f"give resume or a folder with a checkpoint ({checkpoint}), not both"
                     )
-                carry = restored(carry, saved, str(folder.folder), tol is not None)
+                carry = restored(carry, *saved, str(folder.folder), tol is not None)
             watchers.append(folder.save)
         if progress and not _checks.is_traced(carry):
             watchers.append(stack.enter_context(progress_bar(job.max_outer, progress)))
