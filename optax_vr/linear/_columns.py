@@ -1,0 +1,112 @@
+"""Shifts and rescales the columns that rounding would otherwise spoil, and takes their moments."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from optax_vr._solver import rows, sharding
+from optax_vr.linear import _inputs
+
+_OFF_CENTRE = 0.9  # the share of a column's mean square that its mean may have
+_WIDEST_RANGE = 2.0**16  # of a column's size about 1, so that its fourth power fits float32
+
+
+class Frame(NamedTuple):
+    """The solver sees (X - shift) / unit. Units are powers of two, which round nothing."""
+
+    shift: np.ndarray
+    unit: np.ndarray
+
+
+def _with_entries(X: Any, entries: np.ndarray) -> Any:
+    return type(X)((entries, X.indices, X.indptr), X.shape)
+
+
+def _squares(X: Any) -> Any:
+    return _with_entries(X, X.data * X.data)
+
+
+def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Any) -> np.ndarray:
+    """Each column's mean square, and its mean if there is an intercept to take it."""
+    is_sparse, mean = scipy.sparse.issparse(X), np.zeros(X.shape[1], X.dtype)
+    with np.errstate(all="ignore"):
+        second = weight @ _squares(X) if is_sparse else np.einsum("ij,ij,i->j", X, X, weight)
+        if intercept:
+            mean = weight @ X if is_sparse else np.einsum("ij,i->j", X, weight)
+    return sharding.sum_over_processes(np.stack([second, mean]), mesh)
+
+
+def _centred(X: Any, chosen: np.ndarray, weight: np.ndarray, mesh: Any) -> tuple[Any, np.ndarray]:
+    """A copy of X with the chosen columns centred, and all columns' shifts."""
+    is_sparse, shift = scipy.sparse.issparse(X), np.zeros(X.shape[1], X.dtype)
+    part = X[:, chosen].toarray() if is_sparse else X[:, chosen]
+    mean = lambda part: sharding.sum_over_processes(np.einsum("ij,i->j", part, weight), mesh)
+    # The second round is on small numbers, and leaves a constant column exactly zero.
+    first = sharding.from_all_processes(part[0], mesh)[0]
+    shift[chosen] = first + mean(part - first)
+    if not is_sparse:
+        return np.subtract(X, shift, out=rows.aligned(X.shape, X.dtype)), shift
+    places = np.tile(np.flatnonzero(chosen), len(part)), np.arange(0, part.size + 1, part.shape[1])
+    return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
+
+
+def _units(X: Any, second: np.ndarray, l2: float, mesh: Any) -> np.ndarray:
+    """1, except where a column and its penalty together are very large or very small."""
+    unit, size = np.ones(len(second)), np.sqrt(second.astype(float) + l2)
+    if (odd := (size > _WIDEST_RANGE) | (size < 1 / _WIDEST_RANGE)).any():
+        largest = abs(X[:, odd]).max(axis=0)
+        largest = largest.toarray().ravel() if scipy.sparse.issparse(X) else largest
+        largest = np.max(sharding.from_all_processes(largest, mesh), axis=0).astype(float)
+        room = np.finfo(X.dtype).maxexp - 2
+        exponent = np.frexp(np.maximum(largest, l2**0.5))[1].clip(-room, room)
+        unit[odd] = np.where(largest > 0, np.ldexp(1.0, exponent), 1)
+    return unit
+
+
+def conditioned(
+    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Any
+) -> tuple[Any, Frame, np.ndarray]:
+    """X as the solver should see it, its frame, and its moments. X itself is never written to.
+
+    A column far from zero has an entry in most rows, so centring hardly fills a sparse matrix.
+    """
+    is_sparse, (n, d) = scipy.sparse.issparse(X), X.shape
+    if is_sparse and not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    shift = np.zeros(d)
+    second, mean = moments = _moments(X, weight, intercept, mesh)
+    if not np.isfinite(second).all():
+        _inputs.check_finite(X)
+        if X.dtype == np.float64:
+            raise ValueError("the squares of X overflow float64; scale its columns down")
+
+    with np.errstate(all="ignore"):
+        share = mean.astype(float) ** 2 / second
+    # Where squares leave the dtype's range the share is unknown, and centring does no harm.
+    far = (mean != 0) & ~((share > 0) & (share <= _OFF_CENTRE))
+    if is_sparse and far.any():  # unless only a few heavy rows make it look full
+        far &= (4 * np.bincount(X.indices, minlength=d) >= n) | ((share > 0.9999) & (share < 2))
+    if far.any():
+        X, shift = _centred(X, far, weight, mesh)
+        moments = _moments(X, weight, intercept, mesh)
+    unit = _units(X, moments[0], l2, mesh)
+    if (unit != 1).any():
+        factor = (1 / unit).astype(X.dtype)
+        X = _with_entries(X, X.data * factor[X.indices]) if is_sparse else X * factor
+        moments = _moments(X, weight, intercept, mesh)
+    return X, Frame(shift.astype(float), unit), moments
+
+
+def statistics(X: Any, moments: np.ndarray, intercept: bool, ridge: np.ndarray) -> list[np.ndarray]:
+    """The columns' means and spreads, and the rows' leverages."""
+    second, mean = moments
+    inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + 4 * ridge, np.inf)
+    inverse = inverse.astype(X.dtype)
+    is_sparse = scipy.sparse.issparse(X)
+    leverage = _squares(X) @ inverse if is_sparse else np.einsum("ij,ij,j->i", X, X, inverse)
+    spread = np.maximum(second - mean**2, 0)
+    if intercept:
+        mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
+    return [x.astype(X.dtype) for x in (mean, spread, leverage)]

@@ -1,0 +1,57 @@
+"""Finds out whether an unpenalised fit has no minimum because the data is separable."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+
+from optax_vr._solver import sharding
+
+_SATURATED = 8.0  # a margin beyond which a row has stopped pulling
+_SLACK = 1e-6
+
+
+def separation(X: Any, y: np.ndarray, loss: str, params: np.ndarray, mesh: Any) -> str | None:
+    """Says "wholly" or "in part" if a direction raises some rows' margins and lowers none.
+
+    A fit runs off along such a direction. So the candidate is the fit itself, or else the part of
+    it that leaves alone the margins that have stayed small.
+    """
+    if loss in ("squared", "huber"):
+        return None
+    d, shape, each = X.shape[1], params.shape, np.arange(len(y))
+    sign = -np.ones(len(y)) if loss == "poisson" else y
+
+    def margins(w: np.ndarray) -> np.ndarray:
+        w = w.reshape(shape)
+        z = X @ w[:d] + w[d:].sum(axis=0)
+        return z[each, y, None] - z if loss == "multinomial" else sign * z
+
+    def transposed(m: np.ndarray) -> np.ndarray:
+        z = -m if loss == "multinomial" else sign * m
+        if loss == "multinomial":
+            z[each, y] += m.sum(axis=1)
+        grad = np.concatenate([X.T @ z, z.sum(axis=0, keepdims=True)])[: shape[0]]
+        return sharding.sum_over_processes(grad.ravel(), mesh)
+
+    def shows(direction: np.ndarray) -> bool:
+        m = margins(direction)
+        harm = np.where(y > 0, abs(m), -m) if loss == "poisson" else -m
+        gain, loss_ = np.max(sharding.from_all_processes([m.max(), harm.max()], mesh), axis=0)
+        return bool(gain > 0.5 and loss_ <= _SLACK * gain)
+
+    w = params.astype(float).ravel()
+    if shows(w):
+        return "wholly"
+    small = margins(w) < _SATURATED
+    small |= y > 0 if loss == "poisson" else False
+    if loss == "squared_hinge" or not sharding.sum_over_processes((~small).sum(), mesh):
+        return None
+    squares = X.multiply(X) if scipy.sparse.issparse(X) else X * X
+    scale = np.append(np.asarray(squares.sum(axis=0), float).ravel(), len(y))[: shape[0]]
+    scale = np.repeat(sharding.sum_over_processes(scale, mesh), w.size // shape[0])
+    operator = lambda apply: scipy.sparse.linalg.LinearOperator((w.size,) * 2, apply, dtype=float)
+    normal = operator(lambda v: transposed(small * margins(v)))
+    jacobi = operator(lambda v: v / np.where(scale > 0, scale, 1))
+    seen = scipy.sparse.linalg.cg(normal, normal @ w, rtol=1e-12, maxiter=1000, M=jacobi)[0]
+    return "in part" if shows(w - seen) else None
