@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from optax_vr import _trees
 
@@ -60,6 +60,21 @@ def when(wanted: Any, change: Callable[[T], T], value: T, *, ledgers: bool = Fal
         return change(value) if wanted else value
     return jax.lax.cond(
         highest(wanted), lambda v: _keep(wanted, change(v), v, ledgers), lambda v: v, value
+    )
+
+
+def apart(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where wanted, for work so costly that lanes take it in turn or skip it."""
+    traced = jax.make_jaxpr(compute)()
+
+    @sequential_vmap
+    def lane(wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]) -> Any:
+        run = lambda: list(jax.core.eval_jaxpr(traced.jaxpr, constants))
+        return jax.lax.cond(wanted, run, lambda: blank)
+
+    blank, structure = jax.tree.flatten(otherwise)
+    return jax.tree.unflatten(
+        structure, when(wanted, lambda x: lane(wanted, list(traced.consts), x), blank)
     )
 
 

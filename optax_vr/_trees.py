@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec as P
 
 Tree = Any
 
@@ -30,7 +31,7 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 
 def zeros(tree: Tree) -> Tree:
     """Zeros of the wide dtypes."""
-    return jax.tree.map(lambda x: jnp.zeros(np.shape(x), scalar_dtype(x)), tree)
+    return jax.tree.map(lambda x: jnp.zeros_like(x, scalar_dtype(x)), tree)
 
 
 def add(a: Tree, b: Tree) -> Tree:
@@ -45,9 +46,27 @@ def scale(factor: Any, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))
 
 
+def _split(x: jax.Array) -> bool:
+    """Whether its type says that it is split over devices, as under an explicit mesh."""
+    return any(axis is not None for axis in jax.typeof(x).sharding.spec)
+
+
+def _whole(x: jax.Array) -> jax.Array:
+    return jax.reshard(x, jax.typeof(x).sharding.update(spec=P())) if _split(x) else x
+
+
+def _split_like(x: jax.Array, like: jax.Array) -> jax.Array:
+    return jax.reshard(x, jax.typeof(like).sharding) if _split(like) else x
+
+
 def vdot(a: Tree, b: Tree) -> jax.Array:
     dtype = scalar_dtype(a)
-    dot = lambda x, y: jnp.vdot(x, y, precision="highest").astype(dtype)
+
+    def dot(x: jax.Array, y: jax.Array) -> jax.Array:
+        if _split(x) or _split(y):  # a product would need to be told where to put its result
+            return jnp.sum(x * y).astype(dtype)
+        return jnp.vdot(x, y, precision="highest").astype(dtype)
+
     terms = jax.tree.map(dot, widen(a), widen(b))
     return jax.tree.reduce(jnp.add, terms) if jax.tree.leaves(terms) else jnp.zeros((), dtype)
 
@@ -79,15 +98,18 @@ def running_mean(mean: Tree, new: Tree, count: jax.Array) -> Tree:
 def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """One vector of the scalar dtype, and the way back to a tree of the wide dtypes."""
     dtype = scalar_dtype(tree)
-    vector, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, dtype), tree))
-    return vector, lambda v: cast_like(unravel(v), zeros(tree))
+    vector, unravel = ravel_pytree(jax.tree.map(lambda x: _whole(jnp.asarray(x, dtype)), tree))
+    restore = lambda x, like: _split_like(jnp.asarray(x, scalar_dtype(like)), like)
+    return vector, lambda v: jax.tree.map(restore, unravel(v), tree)
 
 
 def broadcast(prefix: Tree, like: Tree) -> Tree:
     """Spreads numbers given for whole subtrees over every entry of `like`."""
     spread = jax.tree.broadcast(prefix, like)
     return jax.tree.map(
-        lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), spread, widen(like)
+        lambda x, y: _split_like(jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), y),
+        spread,
+        widen(like),
     )
 
 
@@ -95,3 +117,18 @@ def divide(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.
     """The quotient where the denominator is positive. No NaN is formed on the way."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def with_gradient(
+    both: Callable[[Tree], Tree], alone: Callable[[Tree], jax.Array]
+) -> Callable[[Tree], jax.Array]:
+    """The function `alone`, differentiated by `both`, which gives its value and its gradient."""
+    value = jax.custom_jvp(alone)
+
+    @value.defjvp
+    def linearise(primals: Tree, tangents: Tree) -> tuple[Any, Any]:
+        result, grad = both(*primals)
+        dot = lambda g, t: jnp.sum(g * t).astype(result.dtype)
+        return result, sum(jax.tree.leaves(jax.tree.map(dot, grad, *tangents)))
+
+    return value

@@ -45,7 +45,7 @@ def four_devices():
     objective = arguments.in_memory(loss, (X, Y), None, "shuffle", mesh)
     job = arguments.make_job(objective, START, vr.svrg(0.1), 3).with_data
     whole = lambda data: run._advance(
-        job(data), run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9
+        job(data), run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9, None
     )
     text = jax.jit(whole).lower(objective.data).compile().as_text()
     assert not re.search(r"all-gather|all-to-all|collective-permute|collective-broadcast", text)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from optax_vr import _trees
+from optax_vr import _precision, _trees
 from optax_vr._parts.proximal import Proximal
 from optax_vr._trees import Tree
 
@@ -139,10 +139,11 @@ class Full:
         # Eigenvalues below the rounding of the largest are noise, and may be negative.
         floor = jnp.maximum(jnp.finfo(values.dtype).eps * values[-1], self.init(grad).matrix[0, 0])
         roots = _positive(jnp.sqrt(jnp.maximum(values, floor)))
-        move = _trees.scale(-eta, unravel(basis @ (vector @ basis / roots)))
-        if prox is None:
-            return move
-        return _trees.sub(prox.full(_trees.add(params, move), roots, basis), params)
+        with _precision.full():
+            move = _trees.scale(-eta, unravel(basis @ (vector @ basis / roots)))
+            if prox is None:
+                return move
+            return _trees.sub(prox.full(_trees.add(params, move), roots, basis), params)
 
     def reach(self, grad: Tree) -> jax.Array:
         squared = _trees.vdot(grad, grad)

@@ -20,6 +20,8 @@ from optax_vr._trees import Tree
 class Proximal:
     """The minimiser over x of h(x) + |x - y|_A^2 / (2 step), for a constraint or penalty h."""
 
+    separable = False  # whether h is a sum over entries
+
     def euclidean(self, y: Tree, step: Any) -> Tree:
         raise NotImplementedError
 
@@ -32,6 +34,26 @@ class Proximal:
 
     def value(self, params: Tree) -> Any:
         return 0.0
+
+    def slope(self, params: Tree, grad: Tree) -> Tree:
+        """The gradient of the loss and the penalty."""
+        return grad
+
+    def telling_steps(
+        self, params: jax.Array, grad: jax.Array, natural: jax.Array, eps: float
+    ) -> jax.Array:
+        """Steps for `each` that show what binds: the natural ones, if rounding can see them."""
+        if self.separable:
+            visible = _trees.divide(eps**0.5 * jnp.abs(params), jnp.abs(grad))
+        else:
+            visible = _trees.divide(eps**0.5 * _trees.norm(params), _trees.norm(grad))
+            natural = jnp.full_like(natural, jnp.min(natural, where=natural > 0, initial=jnp.inf))
+        steps = jnp.maximum(natural, visible)
+        return jnp.where((steps > 0) & jnp.isfinite(steps), steps, 1)
+
+    def each(self, y: Tree, steps: Tree) -> Tree:
+        """The Euclidean proximal point, with a step for each entry."""
+        return self.euclidean(y, 0.0)  # a projection does not depend on the step
 
     def mapping(self, params: Tree, grad: Tree, step: Any) -> Tree:
         """The gradient mapping, written so that it is exactly `grad` where nothing binds."""
@@ -59,6 +81,8 @@ class Projection(Proximal):
 class Box(Proximal):
     lower: Tree
     upper: Tree
+
+    separable = True
 
     def euclidean(self, y: Tree, step: Any) -> Tree:
         return optax.projections.projection_box(y, *self._bounds(y))
@@ -106,6 +130,8 @@ def least_subgradient(x: jax.Array, grad: jax.Array, weight: jax.Array) -> jax.A
 class L1(Proximal):
     weights: Tree
 
+    separable = True
+
     def euclidean(self, y: Tree, step: Any) -> Tree:
         return jax.tree.map(soft_threshold, y, self._amounts(y, step))
 
@@ -123,6 +149,12 @@ class L1(Proximal):
     def residual(self, params: Tree, grad: Tree) -> Tree:
         params = _trees.widen(params)
         return jax.tree.map(least_subgradient, params, grad, self._amounts(params, 1.0))
+
+    slope = residual
+
+    def each(self, y: Tree, steps: Tree) -> Tree:
+        amounts = jax.tree.map(jnp.multiply, self._amounts(y, 1.0), steps)
+        return jax.tree.map(soft_threshold, y, amounts)
 
     def _amounts(self, like: Tree, step: Any) -> Tree:
         return _trees.scale(step, _trees.broadcast(self.weights, like))

@@ -21,7 +21,9 @@ def ball_shrinkage(metric: jax.Array, y: jax.Array, radius: Any) -> jax.Array:
         shift = carry[1]
         x = point(shift)
         excess = _trees.divide(jnp.linalg.norm(x), radius, 1.0) - 1
-        return shift, shift + excess * _trees.divide(x @ x, x @ (x / (metric + shift)))
+        return shift, shift + excess * _trees.divide(
+            *_trees.dots((x, x), (x, x / (metric + shift)))
+        )
 
     zero = jnp.zeros((), y.dtype)
     shift, _ = jax.lax.while_loop(lambda c: c[1] > c[0], newton, newton((zero, zero)))

@@ -6,13 +6,36 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from optax_vr import _checks
 from optax_vr._solver.job import Carry
+from optax_vr._solver.loops import Held, Pause
 from optax_vr._solver.result import RUNNING
+from optax_vr._solver.stopping import Answer, Question
 
 _SLICE_SECONDS = 0.5
 _SLICE_GROWTH = 64
-_UNBOUNDED = 2**30
+UNBOUNDED = np.int32(2**30)
+
+
+def answering(
+    advance: Callable[[Held, np.int32, Answer], Held],
+    pause: Pause | None,
+    answer: Callable[[tuple[int, ...], Question], Answer],
+) -> Callable[[Carry, np.int32], Carry]:
+    """Makes one call of `loops.advance_or_pause` and the host's `answer` for a lane's question."""
+
+    def through(carry: Carry, until: np.int32) -> Carry:
+        nonlocal pause
+        found = np.zeros((len(Answer._fields), *carry.passes.shape), carry.passes.dtype)
+        while True:
+            carry, pause = advance((carry, pause), until, Answer(*found))
+            if pause is None or not np.any(np.asarray(pause.asked.due)):
+                return carry
+            asked, found = jax.device_get(pause.asked), np.zeros_like(found)
+            for lane in map(tuple, np.argwhere(asked.due)):
+                own = jax.tree.map(lambda x, lane=lane: x[lane], asked)
+                found[:, *lane] = answer(lane, own)
+
+    return through
 
 
 def drive(
@@ -23,19 +46,16 @@ def drive(
 ) -> Carry:
     """Advances until no lane runs. Slices are `every` loops long, or about half a second.
 
-    Where the slices end has no effect on the result. Under a JAX transformation there is one.
+    Where the slices end has no effect on the result.
     """
     if every is None and jax.process_count() > 1:
         every = 1  # all processes must cut alike, and their clocks differ
     loops = every or 1
     while True:
         began = time.perf_counter()
-        traced = _checks.is_traced(carry)
-        carry = advance(carry, np.int32(_UNBOUNDED if traced else loops))
-        if traced:
-            return carry
-        if _checks.is_traced(carry):
-            continue
+        carry = advance(
+            carry, np.int32(min(int(np.asarray(carry.tick).max()) + loops, int(UNBOUNDED)))
+        )
         running = np.any(np.asarray(carry.status) == RUNNING)
         seconds = max(time.perf_counter() - began, 1e-6)
         for watch in watchers:

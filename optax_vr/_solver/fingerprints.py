@@ -1,6 +1,7 @@
 """Hashable descriptions of jaxprs, equal only if the jaxprs compute the same thing."""
 
 import hashlib
+import re
 import weakref
 from collections.abc import Container, Hashable
 
@@ -10,10 +11,12 @@ import numpy as np
 from jax.extend import core
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+# Those of JAX's own mathematical functions, and of this package's losses, read nothing else.
+_FIXED_RULES = re.compile(r"\b(jax._src.(nn.functions|numpy.ufuncs|lax.other)|optax_vr.losses)\.py")
 _LARGEST_READ = 2**16  # entries of a device array that are worth fetching to compare
 
 # JAX reuses the jaxpr of a jitted function, so most nested ones have been seen before.
-_seen: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+_seen: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
 
 
 class Same:
@@ -81,7 +84,10 @@ def _of_param(x: object, derivatives: bool) -> Hashable:
     if derivatives and x in _seen:
         return _seen[x]
     constants = tuple(map(of_value, getattr(x, "consts", ())))
-    found = of_jaxpr(getattr(x, "jaxpr", x), derivatives=derivatives), constants
+    found = (
+        of_jaxpr(x.jaxpr if isinstance(x, core.ClosedJaxpr) else x, derivatives=derivatives),
+        constants,
+    )
     if derivatives:
         _seen[x] = found
     return found
@@ -89,8 +95,13 @@ def _of_param(x: object, derivatives: bool) -> Hashable:
 
 def _of_derivative(eqn: core.JaxprEqn) -> Hashable:
     """A custom rule is Python that runs later and may read values of its own, so it is run now."""
+    source = getattr(
+        getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", ""
+    )
+    if _FIXED_RULES.search(source or ""):
+        return source
     inputs = [core.Var(v.aval) for v in eqn.invars]
-    alone = eqn.replace(invars=inputs)
+    alone = eqn.replace(invars=[*inputs])
     debug_info = eqn.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
     call = core.Jaxpr([], inputs, eqn.outvars, [alone], eqn.effects, debug_info)
     fixed = eqn.params["num_consts"]

@@ -9,11 +9,13 @@ import optax
 
 from optax_vr import _trees
 from optax_vr._parts.loop import Loop, Point, Verdict, find_loops, find_method_state
+from optax_vr._parts.proximal import Proximal, proximal_for
 from optax_vr._parts.transformation import Context, Request
 from optax_vr._solver.objective import Objective
 from optax_vr._solver.optimizers import Optimizer
 from optax_vr._solver.recipes import Recipe
 from optax_vr._solver.result import RUNNING, History
+from optax_vr._solver.tolerances import tolerances
 from optax_vr._trees import Tree
 
 
@@ -25,6 +27,7 @@ class Job:
     l1: Tree = None
     average: bool = False
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
+    default_tol: bool = False  # whether the default stopping rule is compiled in
     paired: bool = False  # take a step's two gradients in one vmapped call
 
     def with_data(self, data: Tree) -> "Job":
@@ -38,6 +41,9 @@ class Job:
         moved = optax.apply_updates(params, _trees.cast_like(moves, params))
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.
         return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
+
+    def proximal(self, params: Tree, key: jax.Array) -> Proximal | None:
+        return proximal_for(self.optimizer.method(params, key).constraint, self.l1)
 
     def review(self, state: Any, key: jax.Array, point: Point) -> Verdict:
         """What the method makes of a point as its next snapshot."""
@@ -60,8 +66,8 @@ class Carry(NamedTuple):
     passes: jax.Array
     peak: jax.Array  # the norm of the largest values that the last loop went through, NaN aside
     scale: jax.Array  # of the loss at the start, to recognise a blow-up
-    tol: jax.Array
-    rtol: jax.Array  # the tolerance is at least this times the first gradient norm
+    tol: jax.Array  # the user's; or under the default rule, the gradient norm that prompts a check
+    rtol: jax.Array  # 0, or under the default rule the first `tol` over the first gradient norm
     status: jax.Array
     answer: Tree
     loss: jax.Array
@@ -74,21 +80,18 @@ class Carry(NamedTuple):
         return find_loops(self.state)[0]
 
 
-def relative_tolerance(dtype: Any) -> float:
-    return max(1e-9, 100 * float(jnp.finfo(dtype).eps))
-
-
 def start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
     dtype = _trees.scalar_dtype(params)
     real = lambda x: jnp.asarray(x, dtype)
-    params = _trees.cast_like(params, params)  # drops weak types
+    params, passes = job.objective.first_point(_trees.cast_like(params, params))  # no weak types
     state = job.optimizer.init(params, key)
     if job.l1 is not None:  # a method that cannot take it says so now, before any compiling
         jax.eval_shape(lambda: job.review(state, key, Point(params, 0.0, params)))
-    rtol = passes = 0.0
+    rtol = 0.0
     if tol is None:
-        rtol = relative_tolerance(dtype)
-        size, passes = job.objective.gradient_scale(params)
+        rtol = tolerances(params).first_check
+        size, spent = job.objective.gradient_scale(params)
+        passes += spent
         tol = rtol * jnp.where(jnp.isfinite(size), size, 0)
     return Carry(
         params=params,

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_vr import _lanes, _random, _trees
 from optax_vr._parts.loop import Point, find_loops, find_method_state
 from optax_vr._parts.transformation import Context, Phase
-from optax_vr._solver import line_searches
-from optax_vr._solver.job import Carry, Job
+from optax_vr._solver import line_searches, stopping
+from optax_vr._solver.job import Carry, Job, start
 from optax_vr._solver.result import RUNNING
+from optax_vr._solver.stopping import Answer, Question
 from optax_vr._solver.verdicts import judge, next_mean
 from optax_vr._trees import Tree
 
@@ -123,23 +125,82 @@ def close_loop(job: Job, carry: Carry, inner: Inner) -> Carry:
     )
 
 
-def advance(job: Job, carry: Carry, loops: Any, key: jax.Array) -> Carry:
-    """Runs up to `loops` outer loops. `key` is apart so that a sweep's step sizes can share it."""
-    running = lambda carry: carry.status == RUNNING
+class Pause(NamedTuple):
+    """Lets the compiled loop hand a question of the stopping rule to the host, and go on after."""
+
+    judged: jax.Array  # the carry's point has been judged, and its loop is yet to open
+    point: Point
+    asked: Question
+
+
+Held = tuple[Carry, Pause | None]
+
+
+def begin(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Held:
+    carry = start(job, None, params, key, tol)
+    if not job.default_tol:
+        return carry, None
+    value, grad, _ = jax.eval_shape(job.objective.evaluate, carry.params, carry.memo)
+    point = Point(carry.params, *optax.tree.zeros_like((value, grad)))
+    return carry, Pause(jnp.array(False), point, stopping.no_question(carry))
+
+
+def _running(carry: Carry) -> jax.Array:
+    return carry.status == RUNNING
+
+
+def _look(job: Job, carry: Carry) -> tuple[Carry, Point, Question | None]:
+    point, memo, mean = survey(job, carry, job.objective.evaluate)
+    carry, asked = judge(job, carry, point, memo, mean)
+    if asked is not None:
+        carry, asked = stopping.try_bound(job, carry, asked)
+    return carry, point, asked
+
+
+def _outer_loop(job: Job, key: jax.Array, wanted: jax.Array, carry: Carry, point: Point) -> Carry:
+    def go_on(carry: Carry) -> Carry:
+        memo, spent = job.objective.prepare(_random.fold(key, -1), carry.memo)
+        carry = carry._replace(memo=memo, passes=carry.passes + spent)
+        inner = open_loop(job, carry, point, job.objective.opening(_random.fold(key, 0), memo))
+        return close_loop(job, carry, _run_inner(job, inner, key, memo))
+
+    return _lanes.when(wanted, go_on, carry, ledgers=True)
+
+
+def advance(job: Job, carry: Carry, until: Any, key: jax.Array) -> Carry:
+    """Runs outer loops up to a tick. `key` is apart so that a sweep's step sizes can share it."""
 
     def outer(tick: jax.Array, carry: Carry) -> Carry:
-        point, memo, mean = survey(job, carry, job.objective.evaluate)
+        carry, point, asked = _look(job, carry)
+        if asked is not None:
+            carry = stopping.settle(carry, asked, stopping.answer_compiled(job, carry, asked))
+        return _outer_loop(job, _random.fold(key, tick), _running(carry), carry, point)
 
-        def go_on(carry: Carry) -> Carry:
-            loop_key = _random.fold(key, tick)
-            memo, spent = job.objective.prepare(_random.fold(loop_key, -1), carry.memo)
-            carry = carry._replace(memo=memo, passes=carry.passes + spent)
-            context = job.objective.opening(_random.fold(loop_key, 0), carry.memo)
-            inner = open_loop(job, carry, point, context)
-            return close_loop(job, carry, _run_inner(job, inner, loop_key, carry.memo))
+    first = _lanes.highest(carry.tick)
+    return _lanes.repeat(_running, outer, carry, start=first, stop=until, ledgers=True)
 
-        carry = judge(job, carry, point, memo, mean)
-        return _lanes.when(running(carry), go_on, carry, ledgers=True)
 
-    tick = _lanes.highest(carry.tick)
-    return _lanes.repeat(running, outer, carry, start=tick, stop=tick + loops, ledgers=True)
+def advance_or_pause(job: Job, held: Held, until: Any, key: jax.Array, found: Answer) -> Held:
+    """`advance`, but all lanes return as soon as one has a question. `found` answers the last."""
+    carry, pause = held
+    if pause is None:
+        return advance(job, carry, until, key), None
+    carry = stopping.settle(carry, pause.asked, found)
+    pause = pause._replace(asked=pause.asked._replace(due=jnp.zeros_like(pause.asked.due)))
+
+    def look(held: tuple[Carry, Pause]) -> tuple[Carry, Pause]:
+        carry, point, asked = _look(job, held[0])
+        assert asked is not None
+        return carry, Pause(
+            held[1].judged, point, asked._replace(due=asked.due & _running(held[0]))
+        )
+
+    def outer(tick: jax.Array, held: tuple[Carry, Pause]) -> tuple[Carry, Pause]:
+        carry, pause = _lanes.when(~held[1].judged, look, held)
+        waiting, loop_key = _lanes.highest(pause.asked.due), _random.fold(key, tick)
+        carry = _outer_loop(job, loop_key, _running(carry) & ~waiting, carry, pause.point)
+        return carry, pause._replace(judged=waiting)
+
+    free = lambda held: _running(held[0]) & ~_lanes.highest(held[1].asked.due)
+    first = _lanes.highest(carry.tick)
+    return _lanes.repeat(free, outer, (carry, pause), start=first, stop=until, ledgers=True)

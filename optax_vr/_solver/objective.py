@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr import _checks, _precision, _random, _trees, losses
+from optax_vr._parts.loop import Point
 from optax_vr._parts.transformation import Context
-from optax_vr._solver import chunks, rows, sampling, staging
+from optax_vr._solver import chunks, rows, sampling, staging, untyping
 from optax_vr._solver.sharding import Shards
 from optax_vr._trees import Tree
 
@@ -29,6 +30,17 @@ def choose_batch_size(batch_size: Any, n: int, devices: int = 1) -> int:
         raise ValueError(f"data has {n} rows; the limit is 2^31 - 1, so group rows into blocks")
     wanted = math.isqrt(n) // 2 if batch_size is None else _checks.count("batch_size", batch_size)
     return max(1, min(wanted, n) // devices) * devices
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiated:
+    """A loss made of its value and gradient."""
+
+    both: staging.Staged
+
+    def __call__(self, params: Tree, batch: Tree) -> jax.Array:
+        both = lambda params: self.both(params, batch)
+        return _trees.with_gradient(both, lambda params: both(params)[0])(params)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +66,15 @@ class Objective:
     def block_steps(self) -> int:
         return sampling.block_steps(self.epoch, self.batch_size)
 
+    @property
+    def devices(self) -> int:
+        return 1 if self.shards is None else self.shards.mesh.size
+
+    @property
+    def share(self) -> float:
+        """Of the rows that `evaluate` sees, among all."""
+        return 1.0
+
     def total(self, tree: Tree) -> Tree:
         return tree if self.shards is None else self.shards.total(tree)
 
@@ -62,7 +83,7 @@ class Objective:
 
     def local(self, size: int) -> int:
         """One device's part of a number of rows."""
-        return size if self.shards is None else max(1, size // self.shards.mesh.size)
+        return max(1, size // self.devices)
 
     def own(self, key: jax.Array) -> jax.Array:
         return key if self.shards is None else _random.fold(key, self.shards.index)
@@ -100,6 +121,10 @@ class Objective:
                 f"{jax.tree.map(lambda x: x.shape, loss.shapes)}; "
                 "return the mean over the batch, and nothing else"
             )
+        if untyping.any_explicit(loss.constants):
+            with _precision.full():
+                both = staging.stage(jax.value_and_grad(self.loss), examples)
+            return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
         return dataclasses.replace(self, loss=loss), loss.shapes
 
     def new_memo(self, params: Tree) -> Any:
@@ -123,11 +148,46 @@ class Objective:
             whole = _trees.sub(whole, _trees.scale(padding / self.n, first))
         return *self.total(whole), memo
 
+    def first_point(self, params: Tree) -> tuple[Tree, Any]:
+        """Where to start when asked to start at `params`, and the passes spent on deciding."""
+        return params, 0.0
+
     def gradient_scale(self, params: Tree) -> tuple[jax.Array, float]:
         """A size for gradients that does not vanish at the optimum, and its cost in passes."""
         some = max(1, min(self.batch_size, self.n // 2))
         batch = rows.take(self.data, jnp.arange(self.local(some), dtype=jnp.uint32))
         return _trees.norm(jax.grad(self.value_fn(batch))(params)), some / self.n
+
+    def groups(self, key: jax.Array, size: int) -> jax.Array:
+        """All rows held, in random groups of one size. The last is filled up with repeats."""
+        held, size = rows.count(self.data), self.local(size)
+        return sampling.draw(self.own(key), 0, -(-held // size), size, self._real_rows, "shuffle")
+
+    def some_rows(self, key: jax.Array, size: int) -> jax.Array:
+        """Evenly spaced rows from a random first one."""
+        size, count = self.local(size), jnp.asarray(self._real_rows).astype(jnp.uint32)
+        spaced = jnp.arange(size, dtype=jnp.uint32) * jnp.maximum(count // size, 1)
+        return (key[0] % count + spaced) % count
+
+    @property
+    def _real_rows(self) -> Any:
+        return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
+
+    def group_loss(self, indices: jax.Array) -> ValueFn:
+        return self.value_fn(rows.take(self.data, indices))
+
+    def gain_bound(
+        self, point: Point, l1: Tree, memo: Any, final: jax.Array
+    ) -> tuple[jax.Array, jax.Array] | None:
+        """A free bound on the loss left to gain, over what may be left, if the model has one.
+
+        With it comes whether it is tight enough to wait for, in place of measuring.
+        """
+        return None
+
+    def reported_norm(self, point: Point, l1: Tree, norm: jax.Array) -> jax.Array:
+        """The gradient norm in the user's parameters, where the solver's are others."""
+        return norm
 
     def prepare(self, key: jax.Array, memo: Any) -> tuple[Any, Any]:
         """Completes the memo once a loop is sure to open. Returns it and the passes spent."""

@@ -28,6 +28,10 @@ class Direct:
     own: Method
     epoch: int
 
+    @property
+    def constrained(self) -> bool:
+        return self.own.constraint is not None
+
     def at(self, step: jax.Array) -> "Direct":
         return self
 
@@ -49,6 +53,10 @@ class Chain:
     init_fn: Staged
     update_fn: Staged
     step: jax.Array | None = None
+
+    @property
+    def constrained(self) -> bool:
+        return self.init_fn.shapes[1][0].join().constraint is not None
 
     def at(self, step: jax.Array) -> "Chain":
         return dataclasses.replace(self, step=step)

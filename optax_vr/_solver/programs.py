@@ -53,6 +53,10 @@ class Program:
         self._job, self._split = job, skeletons.split(job)
         self._entry = _entry(self._split.skeleton.key)
 
+    @property
+    def traced(self) -> bool:
+        return _checks.is_traced(self._split.numbers)
+
     @functools.cached_property
     def _pinned(self) -> skeletons.Split:
         return skeletons.split(self._job, pinned=True)

@@ -112,7 +112,8 @@ def median_grad_norm(runs: Any) -> np.ndarray:
 
 def best_index(runs: Any) -> int | None:
     """The step size with the least median gradient norm; below the tolerance, the fewest passes."""
-    norms = np.maximum(median_grad_norm(runs), np.median(np.asarray(runs.tol), axis=-1))
+    norms = median_grad_norm(runs)
+    norms = np.where(norms <= np.median(np.asarray(runs.tol), axis=-1), 0, norms)
     best = np.lexsort((np.median(np.asarray(runs.passes), axis=-1), norms))[0]
     return int(best) if np.isfinite(norms[best]) else None
 

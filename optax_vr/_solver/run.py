@@ -1,6 +1,9 @@
 """Takes one job from its start, or from where it was left, to its result."""
 
 import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,29 +12,41 @@ from jax.sharding import PartitionSpec as P
 from optax_vr import _checks, _random
 from optax_vr._solver import loops, sharding
 from optax_vr._solver.checkpoints import Checkpoints
-from optax_vr._solver.driver import drive
-from optax_vr._solver.job import Carry, Job, start
+from optax_vr._solver.driver import UNBOUNDED, answering, drive
+from optax_vr._solver.job import Carry, Job
+from optax_vr._solver.loops import Held
 from optax_vr._solver.programs import Program
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.result import Result
 from optax_vr._solver.resume import entries, restored
+from optax_vr._solver.stopping import Answer, answer_on_host
 from optax_vr._solver.stream import Stream
 from optax_vr._solver.verdicts import finish
 from optax_vr._trees import Tree
 
 
-def _partition(memo: Any) -> Carry:
+def _partition(memo: Any) -> Any:
     shared: Any = P()
-    return Carry(*[shared] * len(Carry._fields))._replace(memo=memo)
+    return Carry(*[shared] * len(Carry._fields))._replace(memo=memo), shared
 
 
-def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Carry:
-    return sharding.per_device(start, job, None, (params, key, tol), _partition)
+def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Held:
+    return sharding.per_device(loops.begin, job, None, (params, key, tol), _partition)
 
 
-def _advance(job: Job, carry: Carry, count: Any) -> Carry:
-    advance = lambda job, carry, count: loops.advance(job, carry, count, carry.key)
-    return sharding.per_device(advance, job, carry, (count,), _partition)
+def _advance(job: Job, held: Held, until: Any, found: Answer | None) -> Held:
+    def advance(job: Job, held: Held, until: Any, found: Answer) -> Held:
+        return loops.advance_or_pause(job, held, until, held[0].key, found)
+
+    return sharding.per_device(advance, job, held, (until, found), _partition)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnDevices:
+    probe: Callable[..., Any]
+
+    def __call__(self, job: Job, _: None, *args: Any) -> Any:
+        return sharding.per_device(self.probe, job, None, args, lambda _: P())
 
 
 def run(
@@ -46,9 +61,11 @@ def run(
     checkpoint: Any = None,
     every: int | None = None,
 ) -> Result:
+    job = dataclasses.replace(job, default_tol=tol is None)
     program = Program(job)
-    carry = program(_start, None, params, _random.key_data(0 if key is None else key), tol)
-    if _checks.is_traced(carry) and not (source is None and checkpoint is None):
+    carry, pause = program(_start, None, params, _random.key_data(0 if key is None else key), tol)
+    traced = program.traced or _checks.is_traced((carry, resume))
+    if traced and not (source is None and checkpoint is None):
         raise TypeError(
             "streamed data and checkpoints need the host; call solve outside jit and vmap"
         )
@@ -56,7 +73,11 @@ def run(
         carry = restored(
             carry, entries(resume._carry), resume._carry.recipe, "this result", tol is not None
         )
-    advance = lambda carry, count: program(_advance, carry, count)
+    if traced:
+        return finish(program(_advance, (carry, None), UNBOUNDED, None)[0])
+    call = lambda probe, *args: program(_OnDevices(probe), None, *args)
+    answer = lambda _, asked: answer_on_host(job, asked, call)
+    advance = answering(functools.partial(program, _advance), pause, answer)
     if source is not None:
         advance = Stream(program, job, source).advance
     with contextlib.ExitStack() as stack:
@@ -70,6 +91,6 @@ def run(
                     )
                 carry = restored(carry, *saved, str(folder.folder), tol is not None)
             watchers.append(folder.save)
-        if progress and not _checks.is_traced(carry):
+        if progress:
             watchers.append(stack.enter_context(progress_bar(job.max_outer, progress)))
         return finish(drive(advance, carry, watchers, every))

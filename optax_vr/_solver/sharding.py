@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from optax_vr import _checks
+from optax_vr import _checks, _trees
 from optax_vr._solver import rows, skeletons
 from optax_vr._trees import Tree
 
@@ -37,19 +37,8 @@ class Shards:
 
     def summed(self, local: Callable[[Tree], jax.Array]) -> Callable[[Tree], jax.Array]:
         """The sum over devices of a function of the shared parameters, with its gradient."""
-
-        @jax.custom_jvp
-        def value(params: Tree) -> jax.Array:
-            return self.total(local(params))
-
-        @value.defjvp
-        def linearise(primals: Tree, tangents: Tree) -> tuple[Any, Any]:
-            result, grad = jax.value_and_grad(local)(*primals)
-            dot = lambda g, t: jnp.sum(g * t).astype(result.dtype)
-            terms = jax.tree.leaves(jax.tree.map(dot, self.total(grad), *tangents))
-            return self.total(result), sum(terms)
-
-        return value
+        both = lambda params: self.total(jax.value_and_grad(local)(params))
+        return _trees.with_gradient(both, lambda params: self.total(local(params)))
 
 
 def find_mesh(data: Tree, mesh: Any) -> Any:
@@ -129,6 +118,17 @@ def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
     return jax.tree.map(spread, data), Shards(mesh, counts), int(counts.sum())
 
 
+def mapped(function: Callable[..., Any], mesh: Mesh, specs: Tree, out: Tree, *args: Tree) -> Any:
+    """`jax.shard_map`, which on an explicit mesh leaves it to its caller to place the arguments."""
+
+    def place(spec: P, tree: Tree) -> Tree:
+        return jax.reshard(tree, NamedSharding(mesh, P(mesh.explicit_axes) if len(spec) else P()))
+
+    if mesh.explicit_axes:
+        args = jax.tree.map(place, specs, args)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(*args)
+
+
 def per_device(function: Callable[..., Any], job: Any, carry: Any, args: Tree, spec: Any) -> Any:
     """`function(job, carry, *args)` with each device seeing its own rows.
 
@@ -147,6 +147,5 @@ def per_device(function: Callable[..., Any], job: Any, carry: Any, args: Tree, s
     def local(data: Tree, numbers: Tree, carry: Any, args: Tree) -> Any:
         return function(rest.skeleton.join(numbers).with_data(data), carry, *args)
 
-    in_specs = (by_row, P(), None if carry is None else kept, P())
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=in_specs, out_specs=kept, check_vma=False)
-    return mapped(objective.data, rest.numbers, carry, args)
+    specs = (by_row, P(), P() if carry is None else kept, P())
+    return mapped(local, mesh, specs, kept, objective.data, rest.numbers, carry, args)

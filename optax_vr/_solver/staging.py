@@ -6,15 +6,16 @@ arrays and floats become its arguments. While a program is being traced, the fun
 on the shapes that the program needs, and the arguments then take the place of its constants.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from optax_vr._solver import fingerprints
+from optax_vr._solver import fingerprints, untyping
 from optax_vr._trees import Tree
 
 Number = jax.Array | np.ndarray
@@ -37,7 +38,7 @@ def _literals(jaxpr: core.Jaxpr) -> list[core.Literal]:
 
 
 def _value(literal: core.Literal) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)
+    return np.asarray(literal.val, cast(jax.core.ShapedArray, literal.aval).dtype)
 
 
 def _unshared(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -66,7 +67,7 @@ class _Trace:
         operations = fingerprints.of_jaxpr(self.jaxpr, set(map(id, self.literals)))
         return operations, kept, jax.tree.structure(self.shapes)
 
-    def run(self, constants: Sequence[Number], args: Tree) -> Tree:
+    def run(self, constants: Sequence[Number], args: Tree, *, untyped: bool) -> Tree:
         names = {id(v): core.Var(v.aval) for v in self.literals}
         named = lambda atoms: [names.get(id(v), v) for v in atoms]
         jaxpr = core.Jaxpr(
@@ -77,7 +78,10 @@ class _Trace:
             self.jaxpr.effects,
             self.jaxpr.debug_info.with_unknown_names(),
         )
-        outputs = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(args))
+        inputs = (*constants, *jax.tree.leaves(args))
+        outputs = (
+            untyping.replay(jaxpr, *inputs) if untyped else jax.core.eval_jaxpr(jaxpr, (), *inputs)
+        )
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
 
@@ -96,7 +100,11 @@ class Staged:
         function = lambda *args: self.function(*args, **untraced)
         if not self.values:
             return function(*args)
-        trace = _Trace(function, args)
+        untyped = (
+            not untraced and untyping.on_one_device() and untyping.any_explicit(self.constants)
+        )
+        with untyping.outside() if untyped else contextlib.nullcontext():
+            trace = _Trace(function, jax.tree.map(untyping.plain, args) if untyped else args)
         constants, values = list(trace.constants), iter(self.values)
         # Any other tracer came in through `untraced`, and belongs to the program.
         own = lambda x: not isinstance(x, jax.core.Tracer) or any(x is c for c in self.constants)
@@ -108,7 +116,16 @@ class Staged:
                 if not _equal(constants[i], expected):
                     raise Unmatched
                 constants[i] = next(values)
-        return trace.run(constants, args)
+        return trace.run(constants, args, untyped=untyped)
+
+
+def _argument(x: Number) -> Number:
+    """An array that is whole on each device of its mesh goes by the host, to suit any mesh."""
+    if not isinstance(x, jax.Array):
+        return np.asarray(x)
+    whole = not isinstance(x, jax.core.Tracer) and x.is_fully_replicated
+    numbers = not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
+    return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
 
 
 def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: Any) -> Staged:
@@ -120,8 +137,6 @@ def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: A
         lifted = [all(_equal(x, column[0]) for x in column[1:]) for column in columns]
     else:
         lifted = [False] * max(len(trace.constants) for trace in traces)
-    values = [
-        x if isinstance(x, jax.Array) else np.asarray(x) for x, up in zip(first, lifted) if up
-    ]
+    values = [_argument(x) for x, up in zip(first, lifted) if up]
     key = tuple(trace.key(lifted) for trace in traces)
     return Staged(function, key, traces[0].shapes, first, lifted, values)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
@@ -11,11 +11,12 @@ import numpy as np
 from optax_vr import _random, _trees
 from optax_vr._parts.loop import Point, find_loops
 from optax_vr._parts.transformation import Context
-from optax_vr._solver import loops, rows, sources
+from optax_vr._solver import loops, probes, rows, sources, stopping
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.objective import Objective, choose_batch_size
 from optax_vr._solver.programs import Program
 from optax_vr._solver.result import RUNNING
+from optax_vr._solver.stopping import Answer, Question
 from optax_vr._solver.verdicts import judge
 from optax_vr._trees import Tree
 
@@ -36,6 +37,10 @@ class Streamed(Objective):
     def rows_at_once(self) -> int:
         return self.stream_rows
 
+    @property
+    def share(self) -> float:
+        return rows.count(self.data) / self.n
+
     def minibatch(self, drawn: Tree, memo: Any) -> Context:
         return Context(self.value_fn(drawn))
 
@@ -54,14 +59,25 @@ def streamed(
     return Streamed(loss, jax.device_put(first), source.n, batch_size, sampling, None, None, size)
 
 
-def _add_chunk(job: Job, total: Tree, params: Tree, chunk: Tree) -> Tree:
-    part = dataclasses.replace(job.objective, data=chunk).evaluate(params, ())[:2]
-    part = _trees.scale(rows.count(chunk) / job.objective.n, part)
+def _add_mean(job: Job, total: Tree, params: Tree) -> Tree:
+    part = _trees.scale(job.objective.share, job.objective.evaluate(params, ())[:2])
     return part if total is None else _trees.add(total, part)
 
 
-def _judge(job: Job, _: None, carry: Carry, point: Point, mean: Point | None) -> Carry:
+def _judge(job: Job, _: None, carry: Carry, point: Point, mean: Point | None) -> Tree:
     return judge(job, carry, point, (), mean)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnChunk:
+    probe: Callable[..., Any]
+
+    def __call__(self, job: Job, total: Tree, args: Tree, chunk: Tree) -> Tree:
+        return self.probe(job.with_data(chunk), total, *args)
+
+
+def _settle(job: Job, _: None, carry: Carry, asked: Question, found: Answer) -> Carry:
+    return stopping.settle(carry, asked, found)
 
 
 def _draw(job: Job, _: None, key: jax.Array, tick: jax.Array, block: Any) -> Tree:
@@ -91,10 +107,13 @@ class Stream:
         self.program, self.job, self.source = program, job, source
         self.objective = cast(Streamed, job.objective)
 
-    def advance(self, carry: Carry, count: Any) -> Carry:
-        for _ in range(count):
+    def advance(self, carry: Carry, until: np.int32) -> Carry:
+        for _ in range(int(carry.tick), until):
             point, _, mean = loops.survey(self.job, carry, self._evaluate)
-            carry = self.program(_judge, None, carry, point, mean)
+            carry, asked = self.program(_judge, None, carry, point, mean)
+            if asked is not None and asked.due:
+                found = stopping.answer_on_host(self.job, asked, self._probe)
+                carry = self.program(_settle, None, carry, asked, found)
             if carry.status != RUNNING:
                 break
             inner, going = self.program(_open, None, carry, point, self._opening(carry))
@@ -107,12 +126,20 @@ class Stream:
             carry = self.program(_close, None, carry, inner)
         return carry
 
-    def _evaluate(self, params: Tree, memo: Any) -> Tree:
+    def _over_chunks(self, add: Any, *args: Any) -> Any:
         total: Any = None
         for chunk in self.source.chunks(self.objective.stream_rows):
             chunk = jax.tree.map(rows.to_device, chunk)
-            total = self.program(_add_chunk, jax.block_until_ready(total), params, chunk)
-        return *total, memo
+            total = self.program(_OnChunk(add), jax.block_until_ready(total), args, chunk)
+        return total
+
+    def _evaluate(self, params: Tree, memo: Any) -> Tree:
+        return *self._over_chunks(_add_mean, params), memo
+
+    def _probe(self, probe: Callable[..., Any], *args: Any) -> Any:
+        if probe in (probes.sketch, probes.full_product):
+            return self._over_chunks(probe, *args)
+        return self.program(probe, None, *args)
 
     def _opening(self, carry: Carry) -> Tree:
         if isinstance(self.source, sources.Batches):

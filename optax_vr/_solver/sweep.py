@@ -15,12 +15,14 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from optax_vr import _checks, _random, _trees
-from optax_vr._solver import arguments, chunks, loops, skeletons, sources, tiling
-from optax_vr._solver.driver import drive
+from optax_vr._solver import arguments, chunks, loops, sharding, skeletons, sources, tiling
+from optax_vr._solver.driver import UNBOUNDED, answering, drive
 from optax_vr._solver.job import Carry, Job, start
+from optax_vr._solver.loops import Held
 from optax_vr._solver.programs import Program
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.result import SweepResult
+from optax_vr._solver.stopping import Answer, Question, answer_on_host
 from optax_vr._solver.verdicts import finish
 from optax_vr._trees import Tree
 
@@ -79,33 +81,54 @@ def sweep(
     steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
     objective = arguments.in_memory(loss, data, batch_size, sampling)
     traced = _checks.is_traced((params, data, steps, keys, tol, l1, jnp.zeros(())))
-    devices = list(devices or jax.local_devices()[: 1 if traced else None])[
-        : len(steps) * len(keys)
-    ]
-    mesh = Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
+    devices, mesh = _placement(devices, len(steps) * len(keys), traced)
     if mesh is not None or devices != jax.local_devices()[:1]:
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
-        params, data = jax.device_put((params, objective.data), everywhere)
+        params, data, l1 = jax.device_put((params, objective.data, l1), everywhere)
         objective = dataclasses.replace(objective, data=data)
     job = arguments.make_job(objective, params, method, max_outer, output, l1, swept=True)
+    job = dataclasses.replace(job, default_tol=tol is None)
     program = Program((job, mesh))
     if max_lanes is None:
-        kilobytes = program(_lane_size, None, steps[0], keys[0], params).shape[1]
+        kilobytes = program(_InLane(_lane_size), None, steps[0], keys[0], params).shape[1]
         max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
     tiles = tiling.tile(len(steps), len(keys), len(devices), _checks.count("max_lanes", max_lanes))
 
     def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
         grid = (steps[step_index], keys[seed_index])
-        carry = program(_start, None, grid, params, tol)
-        shown = progress and not _checks.is_traced(carry)
-        with progress_bar(job.max_outer, progress) if shown else contextlib.nullcontext() as bar:
-            advance = lambda carry, count: program(_advance, carry, grid, count)
-            carry = drive(advance, carry, [bar] if bar else [])
-        return carry if _checks.is_traced(carry) else jax.device_get(carry)
+        carry, pause = program(_start, None, grid, params, tol)
+        if program.traced or _checks.is_traced(carry):
+            return program(_advance, (carry, None), grid, UNBOUNDED, None)[0]
+
+        def answer(lane: tuple[int, ...], asked: Question) -> Answer:
+            call = lambda probe, *args: program(_InLane(probe), None, grid[0][lane], *args)
+            return answer_on_host(job, asked, call)
+
+        advance = lambda held, until, found: program(_advance, held, grid, until, found)
+        with progress_bar(job.max_outer, progress) if progress else contextlib.nullcontext() as bar:
+            return jax.device_get(
+                drive(answering(advance, pause, answer), carry, [bar] if bar else [])
+            )
 
     rounds = map(run_round, tiles.step_index, tiles.seed_index)
     result = finish(jax.tree.map(tiles.gather, *rounds))
     return SweepResult(**vars(dataclasses.replace(result, _carry=None)), step_sizes=steps)
+
+
+def _placement(wanted: Sequence[Any] | None, lanes: int, traced: bool) -> tuple[list[Any], Any]:
+    """The devices to use, and their mesh if they are several."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        if traced:
+            return jax.local_devices()[:1], None
+        mesh = jax.sharding.get_mesh()
+        if mesh.is_multi_process or (wanted and set(wanted) != set(mesh.devices.flat)):
+            raise ValueError(
+                "under jax.set_mesh, sweep runs on the devices of that mesh, which must be this "
+                "process's; to use others, call it inside `with jax.set_mesh(None):`"
+            )
+        return list(mesh.devices.flat), mesh
+    devices = list(wanted or jax.local_devices()[: 1 if traced else None])[:lanes]
+    return devices, Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
 
 
 def _step_sizes(step_sizes: Any, params: Tree) -> Any:
@@ -132,39 +155,55 @@ def _lane(job: Job, step: jax.Array) -> Job:
     return dataclasses.replace(job, optimizer=job.optimizer.at(step))
 
 
-def _lane_size(setup: tuple[Job, Any], _: None, step: Any, key: Any, params: Tree) -> jax.Array:
+def _lane_size(job: Job, _: None, key: Any, params: Tree) -> jax.Array:
     """A lane's memory in kilobytes, as the length of an empty array: known once traced."""
-    job = _lane(setup[0], step)
     carry = jax.eval_shape(functools.partial(start, job, None), params, key, 0.0)
     held = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(carry))
     made = chunks.activation_bytes(job.objective.mean_loss, params, job.objective.data)
     return jnp.zeros((0, 1 + (_CARRY_COPIES * held + min(made, chunks.ACTIVATION_BYTES)) // 1024))
 
 
-def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared: Any) -> Carry:
+def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared: Any) -> Held:
     """Maps `run(job, key, carry, *shared)` over groups and lanes, and the groups over devices."""
     job, mesh = setup
 
     parts = skeletons.split(job)
 
-    def local(grid: Tree, carry: Any, numbers: Tree, shared: Tree) -> Carry:
+    def local(grid: Tree, carry: Any, numbers: Tree, shared: Tree) -> Held:
         seen = parts.skeleton.join(numbers)
         one: Any = lambda step, key, carry: run(_lane(seen, step), key, carry, *shared)
         return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, carry)
 
-    mapped: Any = local
-    if mesh is not None:
-        lanes = P(mesh.axis_names)
-        specs = (lanes, lanes, P(), P())
-        mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
-    return mapped(grid, carry, parts.numbers, shared)
+    args = (grid, carry, parts.numbers, shared)
+    if mesh is None:
+        return local(*args)
+    lanes = P(mesh.axis_names)
+    return sharding.mapped(local, mesh, (lanes, lanes, P(), P()), lanes, *args)
 
 
-def _start(setup: tuple[Job, Any], _: None, grid: Tree, params: Tree, tol: Any) -> Carry:
-    run = lambda job, key, _, params, tol: start(job, None, params, key, tol)
-    return _over_grid(setup, run, grid, None, params, tol)
+def _start(setup: tuple[Job, Any], _: None, grid: Tree, params: Tree, tol: Any) -> Held:
+    begin = lambda job, key, _, params, tol: loops.begin(job, None, params, key, tol)
+    return _over_grid(setup, begin, grid, None, params, tol)
 
 
-def _advance(setup: tuple[Job, Any], carry: Carry, grid: Tree, count: Any) -> Carry:
-    run = lambda job, key, carry, count: loops.advance(job, carry, count, key)
-    return _over_grid(setup, run, grid, carry, count)
+def _advance(setup: tuple[Job, Any], held: Held, grid: Tree, until: Any, found: Any) -> Held:
+    run = lambda job, key, own, until: loops.advance_or_pause(job, own[0], until, key, own[1])
+    return _over_grid(setup, run, grid, (held, found), until)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InLane:
+    """Runs `function(job, None, *args)` for one step size."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, setup: tuple[Job, Any], _: None, step: jax.Array, *args: Any) -> Any:
+        parts, mesh = skeletons.split(setup[0]), setup[1]
+
+        def run(numbers: Tree, step: jax.Array, args: Tree) -> Any:
+            return self.function(_lane(parts.skeleton.join(numbers), step), None, *args)
+
+        inputs = (parts.numbers, step, args)
+        return (
+            run(*inputs) if mesh is None else sharding.mapped(run, mesh, (P(),) * 3, P(), *inputs)
+        )

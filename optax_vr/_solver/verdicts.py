@@ -9,9 +9,11 @@ import numpy as np
 
 from optax_vr import _checks, _lanes, _trees
 from optax_vr._methods.plain import PlainState
-from optax_vr._parts.loop import Point
+from optax_vr._parts.loop import Point, find_method_state
+from optax_vr._parts.proximal import L1
 from optax_vr._solver.job import Carry, Job
 from optax_vr._solver.result import RUNNING, History, Result, Status
+from optax_vr._solver.stopping import Question, no_question, question
 
 # A run has diverged when its loss has risen by this many times the scale that it started at: at
 # once for the first factor, and at the end of the budget for the second. AdaSVRG can overshoot by
@@ -26,17 +28,22 @@ def next_mean(carry: Carry) -> Any:
     return _trees.where(carry.loop.probing, carry.mean, mean)
 
 
-def judge(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -> Carry:
+def judge(
+    job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None
+) -> tuple[Carry, Question | None]:
     """Records the point that the last loop led to, and decides whether the run stops there.
 
-    Judging the same point again changes nothing, so a stopped run can be resumed. A probe is not
-    judged.
+    Under the default stopping rule, the driver must still have the question answered. Judging the
+    same point again changes nothing, so a stopped run can be resumed. A probe is not judged.
     """
-    record = lambda carry: _record(job, carry, point, memo, mean)
-    return _lanes.when(~carry.loop.probing, record, carry)
+    blank = no_question(carry) if job.default_tol else None
+    record = lambda both: _record(job, both[0], point, memo, mean)
+    return _lanes.when(~carry.loop.probing, record, (carry, blank))
 
 
-def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None) -> Carry:
+def _record(
+    job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None
+) -> tuple[Carry, Question | None]:
     loop, k, first = carry.loop, carry.outer, carry.outer == 0
     review = functools.partial(job.review, carry.state, carry.key)
     verdict = review(point)
@@ -44,7 +51,8 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
     offered = verdict.accepted | first
     finite = jnp.isfinite(seen.value + seen.residual + _trees.norm(shown.params))
     loss = jnp.where(offered, seen.value, carry.loss)
-    norm = jnp.where(offered, seen.residual, carry.grad_norm)
+    reported = job.objective.reported_norm(shown, job.l1, seen.residual)
+    norm = jnp.where(offered, reported, carry.grad_norm)
     passes = carry.passes + loop.uses_snapshots.astype(loss.dtype)
     entry = History(loss, norm, passes, jnp.where(first, 0, loop.step_size), loop.step)
     row = jnp.stack([x.astype(loss.dtype) for x in entry])
@@ -52,7 +60,7 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
 
     size = 1 + _trees.norm(carry.answer)
     scale = jnp.where(first, jnp.abs(loss) + norm * size, carry.scale)
-    tol = jnp.where(first & finite, jnp.maximum(carry.tol, carry.rtol * norm), carry.tol)
+    tol = jnp.where(first & finite, jnp.maximum(carry.tol, carry.rtol * seen.residual), carry.tol)
     rise = loss - history[0, 0]
     blown_up = ~first & ((carry.peak > _BLOWN_UP * size) | jnp.isinf(loss) | jnp.isinf(norm))
     spent = (k >= job.max_outer) | verdict.finished
@@ -62,7 +70,7 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
         (verdict.stalled, Status.STALLED),
         (verdict.stalled & verdict.walled, Status.NONFINITE),
         (rise > jnp.where(spent, _LOST, _HOPELESS) * scale, Status.DIVERGED),
-        (norm <= tol, Status.CONVERGED),
+        ((norm <= tol) & (carry.rtol == 0), Status.CONVERGED),
         (offered & ~finite, Status.NONFINITE),
         (offered & ~finite & blown_up, Status.DIVERGED),
     ):
@@ -70,7 +78,26 @@ def _record(job: Job, carry: Carry, point: Point, memo: Any, mean: Point | None)
 
     new = carry._replace(answer=shown.params, loss=loss, grad_norm=norm, memo=memo)
     new = _trees.where(first | (offered & finite), new, carry)
-    return new._replace(history=history, scale=scale, tol=tol, status=status)
+    new = new._replace(history=history, scale=scale, tol=tol, status=status)
+    if not job.default_tol:
+        return new, None
+    subject = Point(shown.params, shown.value.astype(loss.dtype), _trees.widen(shown.grad))
+    return new, _question(job, carry, new, subject, seen.residual, offered)
+
+
+def _question(
+    job: Job, old: Carry, new: Carry, point: Point, norm: jax.Array, offered: jax.Array
+) -> Question:
+    """About the answer: the point on offer, or the method's snapshot if it turned that down."""
+    own, moved = find_method_state(old.state), _trees.norm(_trees.sub(new.answer, old.answer))
+    if job.average or not hasattr(own, "full_grad"):
+        asked = question(new, point, norm, moved)
+        return asked._replace(due=asked.due & offered)
+    penalty = 0.0 if job.l1 is None else L1(job.l1).value(own.snapshot)
+    kept = Point(own.snapshot, old.loss - penalty, own.full_grad)
+    kept_norm = job.review(old.state, old.key, kept).residual
+    point, norm = _trees.where(offered, (point, norm), (kept, kept_norm))
+    return question(new, point, norm, moved)
 
 
 def _shown(table: Any, outer: Any) -> tuple[History, Any]:
@@ -86,6 +113,16 @@ def _shown(table: Any, outer: Any) -> tuple[History, Any]:
     return history, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0][()]
 
 
+def _applied_tolerance(carry: Carry) -> Any:
+    """Under the default rule, a gradient norm that the run met if and only if it converged."""
+    numbers = (carry.tol, carry.rtol, carry.grad_norm, carry.status)
+    xp: Any = jnp if _checks.is_traced(numbers) else np
+    tol, rtol, norm, status = map(xp.asarray, numbers)
+    missed = xp.where(norm <= tol, norm / 2, tol)
+    default = xp.where(status == int(Status.CONVERGED), xp.maximum(tol, norm), missed)
+    return xp.where(rtol > 0, default, tol)[()]
+
+
 def finish(carry: Carry) -> Result:
     history, passes = _shown(carry.history, carry.outer)
     status: Any = carry.status
@@ -98,7 +135,7 @@ def finish(carry: Carry) -> Result:
         grad_norm=carry.grad_norm,
         outer_loops=carry.outer,
         passes=passes,
-        tol=carry.tol,
+        tol=_applied_tolerance(carry),
         state=carry.state.inner if isinstance(carry.state, PlainState) else carry.state,
         history=history,
         _carry=carry,

@@ -51,7 +51,8 @@ class _Linear(BaseEstimator):
         key = int(check_random_state(self.random_state).randint(2**31))
         result = fit(X, y, loss=loss, sample_weight=sample_weight, key=key, init=init, **shared)
         if result.status != Status.CONVERGED:
-            message = f"{type(self).__name__} did not converge: {result}. Raise max_outer or tol."
+            message = f"{type(self).__name__} did not converge: {result}. "
+            message += "Raise max_outer, tol or l2."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result
 

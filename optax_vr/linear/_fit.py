@@ -1,6 +1,7 @@
 """Fits linear models."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,12 +12,18 @@ from optax_vr import _checks
 from optax_vr._methods.auto import Auto
 from optax_vr._parts.transformation import transformation
 from optax_vr._solver import arguments, sharding
-from optax_vr._solver.result import Result
+from optax_vr._solver.result import Result, Status
 from optax_vr._solver.run import run
 from optax_vr.linear import _inputs
 from optax_vr.linear._problem import Problem, lay_out
+from optax_vr.linear._separation import separation
 
 _SECANT_ENTRIES = 2**21  # bounds the memory of the secant pairs of a very wide model
+_WIDE_INTERCEPT = 1e3  # an intercept this far beyond the predictions' spread is kept in float64
+_SEPARABLE = (
+    "the data is separable {}: with no penalty the coefficients can grow "
+    "without limit, so their size is arbitrary; set l2 above 0"
+)
 
 
 class Params(NamedTuple):
@@ -147,49 +154,73 @@ def _fits(
     mesh, X = sharding.find_mesh(X, mesh), _inputs.features(X)
     precision = lambda: jax.enable_x64(X.dtype == np.float64)
     with precision():
-        problem = lay_out(
-            X, y, loss, sample_weight, bool(intercept), penalties[-1][0], smooth, mesh
-        )
+        strengths = [l2 for l2, _ in penalties]
+        problem = lay_out(X, y, loss, sample_weight, bool(intercept), strengths, smooth, mesh)
     params = _start(problem, init)
     memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
     # With a Hessian there is nothing for momentum to gain, unless the classes share it.
     rough = not problem.objective.hessian_rows or params.ndim > 1
     method = transformation(Auto(problem.objective.steps, memory, scaled=False, accelerated=rough))
-    penalised = (np.arange(len(params)) < X.shape[1]).reshape(-1, *[1] * (params.ndim - 1))
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2
-        objective = dataclasses.replace(problem.objective, l2=l2)
+        objective = dataclasses.replace(problem.objective, ridge=_per_feature(problem, l2, 2))
+        weights = _per_feature(problem, l1, 1).reshape(-1, *[1] * (params.ndim - 1))
         with precision():
-            weights = None if smooth else l1 * penalised
-            job = arguments.make_job(objective, params, method, max_outer, l1=weights)
+            job = arguments.make_job(
+                objective, params, method, max_outer, l1=None if smooth else weights
+            )
             result = run(job, params, key, tol, progress=progress)
         params = np.array(result.params)
-        if intercept and params.ndim > 1:  # a shift common to all classes changes nothing
-            params[-1] -= params[-1].mean()
-        numbers: dict[str, Any] = {
+        if params.ndim > 1:  # a shift common to all classes matters only where it is penalised
+            free = slice(X.shape[1] if l1 or l2 else 0, None)
+            params[free] -= params[free].mean(axis=1, keepdims=True)
+        shown: dict[str, Any] = {
             k: np.asarray(getattr(result, k))[()]
             for k in ("loss", "grad_norm", "outer_loops", "tol")
         }
-        offset = (
-            params[-1] + problem.offset
-            if intercept
-            else np.zeros(params.shape[1:], params.dtype)[()]
-        )
-        shown: dict[str, Any] = {
-            "params": Params(params[: X.shape[1]], offset),
-            "state": None,
-            "_carry": None,
-        }
-        yield FitResult(**(vars(result) | numbers | shown), classes=problem.classes)
+        shown |= {"params": _shown(problem, params), "state": None, "_carry": None}
+        if l1 == l2 == 0 and (how := separation(problem.X, problem.y, loss, params, mesh)):
+            warnings.warn(_SEPARABLE.format(how), stacklevel=3)
+            unbounded = how == "wholly" and loss != "squared_hinge"  # no part of it is an answer
+            if unbounded and tol is None and result.status == Status.CONVERGED:
+                shown["status"] = Status.STALLED
+        yield FitResult(**(vars(result) | shown), classes=problem.classes)
+
+
+def _per_feature(problem: Problem, penalty: float, power: int) -> np.ndarray:
+    """A penalty on |coef|^power in the solver's units, and none on the intercept."""
+    with np.errstate(all="ignore"):
+        scaled = (penalty ** (1 / power) / problem.frame.unit) ** power
+    scaled = np.where(problem.frame.unit == 1, penalty, scaled)
+    scaled = np.minimum(scaled, np.finfo(problem.dtype).max ** 0.5)
+    return np.append(scaled, [0] * problem.objective.intercept).astype(problem.dtype)
 
 
 def _start(problem: Problem, init: Params | None) -> np.ndarray:
-    params = np.zeros(problem.shape, problem.dtype)
-    features = len(params) - problem.objective.intercept
+    params, (shift, unit) = np.zeros(problem.shape, problem.dtype), problem.frame
+    features = len(unit)
     params[features:] = problem.objective.baseline
     if init is not None:
-        coef, intercept = init
-        if np.shape(coef) != params[:features].shape:
-            raise ValueError(f"init.coef has shape {np.shape(coef)}, not {params[:features].shape}")
-        params[:features], params[features:] = coef, intercept - problem.offset
+        coef, intercept = (np.asarray(x, float) for x in init)
+        if coef.shape != params[:features].shape:
+            raise ValueError(f"init.coef has shape {coef.shape}, not {params[:features].shape}")
+        if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+            raise ValueError("init holds a NaN or an infinity; start from a fit that did not fail")
+        varies = np.asarray(problem.objective.spread)[:features] > 0
+        with np.errstate(over="ignore"):
+            params[:features] = (coef.T * unit * varies).T
+            params[features:] = intercept - problem.offset + shift @ coef
     return params
+
+
+def _shown(problem: Problem, params: np.ndarray) -> Params:
+    """In the user's columns."""
+    shift, unit = problem.frame
+    coef = (params[: len(unit)].T / unit).T.astype(params.dtype)
+    if not problem.objective.intercept:
+        return Params(coef, np.zeros(params.shape[1:], params.dtype)[()])
+    intercept = params[-1].astype(float) + problem.offset - shift @ coef
+    variation = np.sqrt(np.asarray(problem.objective.spread)[:-1] @ params[:-1].astype(float) ** 2)
+    if np.all(np.abs(intercept) <= _WIDE_INTERCEPT * variation + np.abs(params[-1])):
+        intercept = intercept.astype(params.dtype)
+    return Params(coef, intercept)

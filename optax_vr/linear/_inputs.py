@@ -1,6 +1,6 @@
 """Reads and checks the features, targets and weights of `fit`, on the host."""
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -61,15 +61,13 @@ def _numbers(name: str, array: Any, dtype: Any) -> Any:
     raise TypeError(f"{name} has dtype {array.dtype}; it must hold real numbers")
 
 
-def refuse_non_finite(X: Any) -> NoReturn:
-    """Called when a sum of squares of X is not finite: finds out why."""
+def check_finite(X: Any) -> None:
     bad = scipy.sparse.coo_matrix(X if scipy.sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
     for k in np.flatnonzero(~np.isfinite(bad.data))[:1]:
         raise ValueError(
             f"X has {bad.data[k]} at row {bad.row[k]}, column {bad.col[k]}; "
             "drop the row or fill in a value"
         )
-    raise ValueError(f"the squares of X overflow {X.dtype}; scale its columns down")
 
 
 def _column(name: str, values: Any, n: int) -> np.ndarray:
@@ -105,8 +103,8 @@ def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple
     """The targets of the kept rows as the loss takes them, and the classes, if it has any."""
     y = _column("y", y, len(kept))
     if loss not in (*BINARY, "multinomial"):
-        y = _numbers("y", y, dtype)
-        _require("y", y, np.isfinite(y), "targets must be finite")
+        y = _numbers("y", y, np.float64)  # to be centred before it is rounded
+        _require("y", y, abs(y) <= np.finfo(dtype).max, "targets must be finite")
         if loss == "poisson":
             _require("y", y, y >= 0, "the poisson loss needs counts, which are not negative")
         return y[kept], None

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 
 from optax_vr import _lanes, _random, _trees, losses
 from optax_vr._parts.curvature import Metric
+from optax_vr._parts.loop import Point
+from optax_vr._parts.proximal import L1
 from optax_vr._parts.transformation import Context
 from optax_vr._solver import sparse
-from optax_vr._solver.objective import Objective
+from optax_vr._solver.objective import Objective, ValueFn
+from optax_vr._solver.tolerances import tolerances
 from optax_vr._trees import Tree
 
 _FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
+_LOOSEST_BOUND = 1e8
 _STALE = 0.2  # the relative change in the rows' curvatures that calls for a new Hessian
 
 
@@ -22,7 +26,7 @@ class Rows(NamedTuple):
     X: Any
     y: jax.Array
     weight: jax.Array  # sums to 1 over all rows
-    leverage: jax.Array  # the row's squared norm, with every column scaled to a mean square of 1
+    leverage: Any  # the row's squared norm, with every column scaled to a mean square of 1
 
 
 class Notes(NamedTuple):
@@ -58,11 +62,13 @@ def _inverse(hessian: jax.Array) -> jax.Array:
 class LinearObjective(Objective):
     """The parameters are one array: a row per feature, and then one for the intercept, if any."""
 
-    l2: Any
+    ridge: Any  # the L2 penalty on each row of the parameters
     intercept: bool
-    baseline: Any  # the intercept to start from
+    baseline: Any  # the best intercept if all else is zero
     mean: jax.Array  # of each column, and 0 for the intercept
     spread: jax.Array  # each column's mean square, about its mean if there is an intercept
+    shift: jax.Array  # the user's column is `unit` times the stored one, plus this
+    unit: jax.Array
     steps: int
     hessian_rows: int  # 0 for a diagonal metric
     chunks_per_row: int  # of a sampled sparse row, in eighths, with room to spare
@@ -79,12 +85,7 @@ class LinearObjective(Objective):
         return X @ params[:-1] + params[-1:] if self.intercept else X @ params
 
     def _penalised(self, params: jax.Array) -> jax.Array:
-        coef = jnp.arange(len(params)) < len(params) - self.intercept
-        return (
-            jnp.where(_per_row(coef, params), self.l2 * params, 0)
-            if self.intercept
-            else self.l2 * params
-        )
+        return _per_row(self.ridge, params) * params
 
     def _gradient(self, X: Any, slope: jax.Array, params: jax.Array) -> jax.Array:
         grad = (slope.T @ X).T
@@ -127,18 +128,77 @@ class LinearObjective(Objective):
         X, y, weight, _ = self.data
         z = self._predict(X, params)
         slope = self._slope(z, y)
-        value = self.total(jnp.sum(weight * self.loss(z, y)))
-        value += _trees.vdot(params, self._penalised(params)) / 2
         grad = self._gradient(X, _per_row(weight, slope) * slope, params)
         notes = memo.rows._replace(slope=slope, curvature=self._curvature(z, y))
-        return value, grad, Memo(notes, memo.metric, params)
+        return self._value(z, params), grad, Memo(notes, memo.metric, params)
+
+    def _baseline(self, params: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
+
+    def _mean_loss(self, z: jax.Array) -> jax.Array:
+        return self.total(jnp.sum(self.data.weight * self.loss(z, self.data.y)))
+
+    def _value(self, z: jax.Array, params: jax.Array) -> jax.Array:
+        return self._mean_loss(z) + _trees.vdot(params, self._penalised(params)) / 2
+
+    def _mean_square(self, slope: jax.Array) -> jax.Array:
+        return self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
+
+    def first_point(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A warm start is dropped if it is worse than a cold one."""
+        cold = jnp.zeros_like(params)
+        cold = cold.at[-1].set(self.baseline) if self.intercept else cold
+
+        def better(params: jax.Array) -> jax.Array:
+            value = self._value(self._predict(self.data.X, params), params)
+            return jnp.where(value <= self._mean_loss(self._baseline(params)), params, cold)
+
+        warm = jnp.any(params != cold)
+        return _lanes.when(warm, better, params), warm.astype(params.dtype)
 
     def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
         """About the size of a minibatch gradient where a fit starts by default."""
-        z = jnp.full((len(self.data.y), *params.shape[1:]), self.baseline, params.dtype)
-        slope = self._slope(z, self.data.y)
-        mean_square = self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
+        mean_square = self._mean_square(self._slope(self._baseline(params), self.data.y))
         return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
+
+    def reported_norm(self, point: Point, l1: Tree, norm: jax.Array) -> jax.Array:
+        grad = point.grad
+        if self.intercept:
+            grad += _per_row(self.shift / self.unit, grad) * grad[-1:]
+        grad = grad if l1 is None else L1(l1).slope(point.params, grad)
+        grad = _per_row(self.unit, grad) * grad
+        largest = jnp.abs(grad).max()  # its square may overflow
+        return largest * _trees.norm(_trees.divide(grad, largest))
+
+    def gain_bound(
+        self, point: Point, l1: Tree, memo: Memo, final: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The penalty alone bends the loss so much that at most |gradient|^2 / (2 l2) is left."""
+        slope = jnp.abs(point.grad if l1 is None else L1(l1).slope(point.params, point.grad))
+        level = self.total(jnp.sum(self.data.weight * memo.rows.curvature))
+        if self.intercept:  # it has no penalty, and drags each coefficient along by its column
+            dragged = jnp.sqrt(self.spread + self.mean**2).at[-1].set(0)
+            slope += _per_row(dragged, slope) * slope[-1:]
+        bend = self.ridge.at[-1].set(level) if self.intercept else self.ridge
+        gain = jnp.sum(jnp.where(slope > 0, slope * (slope / _per_row(bend, slope)), 0)) / 2
+        classes = max(1, point.params[0].size - 1)
+        dispersion = _trees.divide(self._mean_square(memo.rows.slope), classes * level)
+        explained = jnp.maximum(self._mean_loss(self._baseline(slope)) - point.value, 0)
+        limits = tolerances(point.params)
+        # Being a true bound, it needs none of the margin that an estimate does.
+        allowed = limits.gain * dispersion + limits.share * jnp.minimum(explained, dispersion)
+        allowed += (4 * limits.eps) ** 2 * explained
+        # The bound is loose by this factor at most, and rounding must leave it room to be met.
+        slack = level * jnp.sum(_trees.divide(self.spread, bend, jnp.inf))
+        tight = ~final & (slack * limits.eps**2 < limits.gain) & (slack < _LOOSEST_BOUND)
+        return jnp.where(gain == 0, 0, gain / allowed), tight
+
+    def group_loss(self, indices: jax.Array) -> ValueFn:
+        X, y = self._take(indices), sparse.gather(self.data.y, indices)
+        held = self.n if self.shards is None else self.shards.count.astype(self.data.weight.dtype)
+        weight = held * sparse.gather(self.data.weight, indices)
+        fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(X, p), y)))
+        return lambda params: fitted(params) + _trees.vdot(params, self._penalised(params)) / 2
 
     def prepare(self, key: jax.Array, memo: Memo) -> tuple[Memo, Any]:
         (_, _, weight, leverage), notes = self.data, memo.rows
@@ -161,7 +221,7 @@ class LinearObjective(Objective):
 
         if self.steps > 1:
             memo = with_chances(memo)
-        ridge = self._penalised(jnp.ones_like(self.spread))
+        ridge = self.ridge
         if not self.hessian_rows:
             diagonal = _trees.divide(1, level * self.spread + ridge)
             return memo._replace(metric=memo.metric._replace(diagonal=diagonal)), 0.0

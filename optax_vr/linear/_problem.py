@@ -9,7 +9,7 @@ import scipy.sparse
 
 from optax_vr import _checks, losses
 from optax_vr._solver import rows, sharding, sparse
-from optax_vr.linear import _inputs
+from optax_vr.linear import _columns, _inputs
 from optax_vr.linear._objective import LinearObjective, Rows
 
 _DENSE_FROM = 1 / 6  # a sparse matrix this full is faster as an array, at four times the memory
@@ -25,6 +25,9 @@ class Problem(NamedTuple):
     classes: np.ndarray | None
     total_weight: float
     offset: float  # taken out of the targets, and to be added to the intercept
+    frame: _columns.Frame
+    X: Any  # this process's rows in that frame, on the host
+    y: np.ndarray
 
 
 class Plan(NamedTuple):
@@ -56,54 +59,44 @@ def plan(n: int, width: int, entries: float, loss: str, smooth: bool) -> Plan:
     return Plan(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)), 0)
 
 
-def _statistics(
-    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Any
-) -> tuple[Any, ...]:
-    """The columns' means and spreads, and the rows' leverages."""
-    d, is_sparse = X.shape[1], scipy.sparse.issparse(X)
-    with np.errstate(all="ignore"):
-        if is_sparse:
-            squares = type(X)((X.data * X.data, X.indices, X.indptr), X.shape)
-        second = weight @ squares if is_sparse else np.einsum("ij,ij,i->j", X, X, weight)
-    if not np.isfinite(second).all():
-        _inputs.refuse_non_finite(X)
-    mean = np.zeros(d, X.dtype)
-    if intercept:
-        mean = weight @ X if is_sparse else np.einsum("ij,i->j", X, weight)
-    second, mean = sharding.sum_over_processes(np.stack([second, mean]), mesh)
-    inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + X.dtype.type(4 * l2), np.inf)
-    leverage = squares @ inverse if is_sparse else np.einsum("ij,ij,j->i", X, X, inverse)
-    # A constant column repeats the intercept; what is left of its spread is rounding.
-    spread = second - mean**2
-    spread = np.where(spread > 100 * np.finfo(X.dtype).eps * second, spread, second)
-    if intercept:
-        mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
-    return tuple(x.astype(X.dtype) for x in (mean, spread, leverage))
+def _best_constant(y: np.ndarray, weight: np.ndarray, loss: str, classes: Any, mesh: Any) -> Any:
+    """The intercept of a model that has nothing else; for the Huber loss, a guess at it."""
+    if loss == "multinomial":
+        logs = np.log(sharding.sum_over_processes(np.bincount(y, weight, len(classes)), mesh))
+        return logs - logs.mean()
+    if loss == "huber":
+        median = np.quantile(y, 0.5, weights=weight, method="inverted_cdf")
+        return float(sharding.sum_over_processes(median * weight.sum(), mesh))
+    total = lambda x: float(sharding.sum_over_processes(np.sum(weight * x), mesh))
+    if loss == "logistic":
+        return math.log(total(y > 0) / total(y < 0))
+    return math.log(total(y) or 1) if loss == "poisson" else total(y)
 
 
 def lay_out(
     X: Any, y: Any, loss: str, sample_weight: Any, intercept: bool, l2: Any, smooth: bool, mesh: Any
 ) -> Problem:
-    """`X` has been through `_inputs.features`."""
+    """`X` has been through `_inputs.features`. `l2` lists the penalties that will be fitted."""
     _checks.option("loss", loss, losses.BY_NAME)
     weight = _inputs.weights(sample_weight, X.shape[0])
     kept = weight > 0
     y, classes = _inputs.targets(y, loss, kept, X.dtype, mesh)
     if not kept.all():
         if not np.isfinite(X.data if scipy.sparse.issparse(X) else X).all():
-            _inputs.refuse_non_finite(X)  # while rows still have the caller's numbers
+            _inputs.check_finite(X)  # while rows still have the caller's numbers
         X, weight = X[kept], weight[kept]
     total, n = sharding.sum_over_processes([weight.sum(), len(weight)], mesh)
-    weight, n = (weight / total).astype(X.dtype), int(n)
-    mean, spread, leverage = _statistics(
-        X, weight, intercept, 1 / total if l2 is None else l2, mesh
-    )
-    # Starting from the mean target keeps its size out of the tolerance and the rounding.
-    typical = offset = 0.0
-    if intercept and classes is None:
-        typical = float(sharding.sum_over_processes(np.sum(weight * y), mesh))
-    if loss in ("squared", "huber"):
-        y, offset = y - typical, typical
+    weight, n = weight / total, int(n)
+    baseline = _best_constant(y, weight, loss, classes, mesh) if intercept else 0.0
+    offset = 0.0
+    if loss in ("squared", "huber"):  # this keeps the targets' size out of the rounding
+        y, offset, baseline = y - baseline, baseline, 0.0
+    y, weight = y if classes is not None else y.astype(X.dtype), weight.astype(X.dtype)
+    weakest = min(1 / total if penalty is None else penalty for penalty in l2)
+    X, frame, moments = _columns.conditioned(X, weight, intercept, weakest, mesh)
+    ridge = weakest / frame.unit / frame.unit
+    mean, spread, leverage = _columns.statistics(X, moments, intercept, ridge)
+    place = (lambda x: x) if mesh else rows.to_device
 
     shape = (len(mean), len(classes)) if loss == "multinomial" else (len(mean),)
     entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
@@ -130,13 +123,15 @@ def lay_out(
         sampling="replacement",
         shards=shards,
         chunk_size=None,
-        l2=0.0,
+        ridge=None,
         intercept=intercept,
-        baseline=math.log(typical) if loss == "poisson" and typical > 0 else 0.0,
-        mean=mean if mesh else rows.to_device(mean),
-        spread=spread if mesh else rows.to_device(spread),
+        baseline=np.asarray(baseline, X.dtype),
+        mean=place(mean),
+        spread=place(spread),
+        shift=place(np.append(frame.shift, [0] * intercept).astype(X.dtype)),
+        unit=place(np.append(frame.unit, [1] * intercept).astype(X.dtype)),
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         chunks_per_row=chunks_per_row,
     )
-    return Problem(objective, shape, X.dtype, classes, float(total), offset)
+    return Problem(objective, shape, X.dtype, classes, float(total), offset, frame, X, y)
