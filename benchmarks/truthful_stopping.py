@@ -1,0 +1,125 @@
+"""Whether CONVERGED means right, on random problems whose optima Newton's method finds.
+
+It exits with 1 if a run says CONVERGED at a gap over 1e-8 in float64 or 1e-5 in float32.
+"""
+
+import argparse
+import collections
+import functools
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import random_problems
+from random_problems import LOSSES, SHAPES, Problem
+
+import optax_vr as vr
+
+PROMISED = {np.float64: 1e-8, np.float32: 1e-5}
+METHODS = {
+    "auto_svrg": vr.auto_svrg(),
+    "adasvrg": vr.adasvrg(),
+    "adasvrg, diagonal": vr.adasvrg(variant="diagonal"),
+}
+CALLERS = ("auto_svrg",) * 5 + ("fit",) * 3 + ("adasvrg", "adasvrg, diagonal")
+
+
+class Case(NamedTuple):
+    """In the order that makes neighbours share a compiled program."""
+
+    caller: str
+    bits: int
+    shape: tuple[int, int]
+    loss: str
+    seed: int
+
+    @property
+    def dtype(self) -> type:
+        return np.float64 if self.bits == 64 else np.float32
+
+
+class Outcome(NamedTuple):
+    case: Case
+    traits: tuple[str, ...]
+    status: vr.Status
+    gap: float
+
+    @property
+    def right(self) -> bool:
+        return self.gap <= PROMISED[self.case.dtype]
+
+    @property
+    def false(self) -> bool:
+        return self.status == vr.Status.CONVERGED and not self.right
+
+
+def draw(seed: int) -> Case:
+    pick = lambda options: options[rng.integers(len(options))]
+    rng = np.random.default_rng([seed, 1])
+    return Case(pick(CALLERS), pick((64, 32)), pick(SHAPES), pick(LOSSES), seed)
+
+
+def any_loss(number: jax.Array, l2: float, w: jax.Array, batch: tuple) -> jax.Array:
+    """All losses of one prediction in one function, so that they share a compilation."""
+    z, losses = batch[0] @ w[:-1] + w[-1], [vr.losses.BY_NAME[name] for name in LOSSES]
+    rows = (
+        losses[-1](z, batch[1]) if w.ndim > 1 else jax.lax.switch(number, losses[:-1], z, batch[1])
+    )
+    return rows.mean() + l2 / 2 * (w[:-1] ** 2).sum()
+
+
+def run(case: Case, problem: Problem) -> tuple[vr.Status, np.ndarray]:
+    X, y, name, l2, start, _ = problem
+    if case.caller == "fit":
+        init = vr.linear.Params(start[:-1], start[-1]) if start.any() else None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the data is separable")
+            result = vr.linear.fit(X, y, loss=name, l2=l2, init=init, key=case.seed)
+        return result.status, np.concatenate([result.params.coef, [result.params.intercept]])
+    with jax.enable_x64(case.bits == 64):
+        loss = functools.partial(any_loss, jax.device_put(LOSSES.index(name)), l2)
+        result = vr.solve(loss, start, (X, y), METHODS[case.caller], key=case.seed)
+    return result.status, np.asarray(result.params)
+
+
+def study(cases: Iterable[Case]) -> Iterable[Outcome]:
+    for case in sorted(cases):
+        problem = random_problems.make(case.seed, case.shape, case.loss, case.dtype)
+        status, params = run(case, problem)
+        yield Outcome(case, problem.traits, status, random_problems.gap(problem, params))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    args = parser.parse_args()
+    groups = collections.defaultdict(list)
+    for outcome in study(map(draw, range(args.first_seed, args.first_seed + args.problems))):
+        groups[outcome.case[:2]].append(outcome)
+        if outcome.false:
+            print(outcome, flush=True)
+    print(
+        "| call | bits | problems | CONVERGED | of them wrong | worst gap | right, not CONVERGED |"
+    )
+    print("| --- " * 7 + "|")
+    for key, outcomes in groups.items():
+        gaps = [x.gap for x in outcomes if x.status == vr.Status.CONVERGED]
+        wrong, modest = sum(x.false for x in outcomes), sum(x.right for x in outcomes) - len(gaps)
+        cells = (
+            *key,
+            len(outcomes),
+            len(gaps),
+            wrong,
+            f"{max(gaps, default=0):.0e}",
+            modest + wrong,
+        )
+        print("|", " | ".join(map(str, cells)), "|")
+    sys.exit(any(x.false for outcomes in groups.values() for x in outcomes))
+
+
+if __name__ == "__main__":
+    main()
