@@ -117,18 +117,3 @@ def divide(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.
     """The quotient where the denominator is positive. No NaN is formed on the way."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
-
-
-def with_gradient(
-    both: Callable[[Tree], Tree], alone: Callable[[Tree], jax.Array]
-) -> Callable[[Tree], jax.Array]:
-    """The function `alone`, differentiated by `both`, which gives its value and its gradient."""
-    value = jax.custom_jvp(alone)
-
-    @value.defjvp
-    def linearise(primals: Tree, tangents: Tree) -> tuple[Any, Any]:
-        result, grad = both(*primals)
-        dot = lambda g, t: jnp.sum(g * t).astype(result.dtype)
-        return result, sum(jax.tree.leaves(jax.tree.map(dot, grad, *tangents)))
-
-    return value

@@ -39,8 +39,16 @@ class Differentiated:
     both: staging.Staged
 
     def __call__(self, params: Tree, batch: Tree) -> jax.Array:
-        both = lambda params: self.both(params, batch)
-        return _trees.with_gradient(both, lambda params: both(params)[0])(params)
+        def both(params: Tree, batch: Tree, values: list[Any]) -> Tree:
+            return dataclasses.replace(self.both, values=values)(params, batch)
+
+        def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+            value, grad = both(*primals)
+            return value, _trees.vdot(grad, tangents[0]).astype(value.dtype)
+
+        loss = jax.custom_jvp(lambda *args: both(*args)[0])
+        loss.defjvp(linearise)
+        return loss(params, batch, self.both.values)
 
 
 @dataclasses.dataclass(frozen=True)

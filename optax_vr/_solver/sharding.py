@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from optax_vr import _checks, _trees
+from optax_vr import _checks
 from optax_vr._solver import rows, skeletons
 from optax_vr._trees import Tree
 
@@ -37,8 +37,12 @@ class Shards:
 
     def summed(self, local: Callable[[Tree], jax.Array]) -> Callable[[Tree], jax.Array]:
         """The sum over devices of a function of the shared parameters, with its gradient."""
-        both = lambda params: self.total(jax.value_and_grad(local)(params))
-        return _trees.with_gradient(both, lambda params: self.total(local(params)))
+        # The rules close over no tracer, so they can be applied from inside another `jit`.
+        shared = jax.custom_vjp(lambda params: params)
+        shared.defvjp(lambda params: (params, None), lambda _, grad: (self.total(grad),))
+        added = jax.custom_vjp(lambda value: self.total(value))
+        added.defvjp(lambda value: (self.total(value), None), lambda _, slope: (slope,))
+        return lambda params: added(local(shared(params)))
 
 
 def find_mesh(data: Tree, mesh: Any) -> Any:
