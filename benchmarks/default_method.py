@@ -40,7 +40,7 @@ def passes(args: Any, method: Any, seeds: int) -> list[float]:
     for case in optima(args.shared):
         _, start, data = dense_problem(args.shared, case["data"])
         loss = jax.tree_util.Partial(
-            any_loss, np.array(LOSSES.index(case["loss"])), 1 / len(data[1])
+            any_loss, jax.device_put(LOSSES.index(case["loss"])), 1 / len(data[1])
         )
         runs = [vr.solve(loss, start, data, method, key=key, tol=1e-7) for key in range(seeds)]
         medians.append(np.median([passes_to_gap(r.history, float(case["f_star"])) for r in runs]))

@@ -27,7 +27,7 @@ def chosen_loss(number, l2, w, batch):
 
 def problem(data, loss):
     X, y = real(data)
-    loss = jax.tree_util.Partial(chosen_loss, np.array(LOSSES.index(loss)), 1 / len(y))
+    loss = jax.tree_util.Partial(chosen_loss, jax.device_put(LOSSES.index(loss)), 1 / len(y))
     return loss, np.zeros(X.shape[1]), (X.toarray(), y)
 
 
@@ -100,3 +100,25 @@ def test_fit_reaches_the_optimum(data):
             result = vr.linear.fit(*real(data), loss=row["loss"], fit_intercept=False)
             assert result.status == vr.Status.CONVERGED
             assert result.loss == pytest.approx(float(row["f_star"]), abs=1e-12)
+
+
+# Passes of (`solve`, `fit`) for each loss until the gradient norm has fallen by 1e-9, of 3 seeds.
+BY_GRADIENT_NORM = {
+    "a1a": [(80.0, 16.0), (224.8, 3.0), (161.6, 13.0)],
+    "mushrooms": [(57.4, 16.3), (264.8, 13.2), (238.6, 13.2)],
+    "phishing": [(29.2, 12.4), (29.2, 13.1), (29.2, 12.1)],
+    "w8a": [(77.2, 40.1), (155.5, 20.1), (137.4, 27.4)],
+    "a9a": [(71.1, 16.2), (123.2, 15.1), (81.1, 15.1)],
+    "german_number": [(84.0, 13.2), (92.9, 12.4), (101.8, 12.8)],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", BY_GRADIENT_NORM)
+def test_checking_the_answer_costs_under_a_tenth(data):
+    for loss, budgets in zip(LOSSES, BY_GRADIENT_NORM[data]):
+        solves = [vr.solve(*problem(data, loss), key=k) for k in range(3)]
+        fits = [vr.linear.fit(*real(data), loss=loss, fit_intercept=False, key=k) for k in range(3)]
+        for runs, budget in zip((solves, fits), budgets):
+            assert all(run.status == vr.Status.CONVERGED for run in runs)
+            assert np.median([run.passes for run in runs]) <= 1.1 * budget
