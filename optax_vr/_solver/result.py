@@ -16,9 +16,10 @@ class Status(enum.IntEnum):
     """Why a run stopped. Under `jit`, `vmap` and in a sweep it is an array of these values.
 
     Attributes:
-      CONVERGED: the gradient norm of the returned parameters is at most the tolerance.
+      CONVERGED: little of the loss is left to gain at the returned parameters; or, if `tol` was
+        given, their gradient norm is at most that.
       MAX_OUTER: the budget of outer loops, or the method's last stage, ended first.
-      STALLED: rounding keeps the method from doing better; the tolerance was not met.
+      STALLED: the method can do no better, and the point is not shown to be converged.
       DIVERGED: the loss or the parameters blew up. The last finite snapshot is returned.
       NONFINITE: a NaN or infinity appeared without a blow-up, so look at the data and the domain
         of the loss. The last finite snapshot is returned, or the start.
@@ -62,7 +63,7 @@ class Result:
         with an L1 penalty, that of the least subgradient.
       outer_loops: the outer loops run.
       passes: per-example evaluations of losses, gradients and curvature, divided by n.
-      tol: the tolerance that was applied.
+      tol: the one given; or else a gradient norm that the run met if and only if it converged.
       state: the method's state.
       history: a `History`.
     """

@@ -39,8 +39,8 @@ def solve(
 ) -> Result:
     """Minimises the mean of a loss over the rows of `data`, in compiled loops.
 
-    It works under `jax.jit` and `jax.vmap`. Calling it again with the same loss function and the
-    same shapes compiles nothing, whatever the step size, tolerance or key.
+    It works under `jax.jit` and `jax.vmap`. The loss is traced at every call, so a change in what
+    it reads is seen. A call that differs only in numbers, such as the step size, compiles nothing.
 
     Args:
       loss: `loss(params, batch)`, the mean over the batch with any regulariser included.
@@ -53,9 +53,10 @@ def solve(
         optimizer, for which an outer loop is an epoch. None is `auto_svrg()`.
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
       max_outer: the most outer loops, those before a resume included.
-      tol: stop when the norm of the full gradient is at most this. None is 1e-9 (in float32,
-        1e-5) times the larger of the full and a minibatch gradient at the start. 0 spends the whole
-        budget, unless the gradient is exactly zero or the method stalls.
+      tol: stop when the norm of the full gradient is at most this. None stops when little of the
+        loss is left to gain, whatever the start and the units: under about 1e-8 of what the model
+        explains, or 1e-5 in float32. 0 spends the whole budget, unless the gradient is exactly zero
+        or the method stalls.
       key: a JAX key or a seed, for the minibatches. None is 0.
       sampling: "shuffle" anew for each epoch, or draw with "replacement".
       output: return the "last" snapshot, or the "average" of all after the start.
@@ -66,8 +67,8 @@ def solve(
         Arrays that are already sharded by rows need no `mesh`.
       chunk_size: rows per call in a full gradient. None chunks where memory calls for it.
       resume: an earlier result of the same problem and method, to continue exactly.
-      checkpoint: a folder to save to, and to continue from if it holds a checkpoint (the
-        `checkpoint` extra).
+      checkpoint: a folder or `gs://` URL to save to, and to continue from if it holds a checkpoint
+        (the `checkpoint` extra).
       checkpoint_every: outer loops between checkpoints.
 
     Returns:

@@ -69,7 +69,8 @@ def fit(
     float32 and all else in float64, whatever JAX's setting is. It cannot be called under `jit`.
 
     Args:
-      X: a NumPy or JAX array, a pandas frame, or a SciPy or JAX sparse matrix.
+      X: an array, a pandas or Polars frame, an Arrow table, or a SciPy or JAX sparse matrix. Its
+        columns may have any origin and unit.
       y: targets; for a classification loss, any labels.
       loss: "logistic", "squared_hinge" or "multinomial" to classify; "squared", "huber" or
         "poisson" to regress. See `optax_vr.losses`.
@@ -77,15 +78,16 @@ def fit(
       l1: the strength of the L1 penalty, which gives exact zeros.
       fit_intercept: whether to fit an intercept. It is not penalised.
       sample_weight: a row of weight k counts as k copies of it.
-      tol: stop when the gradient norm is at most this. None is relative, as in `solve`.
+      tol: stop when the gradient norm is at most this. None goes by the loss left, as in `solve`.
       max_outer: the most outer loops to run.
       key: a JAX key or a seed, for the sampling.
-      init: parameters to start from, such as an earlier `result.params`.
+      init: parameters to start from, such as an earlier `result.params`, if they beat a cold start.
       mesh: spreads dense rows over these devices, as in `solve`.
       progress: show a progress bar.
 
     Returns:
-      A `FitResult`. Check its `status`: a fit that did not converge raises no error.
+      A `FitResult`. Check its `status`: a fit that did not converge raises no error. Separable
+      data with no penalty gives a warning.
 
     Examples:
       >>> X, y = np.array([[0.0], [1.0], [2.0]]), np.array([1.0, 3.0, 5.0])
