@@ -9,8 +9,8 @@ import optax
 from common import arguments, dense_problem, geometric_mean, header, optima, race, row
 
 import optax_vr as vr
-from optax_vr._methods.auto import Auto
-from optax_vr._parts.transformation import transformation
+from optax_vr._contract.transformation import transformation
+from optax_vr._default.auto import Auto
 
 LOSSES = ("logistic", "squared", "huber")
 ABLATIONS: dict[str, dict[str, Any]] = {

@@ -11,7 +11,7 @@ from default_method import LOSSES, any_loss
 from matplotlib.figure import Figure
 
 import optax_vr as vr
-from optax_vr._solver.result import median_grad_norm
+from optax_vr._job.result import median_grad_norm
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = ("a1a", "mushrooms", "phishing", "w8a")

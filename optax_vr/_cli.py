@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from optax_vr import _checks, datasets, losses, plots
+from optax_vr import datasets, losses, plots
+from optax_vr._core import checks
 from optax_vr._study.compare import DEFAULT_METHODS, METHODS, compare
 from optax_vr._study.comparison import printable
 
@@ -58,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _load(file: str | None, loss: str) -> tuple[str, Any, np.ndarray]:
     if file is None:
-        X, y = _checks.extra("sklearn.datasets", "cli").load_digits(return_X_y=True)
+        X, y = checks.extra("sklearn.datasets", "cli").load_digits(return_X_y=True)
         return "digits", X / 16, datasets.signed_labels(y >= 5)
     named = file in datasets.NAMES and not os.path.exists(file)
     X, y = datasets.fetch(file) if named else datasets.load_libsvm(file)
@@ -70,10 +71,10 @@ def _load(file: str | None, loss: str) -> tuple[str, Any, np.ndarray]:
 
 
 def _compare(args: argparse.Namespace) -> None:
-    figure_type = _checks.extra("matplotlib.figure", "cli").Figure
+    figure_type = checks.extra("matplotlib.figure", "cli").Figure
     jax.config.update("jax_enable_x64", True)
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        cache = _checks.extra("pooch", "cli").os_cache("optax_vr") / "compiled"
+        cache = checks.extra("pooch", "cli").os_cache("optax_vr") / "compiled"
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     name, X, y = _load(args.file, args.loss)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr import _checks
+from optax_vr._core import checks
 
 __all__ = ["huber", "logistic", "multinomial", "objective", "poisson", "squared", "squared_hinge"]
 
@@ -91,5 +91,5 @@ def objective(loss: str, l2: Any = 0.0) -> Callable[[jax.Array, Any], jax.Array]
       >>> print(vr.solve(vr.losses.objective("squared"), jnp.zeros(1), (X, y)).params.round(3))
       [2.]
     """
-    _checks.option("loss", loss, BY_NAME)
-    return Penalised(BY_NAME[loss], _checks.non_negative("l2", l2))
+    checks.option("loss", loss, BY_NAME)
+    return Penalised(BY_NAME[loss], checks.non_negative("l2", l2))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optax_vr import _checks
-from optax_vr._solver.result import median_grad_norm
+from optax_vr._core import checks
+from optax_vr._job.result import median_grad_norm
 from optax_vr._study.comparison import Comparison, printable
 from optax_vr._study.growth import Growth
 
@@ -46,9 +46,7 @@ def _style(name: str) -> dict[str, Any]:
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    return _checks.extra("matplotlib.pyplot", "plot").subplots(figsize=SIZE, layout="constrained")[
-        1
-    ]
+    return checks.extra("matplotlib.pyplot", "plot").subplots(figsize=SIZE, layout="constrained")[1]
 
 
 def _label(ax: Any, title: str, entries: list[tuple[Any, str]], shift: float = 1.02) -> Any:

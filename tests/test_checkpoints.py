@@ -12,7 +12,7 @@ import pytest
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._solver.checkpoints import Checkpoints
+from optax_vr._storage.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 DATA = classification()

@@ -17,7 +17,7 @@ from flax.training.train_state import TrainState
 from problems import by_hand, classification, logistic
 
 import optax_vr as vr
-from optax_vr._solver import programs
+from optax_vr._compiling import programs
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 M = {"inner_steps": 3}

@@ -8,7 +8,7 @@ import pytest
 from problems import needs_shared, real, reference
 
 import optax_vr as vr
-from optax_vr._solver.result import median_grad_norm
+from optax_vr._job.result import median_grad_norm
 from optax_vr._study.compare import METHODS
 
 pytestmark = needs_shared

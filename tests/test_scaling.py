@@ -20,7 +20,8 @@ from problems import ROOT
 from worker import START, N, X, Y, assert_optimal, loss
 
 import optax_vr as vr
-from optax_vr._solver import chunks, tiling
+from optax_vr._data import chunks
+from optax_vr._solver import tiling
 
 
 def launch(*arguments):

@@ -16,9 +16,10 @@ from problems import (
 )
 
 import optax_vr as vr
-from optax_vr._solver import loops, sampling
+from optax_vr._data import sampling
+from optax_vr._job.job import start
+from optax_vr._loops import outer
 from optax_vr._solver.arguments import in_memory, make_job
-from optax_vr._solver.job import start
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -194,7 +195,7 @@ def test_memory_does_not_grow_with_outer_loops():
         carry = jax.eval_shape(
             lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0)
         )
-        run = jax.jit(lambda carry: loops.advance(job, carry, max_outer, carry.key))
+        run = jax.jit(lambda carry: outer.advance(job, carry, max_outer, carry.key))
         return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
 
     history = 1000 * len(vr.History._fields) * 8

@@ -14,7 +14,7 @@ import truthful_stopping as study
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
-from optax_vr._solver import probes
+from optax_vr._stopping import probes
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 rng = np.random.default_rng(0)

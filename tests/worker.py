@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
-from optax_vr._solver import arguments, run, sharding
+from optax_vr._data import sharding
+from optax_vr._solver import arguments, single_run
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7
@@ -44,8 +45,8 @@ def four_devices():
 
     objective = arguments.in_memory(loss, (X, Y), None, "shuffle", mesh)
     job = arguments.make_job(objective, START, vr.svrg(0.1), 3).with_data
-    whole = lambda data: run._advance(
-        job(data), run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9, None
+    whole = lambda data: single_run._advance(
+        job(data), single_run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9, None
     )
     text = jax.jit(whole).lower(objective.data).compile().as_text()
     assert not re.search(r"all-gather|all-to-all|collective-permute|collective-broadcast", text)

@@ -1,1 +1,1 @@
-"""Sampling, the compiled loops, status and history. It does not know which method it runs."""
+"""`solve` and `sweep`, and what the host does around the compiled loops."""

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr import _checks, _trees
-from optax_vr._solver import rows, sharding
-from optax_vr._solver.job import Job
-from optax_vr._solver.objective import Objective, choose_batch_size
-from optax_vr._solver.optimizers import optimizer_for
-from optax_vr._solver.recipes import Recipe, recipe_of
-from optax_vr._solver.sampling import SAMPLINGS
-from optax_vr._trees import Tree
+from optax_vr._core import checks, trees
+from optax_vr._core.trees import Tree
+from optax_vr._data import rows, sharding
+from optax_vr._data.objective import Objective, choose_batch_size
+from optax_vr._data.sampling import SAMPLINGS
+from optax_vr._job.job import Job
+from optax_vr._job.optimizers import optimizer_for
+from optax_vr._job.recipes import Recipe, recipe_of
 
 
 def in_memory(
@@ -33,14 +33,14 @@ def in_memory(
 def check_problem(loss: Any, params: Tree, sampling: str) -> None:
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, batch), got {loss!r}")
-    _checks.option("sampling", sampling, SAMPLINGS)
-    _checks.real_params(params)
-    if _trees.size(params) == 0:
+    checks.option("sampling", sampling, SAMPLINGS)
+    checks.real_params(params)
+    if trees.size(params) == 0:
         raise ValueError("params holds no numbers; there is nothing to fit")
 
 
 def check_tolerance(tol: Any) -> Any:
-    return None if tol is None else _checks.non_negative("tol", tol)
+    return None if tol is None else checks.non_negative("tol", tol)
 
 
 def make_job(
@@ -54,11 +54,11 @@ def make_job(
     swept: bool = False,
 ) -> Job:
     """Traces the user's functions, so that their faults show before anything is compiled."""
-    _checks.option("output", output, ("last", "average"))
+    checks.option("output", output, ("last", "average"))
     for weight in jax.tree.leaves(l1):
-        if not _checks.is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
+        if not checks.is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
             raise ValueError(f"l1 must be finite and not negative, got {weight}")
-    max_outer = _checks.count("max_outer", max_outer, 0)
+    max_outer = checks.count("max_outer", max_outer, 0)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
     objective, value = objective.staged(shapes)
     optimizer = optimizer_for(method, shapes, value, objective.epoch, swept)

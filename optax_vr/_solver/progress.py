@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from optax_vr import _checks
-from optax_vr._solver.job import Carry
+from optax_vr._core import checks
+from optax_vr._job.job import Carry
 
 
 @contextlib.contextmanager
 def progress_bar(max_outer: int, label: str | bool) -> Iterator[Callable[[Carry], None]]:
-    tqdm = _checks.extra("tqdm.auto", "progress").tqdm
+    tqdm = checks.extra("tqdm.auto", "progress").tqdm
     with tqdm(total=max_outer, unit="loop", desc=label if isinstance(label, str) else None) as bar:
 
         def show(carry: Carry) -> None:

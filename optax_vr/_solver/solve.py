@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import optax
 
-from optax_vr import _checks
-from optax_vr._methods.auto import auto_svrg
-from optax_vr._solver import arguments, rows, sharding, sources
-from optax_vr._solver.objective import Objective
-from optax_vr._solver.result import Result
-from optax_vr._solver.run import run
-from optax_vr._solver.stream import streamed
-from optax_vr._trees import Tree
+from optax_vr._core import checks
+from optax_vr._core.trees import Tree
+from optax_vr._data import rows, sharding, sources
+from optax_vr._data.objective import Objective
+from optax_vr._default.auto import auto_svrg
+from optax_vr._job.result import Result
+from optax_vr._solver import arguments
+from optax_vr._solver.single_run import run
+from optax_vr._solver.streaming import streamed
 
 
 def solve(
@@ -83,8 +84,8 @@ def solve(
     """
     arguments.check_problem(loss, params, sampling)
     tol = arguments.check_tolerance(tol)
-    every = _checks.count("checkpoint_every", checkpoint_every)
-    chunk_size = None if chunk_size is None else _checks.count("chunk_size", chunk_size)
+    every = checks.count("checkpoint_every", checkpoint_every)
+    chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     if resume is not None and getattr(resume, "_carry", None) is None:
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
     source: Any = None

@@ -14,17 +14,20 @@ import optax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from optax_vr import _checks, _random, _trees
-from optax_vr._solver import arguments, chunks, loops, sharding, skeletons, sources, tiling
-from optax_vr._solver.driver import UNBOUNDED, answering, drive
-from optax_vr._solver.job import Carry, Job, start
-from optax_vr._solver.loops import Held
-from optax_vr._solver.programs import Program
+from optax_vr._compiling import skeletons
+from optax_vr._compiling.programs import Program
+from optax_vr._core import checks, random, trees
+from optax_vr._core.trees import Tree
+from optax_vr._data import chunks, sharding, sources
+from optax_vr._job.job import Carry, Job, start
+from optax_vr._job.result import SweepResult
+from optax_vr._loops import outer
+from optax_vr._loops.judging import finish
+from optax_vr._loops.outer import Held
+from optax_vr._solver import arguments, tiling
+from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
-from optax_vr._solver.result import SweepResult
-from optax_vr._solver.stopping import Answer, Question, answer_on_host
-from optax_vr._solver.verdicts import finish
-from optax_vr._trees import Tree
+from optax_vr._stopping.rule import Answer, Question, answer_on_host
 
 GRID = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
 _CARRY_COPIES = 4  # that a lane holds at its peak, with masking and temporaries
@@ -80,7 +83,7 @@ def sweep(
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
     steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
     objective = arguments.in_memory(loss, data, batch_size, sampling)
-    traced = _checks.is_traced((params, data, steps, keys, tol, l1, jnp.zeros(())))
+    traced = checks.is_traced((params, data, steps, keys, tol, l1, jnp.zeros(())))
     devices, mesh = _placement(devices, len(steps) * len(keys), traced)
     if mesh is not None or devices != jax.local_devices()[:1]:
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
@@ -92,12 +95,12 @@ def sweep(
     if max_lanes is None:
         kilobytes = program(_InLane(_lane_size), None, steps[0], keys[0], params).shape[1]
         max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
-    tiles = tiling.tile(len(steps), len(keys), len(devices), _checks.count("max_lanes", max_lanes))
+    tiles = tiling.tile(len(steps), len(keys), len(devices), checks.count("max_lanes", max_lanes))
 
     def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
         grid = (steps[step_index], keys[seed_index])
         carry, pause = program(_start, None, grid, params, tol)
-        if program.traced or _checks.is_traced(carry):
+        if program.traced or checks.is_traced(carry):
             return program(_advance, (carry, None), grid, UNBOUNDED, None)[0]
 
         def answer(lane: tuple[int, ...], asked: Question) -> Answer:
@@ -132,23 +135,23 @@ def _placement(wanted: Sequence[Any] | None, lanes: int, traced: bool) -> tuple[
 
 
 def _step_sizes(step_sizes: Any, params: Tree) -> Any:
-    xp: Any = jnp if _checks.is_traced(step_sizes) else np
-    steps = xp.asarray(step_sizes, _trees.scalar_dtype(params))
+    xp: Any = jnp if checks.is_traced(step_sizes) else np
+    steps = xp.asarray(step_sizes, trees.scalar_dtype(params))
     if steps.ndim != 1 or steps.size == 0:
         raise ValueError(f"step_sizes must be a list of one or more numbers, got {step_sizes!r}")
     if xp is np:
         for step in steps:
-            _checks.non_negative("step_sizes", step)
+            checks.non_negative("step_sizes", step)
     return steps
 
 
 def _keys(seeds: Any) -> Any:
     if isinstance(seeds, int | np.integer):
-        seeds = range(_checks.count("seeds", seeds))
+        seeds = range(checks.count("seeds", seeds))
     if not hasattr(seeds, "__len__") or len(seeds) == 0:
         raise ValueError(f"seeds must be a count, or a list of seeds or keys, got {seeds!r}")
-    keys = [_random.key_data(seed) for seed in seeds]
-    return jnp.stack(keys) if _checks.is_traced(keys) else np.stack(keys)
+    keys = [random.key_data(seed) for seed in seeds]
+    return jnp.stack(keys) if checks.is_traced(keys) else np.stack(keys)
 
 
 def _lane(job: Job, step: jax.Array) -> Job:
@@ -182,12 +185,12 @@ def _over_grid(setup: tuple[Job, Any], run: Any, grid: Tree, carry: Any, *shared
 
 
 def _start(setup: tuple[Job, Any], _: None, grid: Tree, params: Tree, tol: Any) -> Held:
-    begin = lambda job, key, _, params, tol: loops.begin(job, None, params, key, tol)
+    begin = lambda job, key, _, params, tol: outer.begin(job, None, params, key, tol)
     return _over_grid(setup, begin, grid, None, params, tol)
 
 
 def _advance(setup: tuple[Job, Any], held: Held, grid: Tree, until: Any, found: Any) -> Held:
-    run = lambda job, key, own, until: loops.advance_or_pause(job, own[0], until, key, own[1])
+    run = lambda job, key, own, until: outer.advance_or_pause(job, own[0], until, key, own[1])
     return _over_grid(setup, run, grid, (held, found), until)
 
 

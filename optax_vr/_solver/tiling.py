@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr import _checks
+from optax_vr._core import checks
 
 
 class Tiling(NamedTuple):
@@ -23,7 +23,7 @@ class Tiling(NamedTuple):
     def gather(self, *rounds: Any) -> Any:
         """One leaf with axes (step size, seed), from that leaf of every round."""
         keys = jnp.issubdtype(rounds[0].dtype, jax.dtypes.prng_key)
-        xp: Any = jnp if keys or _checks.is_traced(rounds) else np
+        xp: Any = jnp if keys or checks.is_traced(rounds) else np
         lanes = xp.concatenate([x if xp is jnp else np.asarray(x) for x in rounds])
         return lanes[np.divmod(self.place, self.step_index.shape[-1])]
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import optax
 
-from optax_vr import _checks
-from optax_vr._methods.adagrad import armijo_adagrad
-from optax_vr._methods.adasvrg import adasvrg
-from optax_vr._methods.auto import auto_svrg
-from optax_vr._methods.hybrid import hybrid_adasvrg
-from optax_vr._methods.multistage import multistage_adasvrg
-from optax_vr._methods.svrg import loopless_svrg, sarah, svrg, svrg_bb
+from optax_vr._core import checks
+from optax_vr._core.trees import Tree
+from optax_vr._default.auto import auto_svrg
+from optax_vr._paper.adagrad import armijo_adagrad
+from optax_vr._paper.adasvrg import adasvrg
+from optax_vr._paper.hybrid import hybrid_adasvrg
+from optax_vr._paper.multistage import multistage_adasvrg
+from optax_vr._paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
 from optax_vr._solver.sweep import GRID, sweep
 from optax_vr._study.comparison import Comparison, Runs, printable
-from optax_vr._trees import Tree
 
 # A transformation runs as it is; a function of the step size is tuned.
 METHODS: dict[str, Any] = {
@@ -80,7 +80,7 @@ def compare(
     if not isinstance(methods, Mapping):
         names = [methods] if isinstance(methods, str) else list(methods)
         for name in names:
-            _checks.option("method", name, METHODS)
+            checks.option("method", name, METHODS)
         methods = {name: METHODS[name] for name in names}
     if not methods:
         raise ValueError("methods is empty; name at least one")

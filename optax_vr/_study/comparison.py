@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_vr import _checks
-from optax_vr._solver.result import Status, best_index, median_grad_norm, tally
+from optax_vr._core import checks
+from optax_vr._job.result import Status, best_index, median_grad_norm, tally
 
 FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
 _COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")
@@ -90,7 +90,7 @@ class Comparison:
 
     def to_frame(self) -> Any:
         """The table as a pandas frame (the `plot` extra). Figures are medians over seeds."""
-        pandas = _checks.extra("pandas", "plot")
+        pandas = checks.extra("pandas", "plot")
         return pandas.DataFrame(self._rows(), columns=[c.replace(" ", "_") for c in _COLUMNS])
 
     def to_csv(self) -> str:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import optax
 
-from optax_vr import _checks, _precision, _random, _trees
-from optax_vr._methods.adasvrg import adasvrg
-from optax_vr._parts.loop import needs_full_grad
+from optax_vr._contract.method import needs_full_grad
+from optax_vr._core import checks, precision, random, trees
+from optax_vr._core.trees import Tree
+from optax_vr._paper.adasvrg import adasvrg
 from optax_vr._solver import arguments
-from optax_vr._trees import Tree
 
 
 class Growth(NamedTuple):
@@ -48,7 +48,7 @@ def record_growth(
     method = adasvrg(
         inner_steps=objective.epoch, termination="adaptive", threshold=threshold, **options
     )
-    steps = _checks.count("epochs", epochs) * objective.epoch
+    steps = checks.count("epochs", epochs) * objective.epoch
 
     @jax.jit
     def run(params: Tree, data: Tree, key: jax.Array) -> Any:
@@ -66,9 +66,9 @@ def record_growth(
             seen = (state.termination.trace, state.termination.ratio, needs_full_grad(state))
             return (optax.apply_updates(params, updates), state), seen
 
-        start = (_trees.cast_like(params, params), method.init(params))
+        start = (trees.cast_like(params, params), method.init(params))
         return jax.lax.scan(step, start, held.draw(key, 0, steps, ()))[1]
 
-    with _precision.full():
-        trace, ratio, ended = jax.device_get(run(params, objective.data, _random.key_data(key)))
+    with precision.full():
+        trace, ratio, ended = jax.device_get(run(params, objective.data, random.key_data(key)))
     return Growth(trace, ratio, ended, threshold)

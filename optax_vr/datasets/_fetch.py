@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from optax_vr import _checks
+from optax_vr._core import checks
 from optax_vr.datasets._libsvm import load_libsvm
 
 _HOME = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
@@ -33,8 +33,8 @@ def fetch(
     Returns:
       `X` and `y`, as from `load_libsvm`.
     """
-    _checks.option("data set", name, _FILES)
-    pooch = _checks.extra("pooch", "datasets")
+    checks.option("data set", name, _FILES)
+    pooch = checks.extra("pooch", "datasets")
     folder = Path(cache or os.environ.get("OPTAX_VR_DATA") or pooch.os_cache("optax_vr"))
     file = folder.expanduser() / _FILES[name]
     url = f"{(base_url or os.environ.get('OPTAX_VR_DATA_URL') or _HOME).rstrip('/')}/{file.name}"

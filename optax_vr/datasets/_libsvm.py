@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from optax_vr import _checks
+from optax_vr._core import checks
 from optax_vr.datasets import _lines, _text
 
 _MAX_FEATURES = 10**8
@@ -59,8 +59,8 @@ def load_libsvm_files(
         raise TypeError("paths must be a list of files; for one file, use load_libsvm")
     if zero_based not in (None, True, False):
         raise ValueError(f"unknown zero_based {zero_based!r}; choose from True, False, None")
-    max_bytes = None if max_bytes is None else _checks.count("max_bytes", max_bytes)
-    if n_features is not None and _checks.count("n_features", n_features) >= 2**31 - 1:
+    max_bytes = None if max_bytes is None else checks.count("max_bytes", max_bytes)
+    if n_features is not None and checks.count("n_features", n_features) >= 2**31 - 1:
         raise ValueError(f"n_features must be below 2^31 - 1, got {n_features}")
     names = [os.fspath(path) for path in paths]
     why = "the last that n_features allows" if n_features else "the limit; n_features raises it"
@@ -88,7 +88,7 @@ def load_libsvm_files(
 
 def _read(path: str, indices: _lines.Indices, max_bytes: int | None) -> tuple[np.ndarray, ...]:
     """The values, their columns as written, each row's start among them, and the labels."""
-    parse = _checks.extra("sklearn.datasets", "datasets").load_svmlight_file
+    parse = checks.extra("sklearn.datasets", "datasets").load_svmlight_file
     parts = []
     for line, block in _text.blocks(path, max_bytes):
         try:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from optax_vr import _checks
+from optax_vr._core import checks
 
 
 def make_separable(
@@ -32,7 +32,7 @@ def make_separable(
       >>> int((y != vr.datasets.make_separable(100, 5)[1]).sum())
       10
     """
-    n, d = _checks.count("n", n), _checks.count("d", d, 2)
+    n, d = checks.count("n", n), checks.count("d", d, 2)
     if not (0 <= margin < 1 and 0 <= flip <= 1):
         raise ValueError(f"margin must be in [0, 1) and flip in [0, 1], got {margin} and {flip}")
     rng = np.random.default_rng(seed)

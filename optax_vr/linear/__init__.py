@@ -5,7 +5,7 @@ The scikit-learn estimators `Classifier` and `Regressor` need the `sklearn` extr
 
 from typing import Any
 
-from optax_vr import _checks
+from optax_vr._core import checks
 from optax_vr.linear._fit import FitResult, Params, fit, path
 
 __all__ = ["FitResult", "Params", "fit", "path"]
@@ -14,7 +14,7 @@ __all__ = ["FitResult", "Params", "fit", "path"]
 def __getattr__(name: str) -> Any:
     if name not in ("Classifier", "Regressor"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    _checks.extra("sklearn", "sklearn")
+    checks.extra("sklearn", "sklearn")
     from optax_vr.linear import _estimators
 
     return getattr(_estimators, name)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from optax_vr._solver import rows, sharding
+from optax_vr._data import rows, sharding
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.9  # the share of a column's mean square that its mean may have

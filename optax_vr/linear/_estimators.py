@@ -12,8 +12,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from optax_vr import _checks
-from optax_vr._solver.result import Status
+from optax_vr._core import checks
+from optax_vr._job.result import Status
 from optax_vr.linear._fit import FitResult, Params, fit
 from optax_vr.linear._inputs import weights
 
@@ -102,7 +102,7 @@ class Classifier(ClassifierMixin, _Linear):
         super().__init__(loss, l2, l1, fit_intercept, tol, max_outer, warm_start, random_state)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        _checks.option("loss", self.loss, ("logistic", "squared_hinge"))
+        checks.option("loss", self.loss, ("logistic", "squared_hinge"))
         X, y = validate_data(self, X, y, **_ACCEPTED)
         check_classification_targets(y)
         classes = np.unique(y[weights(sample_weight, len(y)) > 0])
@@ -185,7 +185,7 @@ class Regressor(RegressorMixin, _Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        _checks.option("loss", self.loss, ("squared", "huber", "poisson"))
+        checks.option("loss", self.loss, ("squared", "huber", "poisson"))
         X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
         warm = self._warm() and self.coef_.shape == X.shape[1:]
         init = Params(self.coef_, self.intercept_) if warm else None

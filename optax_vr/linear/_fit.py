@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_vr import _checks
-from optax_vr._methods.auto import Auto
-from optax_vr._parts.transformation import transformation
-from optax_vr._solver import arguments, sharding
-from optax_vr._solver.result import Result, Status
-from optax_vr._solver.run import run
+from optax_vr._contract.transformation import transformation
+from optax_vr._core import checks
+from optax_vr._data import sharding
+from optax_vr._default.auto import Auto
+from optax_vr._job.result import Result, Status
+from optax_vr._solver import arguments
+from optax_vr._solver.single_run import run
 from optax_vr.linear import _inputs
 from optax_vr.linear._problem import Problem, lay_out
 from optax_vr.linear._separation import separation
@@ -148,9 +149,9 @@ def _fits(
     mesh: Any,
     progress: bool,
 ) -> Iterator[FitResult]:
-    if _checks.is_traced((X, y, sample_weight, penalties)):
+    if checks.is_traced((X, y, sample_weight, penalties)):
         raise TypeError("fit prepares its data on the host and cannot be traced; use vr.solve")
-    check = _checks.non_negative
+    check = checks.non_negative
     penalties = [(None if l2 is None else check("l2", l2), check("l1", l1)) for l2, l1 in penalties]
     smooth, tol = not any(l1 for _, l1 in penalties), arguments.check_tolerance(tol)
     mesh, X = sharding.find_mesh(X, mesh), _inputs.features(X)

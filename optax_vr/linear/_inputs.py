@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from optax_vr._solver import sharding, sparse
+from optax_vr._data import sharding, sparse
 
 BINARY = ("logistic", "squared_hinge")
 

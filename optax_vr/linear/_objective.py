@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_vr import _lanes, _random, _trees, losses
-from optax_vr._parts.curvature import Metric
-from optax_vr._parts.loop import Point
-from optax_vr._parts.proximal import L1
-from optax_vr._parts.transformation import Context
-from optax_vr._solver import sparse
-from optax_vr._solver.objective import Objective, ValueFn
-from optax_vr._solver.tolerances import tolerances
-from optax_vr._trees import Tree
+from optax_vr import losses
+from optax_vr._contract.method import Point
+from optax_vr._contract.transformation import Context
+from optax_vr._core import lanes, random, trees
+from optax_vr._core.trees import Tree
+from optax_vr._data import sparse
+from optax_vr._data.objective import Objective, ValueFn
+from optax_vr._default.curvature import Metric
+from optax_vr._proximal.operators import L1
+from optax_vr._stopping.tolerances import tolerances
 
 _FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
 _LOOSEST_BOUND = 1e8
@@ -139,7 +140,7 @@ class LinearObjective(Objective):
         return self.total(jnp.sum(self.data.weight * self.loss(z, self.data.y)))
 
     def _value(self, z: jax.Array, params: jax.Array) -> jax.Array:
-        return self._mean_loss(z) + _trees.vdot(params, self._penalised(params)) / 2
+        return self._mean_loss(z) + trees.vdot(params, self._penalised(params)) / 2
 
     def _mean_square(self, slope: jax.Array) -> jax.Array:
         return self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
@@ -154,7 +155,7 @@ class LinearObjective(Objective):
             return jnp.where(value <= self._mean_loss(self._baseline(params)), params, cold)
 
         warm = jnp.any(params != cold)
-        return _lanes.when(warm, better, params), warm.astype(params.dtype)
+        return lanes.when(warm, better, params), warm.astype(params.dtype)
 
     def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
         """About the size of a minibatch gradient where a fit starts by default."""
@@ -168,7 +169,7 @@ class LinearObjective(Objective):
         grad = grad if l1 is None else L1(l1).slope(point.params, grad)
         grad = _per_row(self.unit, grad) * grad
         largest = jnp.abs(grad).max()  # its square may overflow
-        return largest * _trees.norm(_trees.divide(grad, largest))
+        return largest * trees.norm(trees.divide(grad, largest))
 
     def gain_bound(
         self, point: Point, l1: Tree, memo: Memo, final: jax.Array
@@ -182,14 +183,14 @@ class LinearObjective(Objective):
         bend = self.ridge.at[-1].set(level) if self.intercept else self.ridge
         gain = jnp.sum(jnp.where(slope > 0, slope * (slope / _per_row(bend, slope)), 0)) / 2
         classes = max(1, point.params[0].size - 1)
-        dispersion = _trees.divide(self._mean_square(memo.rows.slope), classes * level)
+        dispersion = trees.divide(self._mean_square(memo.rows.slope), classes * level)
         explained = jnp.maximum(self._mean_loss(self._baseline(slope)) - point.value, 0)
         limits = tolerances(point.params)
         # Being a true bound, it needs none of the margin that an estimate does.
         allowed = limits.gain * dispersion + limits.share * jnp.minimum(explained, dispersion)
         allowed += (4 * limits.eps) ** 2 * explained
         # The bound is loose by this factor at most, and rounding must leave it room to be met.
-        slack = level * jnp.sum(_trees.divide(self.spread, bend, jnp.inf))
+        slack = level * jnp.sum(trees.divide(self.spread, bend, jnp.inf))
         tight = ~final & (slack * limits.eps**2 < limits.gain) & (slack < _LOOSEST_BOUND)
         return jnp.where(gain == 0, 0, gain / allowed), tight
 
@@ -198,14 +199,14 @@ class LinearObjective(Objective):
         held = self.n if self.shards is None else self.shards.count.astype(self.data.weight.dtype)
         weight = held * sparse.gather(self.data.weight, indices)
         fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(X, p), y)))
-        return lambda params: fitted(params) + _trees.vdot(params, self._penalised(params)) / 2
+        return lambda params: fitted(params) + trees.vdot(params, self._penalised(params)) / 2
 
     def prepare(self, key: jax.Array, memo: Memo) -> tuple[Memo, Any]:
         (_, _, weight, leverage), notes = self.data, memo.rows
         mass = weight * leverage
         level, drift, bent = self.total(
             jnp.stack(
-                _trees.dots(
+                trees.dots(
                     (weight, notes.curvature),
                     (mass, jnp.abs(notes.curvature - notes.factored)),
                     (mass, notes.curvature),
@@ -223,7 +224,7 @@ class LinearObjective(Objective):
             memo = with_chances(memo)
         ridge = self.ridge
         if not self.hessian_rows:
-            diagonal = _trees.divide(1, level * self.spread + ridge)
+            diagonal = trees.divide(1, level * self.spread + ridge)
             return memo._replace(metric=memo.metric._replace(diagonal=diagonal)), 0.0
 
         def refresh(memo: Memo) -> Memo:
@@ -239,7 +240,7 @@ class LinearObjective(Objective):
         stale = drift >= _STALE * bent
         spent = stale.astype(level.dtype) * min(self.hessian_rows / self.n, 1)
         memo = memo._replace(metric=memo.metric._replace(renewed=stale))
-        return _lanes.when(stale, refresh, memo), spent
+        return lanes.when(stale, refresh, memo), spent
 
     def _hessian(self, key: jax.Array, memo: Memo) -> jax.Array:
         X, _, weight, _ = self.data
@@ -267,13 +268,13 @@ class LinearObjective(Objective):
         )
         turn = (stride * jnp.arange(steps, dtype=jnp.uint32) + (key[0] >> 8)) % steps
         slices = turn[:, None] + steps * jnp.arange(size, dtype=jnp.uint32)[None]
-        places = slices.astype(chance.dtype) + _random.uniform(self.own(key), slices).astype(
+        places = slices.astype(chance.dtype) + random.uniform(self.own(key), slices).astype(
             chance.dtype
         )
         rows = jnp.searchsorted(cumulative, places * (cumulative[-1] / (steps * size)))
         rows = jnp.minimum(rows, len(chance) - 1).astype(jnp.uint32)
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
-        return rows, _trees.divide(weight, size * sparse.gather(chance, rows))
+        return rows, trees.divide(weight, size * sparse.gather(chance, rows))
 
     def _take(self, rows: jax.Array) -> Any:
         X = self.data.X

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from optax_vr import _checks, losses
-from optax_vr._solver import rows, sharding, sparse
+from optax_vr import losses
+from optax_vr._core import checks
+from optax_vr._data import rows, sharding, sparse
 from optax_vr.linear import _columns, _inputs
 from optax_vr.linear._objective import LinearObjective, Rows
 
@@ -77,7 +78,7 @@ def lay_out(
     X: Any, y: Any, loss: str, sample_weight: Any, intercept: bool, l2: Any, smooth: bool, mesh: Any
 ) -> Problem:
     """`X` has been through `_inputs.features`. `l2` lists the penalties that will be fitted."""
-    _checks.option("loss", loss, losses.BY_NAME)
+    checks.option("loss", loss, losses.BY_NAME)
     weight = _inputs.weights(sample_weight, X.shape[0])
     kept = weight > 0
     y, classes = _inputs.targets(y, loss, kept, X.dtype, mesh)

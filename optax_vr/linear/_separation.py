@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from optax_vr._solver import sharding
+from optax_vr._data import sharding
 
 _SATURATED = 8.0  # a margin beyond which a row has stopped pulling
 _SLACK = 1e-6

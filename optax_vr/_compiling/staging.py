@@ -1,0 +1,142 @@
+"""Lets one compiled program serve every function that differs from another only in its numbers.
+
+A user's function may read anything, so neither its identity nor its closure says what it computes
+now. It is traced at every call, on a few example shapes. The jaxprs identify the program, and their
+arrays and floats become its arguments. While a program is being traced, the function runs as it is,
+on the shapes that the program needs, and the arguments then take the place of its constants.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from optax_vr._compiling import fingerprints, untyping
+from optax_vr._core.trees import Tree
+
+Number = jax.Array | np.ndarray
+
+
+class Unmatched(Exception):
+    """On a shape that was no example, a function has other constants than on the examples."""
+
+
+def _equal(a: Number, b: Number) -> bool:
+    return a is b or fingerprints.of_value(a) == fingerprints.of_value(b)
+
+
+def _literals(jaxpr: core.Jaxpr) -> list[core.Literal]:
+    """The floats written into a jaxpr. Exponents stay there, for the compiler to simplify."""
+    operands = (eqn.invars[: 1 if eqn.primitive.name == "pow" else None] for eqn in jaxpr.eqns)
+    atoms = [*(v for some in operands for v in some), *jaxpr.outvars]
+    floating = lambda v: jax.dtypes.issubdtype(v.aval.dtype, np.floating)
+    return [v for v in atoms if isinstance(v, core.Literal) and floating(v)]
+
+
+def _value(literal: core.Literal) -> np.ndarray:
+    return np.asarray(literal.val, cast(jax.core.ShapedArray, literal.aval).dtype)
+
+
+def _unshared(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Gives each use of a literal an object of its own, so that `id` tells the uses apart."""
+    own = lambda atoms: [
+        core.Literal(v.val, v.aval) if isinstance(v, core.Literal) else v for v in atoms
+    ]
+    eqns = [eqn.replace(invars=own(eqn.invars)) for eqn in jaxpr.eqns]
+    return jaxpr.replace(eqns=eqns, outvars=own(jaxpr.outvars))
+
+
+class _Trace:
+    """One run of a function on abstract values."""
+
+    def __init__(self, function: Callable[..., Tree], args: Tree) -> None:
+        # A new lambda, or JAX would answer from a cache of its own.
+        closed, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        self.jaxpr, self.consts = _unshared(closed.jaxpr), list(closed.consts)
+        self.literals = _literals(self.jaxpr)
+        self.constants = [*self.consts, *map(_value, self.literals)]
+
+    def key(self, lifted: Sequence[bool]) -> Hashable:
+        kept = tuple(
+            None if up else fingerprints.of_value(x) for x, up in zip(self.constants, lifted)
+        )
+        operations = fingerprints.of_jaxpr(self.jaxpr, set(map(id, self.literals)))
+        return operations, kept, jax.tree.structure(self.shapes)
+
+    def run(self, constants: Sequence[Number], args: Tree, *, untyped: bool) -> Tree:
+        names = {id(v): core.Var(v.aval) for v in self.literals}
+        named = lambda atoms: [names.get(id(v), v) for v in atoms]
+        jaxpr = core.Jaxpr(
+            [],
+            [*self.jaxpr.constvars, *names.values(), *self.jaxpr.invars],
+            named(self.jaxpr.outvars),
+            [eqn.replace(invars=named(eqn.invars)) for eqn in self.jaxpr.eqns],
+            self.jaxpr.effects,
+            self.jaxpr.debug_info.with_unknown_names(),
+        )
+        inputs = (*constants, *jax.tree.leaves(args))
+        outputs = (
+            untyping.replay(jaxpr, *inputs) if untyped else jax.core.eval_jaxpr(jaxpr, (), *inputs)
+        )
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Staged:
+    """A function with the numbers that it closes over taken out as `values`."""
+
+    function: Callable[..., Tree]
+    key: Hashable
+    shapes: Tree  # of its result on the first example
+    constants: list[Number]  # as traced
+    lifted: list[bool]  # which of them are among `values`; the others depend on the shapes
+    values: list[Number]
+
+    def __call__(self, *args: Tree, **untraced: Any) -> Tree:
+        function = lambda *args: self.function(*args, **untraced)
+        if not self.values:
+            return function(*args)
+        untyped = (
+            not untraced and untyping.on_one_device() and untyping.any_explicit(self.constants)
+        )
+        with untyping.outside() if untyped else contextlib.nullcontext():
+            trace = _Trace(function, jax.tree.map(untyping.plain, args) if untyped else args)
+        constants, values = list(trace.constants), iter(self.values)
+        # Any other tracer came in through `untraced`, and belongs to the program.
+        own = lambda x: not isinstance(x, jax.core.Tracer) or any(x is c for c in self.constants)
+        places = [i for i, x in enumerate(constants) if own(x)]
+        if len(places) != len(self.constants):
+            raise Unmatched
+        for i, expected, lifted in zip(places, self.constants, self.lifted):
+            if lifted:
+                if not _equal(constants[i], expected):
+                    raise Unmatched
+                constants[i] = next(values)
+        return trace.run(constants, args, untyped=untyped)
+
+
+def _argument(x: Number) -> Number:
+    """An array that is whole on each device of its mesh goes by the host, to suit any mesh."""
+    if not isinstance(x, jax.Array):
+        return np.asarray(x)
+    whole = not isinstance(x, jax.core.Tracer) and x.is_fully_replicated
+    numbers = not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
+    return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
+
+
+def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: Any) -> Staged:
+    """Traces `function(*example, **untraced)` for each example."""
+    traces = [_Trace(lambda *args: function(*args, **untraced), args) for args in examples]
+    first = traces[0].constants
+    if all(len(trace.constants) == len(first) for trace in traces):
+        columns = zip(*(trace.constants for trace in traces))
+        lifted = [all(_equal(x, column[0]) for x in column[1:]) for column in columns]
+    else:
+        lifted = [False] * max(len(trace.constants) for trace in traces)
+    values = [_argument(x) for x, up in zip(first, lifted) if up]
+    key = tuple(trace.key(lifted) for trace in traces)
+    return Staged(function, key, traces[0].shapes, first, lifted, values)

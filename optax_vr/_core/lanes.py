@@ -1,0 +1,100 @@
+"""Control flow that stays control flow under `vmap`.
+
+With a batched predicate, `lax.cond` runs both sides and `lax.while_loop` batches its whole carry,
+counters included. Here the predicate is reduced over the lanes first: work that no lane wants is
+skipped, counters stay shared, and lanes that sit out keep their values. Outside `vmap` these
+compile to the plain `lax` forms.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from optax_vr._core import trees
+
+T = TypeVar("T")
+
+
+class Ledger(NamedTuple):
+    """A long buffer whose writes may be repeated freely, so that no lane needs it masked."""
+
+    entries: jax.Array
+
+
+@custom_vmap
+def highest(x: jax.Array) -> jax.Array:
+    """The largest value over all lanes of all enclosing `vmap`s; for booleans, any."""
+    return x
+
+
+@highest.def_vmap
+def _highest_rule(_: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
+    return highest(x.max(axis=0) if batched[0] else x), False
+
+
+@custom_vmap
+def _taking_part(wanted: jax.Array) -> jax.Array:
+    """`wanted`, given that some lane wants: the constant True where lanes cannot differ."""
+    return jnp.ones_like(wanted)
+
+
+@_taking_part.def_vmap
+def _taking_part_rule(_: int, batched: list[bool], wanted: jax.Array) -> tuple[jax.Array, bool]:
+    return (wanted, True) if batched[0] else (_taking_part(wanted), False)
+
+
+def _keep(wanted: jax.Array, new: T, old: T, ledgers: bool) -> T:
+    mask = _taking_part(wanted)
+    spared = lambda x: isinstance(x, Ledger) and not ledgers
+    return jax.tree.map(
+        lambda a, b: a if spared(a) else trees.where(mask, a, b), new, old, is_leaf=spared
+    )
+
+
+def when(wanted: Any, change: Callable[[T], T], value: T, *, ledgers: bool = False) -> T:
+    """`change(value)` where wanted, else `value`. `ledgers` has the ledgers masked too."""
+    if not isinstance(wanted, jax.core.Tracer):
+        return change(value) if wanted else value
+    return jax.lax.cond(
+        highest(wanted), lambda v: _keep(wanted, change(v), v, ledgers), lambda v: v, value
+    )
+
+
+def apart(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where wanted, for work so costly that lanes take it in turn or skip it."""
+    traced = jax.make_jaxpr(compute)()
+
+    @sequential_vmap
+    def lane(wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]) -> Any:
+        run = lambda: list(jax.core.eval_jaxpr(traced.jaxpr, constants))
+        return jax.lax.cond(wanted, run, lambda: blank)
+
+    blank, structure = jax.tree.flatten(otherwise)
+    return jax.tree.unflatten(
+        structure, when(wanted, lambda x: lane(wanted, list(traced.consts), x), blank)
+    )
+
+
+def repeat(
+    wanted: Callable[[T], jax.Array],
+    change: Callable[[jax.Array, T], T],
+    value: T,
+    *,
+    start: Any = 0,
+    stop: Any = None,
+    ledgers: bool = False,
+) -> T:
+    """Applies `change(i, value)` for i = start, start + 1, ... below `stop`, while wanted."""
+
+    def more(carry: tuple[jax.Array, T]) -> jax.Array:
+        some = highest(wanted(carry[1]))
+        return some if stop is None else some & (carry[0] < stop)
+
+    def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        i, old = carry
+        return i + 1, _keep(wanted(old), change(i, old), old, ledgers)
+
+    return jax.lax.while_loop(more, once, (jnp.asarray(start, jnp.int32), value))[1]

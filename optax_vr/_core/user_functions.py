@@ -1,0 +1,35 @@
+"""The functions that a user gives a method: schedules, rules for loop lengths, and projections."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr._core import trees
+from optax_vr._core.trees import Tree
+
+_COUNT = jax.ShapeDtypeStruct((), jnp.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class UserFunction:
+    """A function, and what it will be called with, so that a driver can trace it beforehand."""
+
+    function: Callable[..., Tree]
+    example: Callable[[Tree], tuple[Tree, ...]]  # abstract arguments, given the parameters
+
+    def __call__(self, *args: Tree) -> Tree:
+        return self.function(*args)
+
+
+def of_loop(params: Tree) -> tuple[Tree, ...]:
+    return (_COUNT,)
+
+
+def of_loop_and_loss(params: Tree) -> tuple[Tree, ...]:
+    return _COUNT, jax.ShapeDtypeStruct((), trees.scalar_dtype(params))
+
+
+def of_params(params: Tree) -> tuple[Tree, ...]:
+    return (jax.eval_shape(trees.widen, params),)

@@ -1,0 +1,1 @@
+"""Rows, dense, sparse, streamed or sharded, and the finite sum over them."""

@@ -1,0 +1,150 @@
+"""What `solve` and `sweep` return."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_vr._core import checks
+
+RUNNING = -1  # the status of a run that has not stopped; no result has it
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Under `jit`, `vmap` and in a sweep it is an array of these values.
+
+    Attributes:
+      CONVERGED: little of the loss is left to gain at the returned parameters; or, if `tol` was
+        given, their gradient norm is at most that.
+      MAX_OUTER: the budget of outer loops, or the method's last stage, ended first.
+      STALLED: the method can do no better, and the point is not shown to be converged.
+      DIVERGED: the loss or the parameters blew up. The last finite snapshot is returned.
+      NONFINITE: a NaN or infinity appeared without a blow-up, so look at the data and the domain
+        of the loss. The last finite snapshot is returned, or the start.
+    """
+
+    CONVERGED = 0
+    MAX_OUTER = 1
+    STALLED = 2
+    DIVERGED = 3
+    NONFINITE = 4
+
+
+class History(NamedTuple):
+    """One entry per snapshot. Entry 0 is the start; entries after the stop are NaN.
+
+    Attributes:
+      loss: the loss at the snapshot. A rejected loop repeats the entry before it.
+      grad_norm: the norm of its gradient, or gradient mapping.
+      passes: passes spent so far, this snapshot's full gradient included if the method uses it.
+      step_size: of the loop that led here; 0 at the start, NaN if the method does not have one.
+      inner_steps: the updates of the loop that led here.
+    """
+
+    loss: Any
+    grad_norm: Any
+    passes: Any
+    step_size: Any
+    inner_steps: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `solve`; a pytree.
+
+    Attributes:
+      params: the answer.
+      status: a `Status`.
+      loss: the loss at `params`, any L1 penalty included.
+      grad_norm: the gradient norm at `params`; with a constraint, that of the gradient mapping;
+        with an L1 penalty, that of the least subgradient.
+      outer_loops: the outer loops run.
+      passes: per-example evaluations of losses, gradients and curvature, divided by n.
+      tol: the one given; or else a gradient norm that the run met if and only if it converged.
+      state: the method's state.
+      history: a `History`.
+    """
+
+    params: Any
+    status: Any
+    loss: Any
+    grad_norm: Any
+    outer_loops: Any
+    passes: Any
+    tol: Any
+    state: Any
+    history: History
+    _carry: Any  # where `resume` picks up
+
+    @property
+    def failed(self) -> Any:
+        """Whether the status is `DIVERGED` or `NONFINITE`."""
+        return self.status >= int(Status.DIVERGED)
+
+    def __repr__(self) -> str:
+        numbers = (self.status, self.loss, self.grad_norm, self.outer_loops, self.passes)
+        concrete = all(isinstance(x, jax.Array | np.ndarray | np.number | int) for x in numbers)
+        if not concrete or checks.is_traced(numbers):
+            return f"{type(self).__name__}(status={self.status!r}, ...)"
+        return self._summary()
+
+    def _summary(self) -> str:
+        if np.ndim(self.status):
+            return f"Result of {np.size(self.status)} runs: {tally(self.status)}"
+        return (
+            f"{Status(int(self.status)).name} after {int(self.outer_loops)} outer loops and "
+            f"{float(self.passes):.1f} passes: loss {float(self.loss):.8g}, "
+            f"gradient norm {float(self.grad_norm):.2e}"
+        )
+
+
+def tally(statuses: Any) -> str:
+    codes, counts = np.unique(np.asarray(statuses), return_counts=True)
+    return ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts))
+
+
+def median_grad_norm(runs: Any) -> np.ndarray:
+    """Over the last axis, the seeds. A failed run counts as infinity."""
+    return np.median(np.where(runs.failed, np.inf, np.asarray(runs.grad_norm)), axis=-1)
+
+
+def best_index(runs: Any) -> int | None:
+    """The step size with the least median gradient norm; below the tolerance, the fewest passes."""
+    norms = median_grad_norm(runs)
+    norms = np.where(norms <= np.median(np.asarray(runs.tol), axis=-1), 0, norms)
+    best = np.lexsort((np.median(np.asarray(runs.passes), axis=-1), norms))[0]
+    return int(best) if np.isfinite(norms[best]) else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SweepResult(Result):
+    """The outcome of `sweep`: the fields of `Result` with leading axes (step size, seed).
+
+    Attributes:
+      step_sizes: the step sizes, in the order given.
+    """
+
+    step_sizes: Any
+
+    def best(self) -> float:
+        """The step size with the least median gradient norm over seeds.
+
+        Failed runs count as infinitely bad. Among step sizes that meet the tolerance, the fewest
+        passes win. Raises `ValueError` if most seeds failed at every step size.
+        """
+        index = best_index(self)
+        if index is None:
+            raise ValueError(f"no step size worked ({tally(self.status)}); try smaller ones")
+        return float(str(np.asarray(self.step_sizes)[index]))  # float32's 0.1 comes back as 0.1
+
+    def _summary(self) -> str:
+        if np.ndim(self.status) != 2:
+            return super()._summary()
+        lines = [f"{'step size':>10}  {'median gradient norm':>20}  status"]
+        for step, norm, status in zip(self.step_sizes, median_grad_norm(self), self.status):
+            lines.append(f"{float(step):>10.3g}  {norm:>20.2e}  {tally(status)}")
+        return "\n".join(lines)

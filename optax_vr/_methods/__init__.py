@@ -1,1 +1,0 @@
-"""The named Optax transformations, each a short composition of parts."""

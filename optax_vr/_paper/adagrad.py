@@ -1,0 +1,80 @@
+"""Scalar AdaGrad with a stochastic Armijo search."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_vr._contract.method import (
+    Loop,
+    Point,
+    Verdict,
+    check_inner_steps,
+    initial_epoch,
+    new_loop,
+)
+from optax_vr._contract.transformation import Context, transformation
+from optax_vr._core import checks, trees
+from optax_vr._core.trees import Tree
+from optax_vr._paper.parts.accumulators import Scalar
+from optax_vr._paper.parts.line_search import armijo
+from optax_vr._proximal.operators import Proximal, as_proximal, plain_verdict, proximal_for
+
+
+class AdaGradState(NamedTuple):
+    loop: Loop
+    accumulator: jax.Array  # G_t, never reset
+
+
+@dataclasses.dataclass(frozen=True)
+class ArmijoAdaGrad:
+    first_step: Any
+    inner_steps: Any
+    constraint: Proximal | None
+
+    def init(self, params: Tree) -> AdaGradState:
+        loop = new_loop("adagrad", params, initial_epoch(self.inner_steps), uses_snapshots=False)
+        step_size = jnp.array(self.first_step, loop.step_size.dtype)
+        return AdaGradState(loop._replace(step_size=step_size), Scalar().init(params))
+
+    def review(self, state: AdaGradState, point: Point, context: Context) -> Verdict:
+        return plain_verdict(point, proximal_for(self.constraint, context.l1))
+
+    def open(self, state: AdaGradState, point: Point, context: Context) -> tuple[Tree, Any]:
+        return trees.zeros(point.params), state._replace(loop=state.loop.restart(state.loop.epoch))
+
+    def step(
+        self, state: AdaGradState, params: Tree, grads: Tree, context: Context
+    ) -> tuple[Tree, AdaGradState]:
+        loop, grads = state.loop, trees.widen(grads)
+        growth = jnp.exp2(1 / loop.epoch.astype(loop.step_size.dtype))
+        eta, evaluations = armijo(context, params, grads, loop.step_size, growth)
+        total = Scalar().add(state.accumulator, grads)
+        move = Scalar().move(total, params, grads, eta, proximal_for(self.constraint, context.l1))
+        return move, AdaGradState(loop.advance(1 + evaluations)._replace(step_size=eta), total)
+
+
+def adagrad_parts(first_step: Any, inner_steps: Any, projection: Any) -> ArmijoAdaGrad:
+    if callable(inner_steps):
+        raise TypeError("inner_steps is the length of an epoch here; pass a number, not a rule")
+    first_step = checks.non_negative("first_step", first_step)
+    return ArmijoAdaGrad(first_step, check_inner_steps(inner_steps), as_proximal(projection))
+
+
+def armijo_adagrad(
+    first_step: float = 1000.0, *, inner_steps: Any = None, projection: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Scalar AdaGrad with a stochastic line search: the first phase of `hybrid_adasvrg`, alone.
+
+    With g the minibatch gradient, eta grows by 2^(1 / inner_steps) and then shrinks by 0.7 until
+    f_B(x - eta g) <= f_B(x) - eta |g|^2 / 2. Then G = G + |g|^2 and x = x - eta g / sqrt(G). It
+    needs `value_fn` but never a full gradient.
+
+    Args:
+      first_step: where the first search starts.
+      inner_steps: steps per epoch, n // batch_size, which `solve` and `sweep` fill in.
+      projection: as in `svrg`.
+    """
+    return transformation(adagrad_parts(first_step, inner_steps, projection))

@@ -1,0 +1,1 @@
+"""The parts that the paper's methods are composed of."""

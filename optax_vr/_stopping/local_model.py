@@ -1,0 +1,187 @@
+"""A matrix M that stands in for the Hessian at one point, whatever the units and offsets.
+
+Two things are cheap to measure. The covariance of the rows' gradients sees every row, and is about
+the Hessian times the *dispersion*, a scale of the loss: 2 MSE for least squares, 1 for a logistic
+model. The Hessian of one group of rows sees what all rows share, like a penalty. M is their mean.
+
+Losses are in units of the dispersion here. The algebra runs in NumPy on the host, where it needs no
+compiling, and in JAX under a transformation.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_vr._stopping import probes
+
+Array = jax.Array | np.ndarray
+_ROUNDING = 4  # units in the last place, in a gradient or a singular value
+
+
+class Site(NamedTuple):
+    """A point, and the means to measure there."""
+
+    xp: ModuleType  # numpy or jax.numpy
+    run: Callable[..., Any]  # calls a probe with its own arguments
+    params: Array
+    value: Array
+    grad: Array
+    layout: probes.Layout
+    eps: float
+    constrained: bool
+
+    def over(self, numerator: Any, denominator: Array, otherwise: float = 0.0) -> Array:
+        positive = denominator > 0
+        quotient = numerator / self.xp.where(positive, denominator, 1)
+        return self.xp.where(positive, quotient, otherwise)
+
+    def finite(self, x: Array) -> Array:
+        return self.xp.where(self.xp.isfinite(x), x, 0)
+
+    def lengths(self, columns: Array) -> Array:
+        """Euclidean norms along the first axis, whose squares may be outside the dtype's range."""
+        largest = self.xp.abs(columns).max(axis=0, keepdims=True)
+        return largest[0] * self.xp.sqrt((self.over(columns, largest) ** 2).sum(axis=0))
+
+
+class Whitening(NamedTuple):
+    """F with F^T F = 1 / M: a matrix for the block, which `order` puts first, then a diagonal."""
+
+    xp: ModuleType
+    order: Array
+    matrix: Array
+    diagonal: Array
+
+    def of_gradient(self, grad: Array) -> Array:
+        ordered, block = grad[self.order], len(self.matrix)
+        return self.xp.concatenate([self.matrix @ ordered[:block], self.diagonal * ordered[block:]])
+
+    def to_move(self, vector: Array) -> Array:
+        block = len(self.matrix)
+        parts = [vector[:block] @ self.matrix, self.diagonal * vector[block:]]
+        return self.xp.concatenate(parts)[self.xp.argsort(self.order)]
+
+
+class Model(NamedTuple):
+    whitening: Whitening  # of parameters in `units`
+    units: Array  # scale the Hessian on both sides to a diagonal near 1
+    natural: Array  # each parameter's step size, which shows what binds
+    slope: Array  # the whitened gradient
+    settled: Array  # the gain in the other directions: flat for every row, or up to a bound
+    noise: Array  # 1, or 0 if all rows have the same gradient
+    size: Array  # the sum of M_jj w_j^2: what a relative error of 1 in each parameter costs
+    net_size: Array  # w.M w, which is far less where large parameters cancel
+    signal: Array  # about what the model gains over one with an intercept alone
+    groups: Array  # evaluated to make it
+
+
+def _most_collinear_first(site: Site, grads: Array) -> Array:
+    """Orders columns by how nearly parallel to another they are, as those with a large offset are.
+
+    Such columns have the same pattern of signs, so sorting by it makes them neighbours.
+    """
+    xp, unit = site.xp, site.over(grads, site.lengths(grads)[None])
+    signs = (unit[1:31] * unit[:1] > 0).astype(np.int32)
+    order = xp.argsort((signs << xp.arange(len(signs), dtype=np.int32)[:, None]).sum(axis=0))
+    unit = unit[:, order]
+    cosine = abs((unit * xp.roll(unit, 1, axis=1)).sum(axis=0))
+    # Parameters that one group alone touches look parallel whatever their rows are.
+    closeness = xp.where(
+        (unit * unit).max(axis=0) > 0.9, 0, xp.maximum(cosine, xp.roll(cosine, -1))
+    )
+    return order[xp.argsort(-closeness)]
+
+
+def _whiten_block(
+    site: Site, grads: Array, hessian: Array, products: Callable[[Array], Array], slope: Array
+) -> tuple[Array, Array, Array]:
+    """F; and in the directions that it leaves out, the curvatures and the slopes."""
+    xp = site.xp
+    # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
+    # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
+    stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
+    _, singular, basis = xp.linalg.svd(site.finite(stacked), full_matrices=False)
+    least = _ROUNDING * site.eps * xp.maximum(singular[0], 1)
+    # The Hessian is measured again in this basis, each entry along the softer of its directions.
+    lower = xp.tril(products(basis) @ basis.T)
+    curvature = (xp.maximum(singular, least) ** 2 + xp.maximum(xp.diag(lower), 0)) / 2
+    idle = (singular <= least) & (abs(basis @ slope) <= least)
+    inverse_root = xp.where(idle, 0, 1 / xp.sqrt(curvature))
+    coupling = inverse_root[:, None] * xp.tril(lower, -1) * inverse_root[None] / 2
+    values, vectors = xp.linalg.eigh(coupling + coupling.T)
+    roots = xp.sqrt(xp.maximum(1 + values, site.eps))
+    matrix = (vectors.T * inverse_root[None]) @ basis / roots[:, None]
+    return matrix, xp.where(idle, curvature, 0), basis @ slope
+
+
+def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
+    """What the parameters gain over the best model with only one, such as an intercept."""
+    unit = site.over(grads, site.lengths(grads)[None])
+    best = unit[:, site.xp.argmax(abs(effect @ unit))]
+    rest = effect - (effect @ best) * best
+    return rest @ rest / 2
+
+
+def build(site: Site) -> Model:
+    xp, over, finite, (_, block, group) = site.xp, site.over, site.finite, site.layout
+    sketch = site.run(probes.sketch)
+    per_row = xp.sqrt(group / sketch.groups.astype(site.params.dtype))
+    grads, slope, blocked = per_row * sketch.grads, site.grad, xp.zeros_like(site.value)
+    centred = site.lengths(grads)
+    typical = xp.hypot(centred, site.grad)  # the root mean square of a row's gradient
+    # The spread of the rows' losses is seldom below the dispersion, and needs no curvature.
+    rounding = site.eps * (abs(site.value) + xp.abs(site.grad * site.params).sum())
+    root = xp.sqrt(xp.maximum(per_row * site.lengths(sketch.values), rounding))
+    natural = finite(over(root, typical) ** 2)
+    if site.constrained:
+        blocked, slope, grads = site.run(probes.restrict, natural, grads)
+
+    order, lone = xp.arange(len(slope), dtype=np.int32), xp.zeros_like(slope)
+    if block < len(slope):
+        order = _most_collinear_first(site, grads).astype(np.int32)
+        # The ratios agree where a parameter is coupled to no other, and are its curvature there.
+        first, second = finite(site.run(probes.group_ratios, natural))
+        lone = xp.where(abs(first - second) < 1e-4 * first, first, 0)
+    grads, slope, typical = grads[:, order], slope[order], typical[order]
+    measure = lambda directions: site.run(probes.group_products, natural, order[:block], directions)
+    own, hessian = map(finite, measure(xp.eye(block, dtype=slope.dtype)))
+    bend = xp.sqrt(xp.concatenate([xp.maximum(xp.diag(hessian), 0), lone[order[block:]]]))
+
+    # Where the group has a gradient, it shows the dispersion itself.
+    touched = abs(own - site.grad[order[:block]]) * group**0.5 > 0.1 * typical[:block]
+    shown = xp.where(touched, over(typical, bend, np.inf)[:block], 0).max()
+    root = xp.where(shown > 0, xp.minimum(root, shown), root)
+    scale = xp.hypot(typical, root * bend)
+    units, grads, slope = over(root, scale), over(grads, scale[None]), over(slope, scale)
+    position, inner = over(over(site.params[order], units), root), units[None, :block]
+
+    hessian = inner.T * hessian * inner
+    products = lambda directions: finite(measure(directions * inner)[1]) * inner
+    matrix, idle, idle_slope = _whiten_block(
+        site, grads[:, :block], hessian, products, slope[:block]
+    )
+    diagonal = (site.lengths(grads) ** 2 + (units * bend) ** 2) / 2
+    rest = 1 / xp.sqrt(xp.maximum(diagonal[block:], site.eps**2))
+    whitening, back = Whitening(xp, order, matrix, rest), xp.argsort(order)
+
+    # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
+    reach = 1 + site.lengths(position)
+    settled = xp.minimum(over(idle_slope**2, idle), idle * reach * reach).sum() / 2
+    effect, noise = grads @ position, over(centred[order], typical).max() ** 2
+    net_size = (effect @ effect + xp.maximum(position[:block] @ hessian @ position[:block], 0)) / 2
+    alike = (noise < site.eps) | (len(position) == 1)
+    return Model(
+        whitening=whitening,
+        units=units[back],
+        natural=natural,
+        slope=whitening.of_gradient(slope[back]),
+        settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
+        noise=noise,
+        size=position**2 @ diagonal,
+        net_size=net_size,
+        signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect)),
+        groups=sketch.groups + 2 * (block + 1 + (block < len(slope))),
+    )

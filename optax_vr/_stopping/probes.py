@@ -1,0 +1,151 @@
+"""What the stopping rule measures on the data. Vectors are the parameters, flattened.
+
+Each probe is `probe(job, total, point, key, ...)`, small enough to compile by itself. Those that go
+through all rows add to `total`, which is None at first, so that a stream can call them by chunk.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr._contract.method import Point
+from optax_vr._core import random, trees
+from optax_vr._core.trees import Tree
+from optax_vr._data.objective import Objective
+from optax_vr._job.job import Job
+from optax_vr._stopping.tolerances import tolerances
+
+Linear = Callable[[jax.Array], jax.Array]
+
+_WIDEST_BLOCK = 768  # parameters whose correlations are all kept
+_ENTRIES = 2**23  # bounds the sketch of a wide model
+_SPARE_ROWS, _FEWEST_ROWS = 16, 32
+
+
+class Layout(NamedTuple):
+    rows: int  # of the sketch; twice the block keeps its eigenvalues within a factor of ten
+    block: int  # parameters that get a full matrix; the others get its diagonal
+    group: int  # rows of the data in one call of the loss
+
+
+def layout(objective: Objective, size: int) -> Layout:
+    rows = min(2 * min(size, _WIDEST_BLOCK) + _SPARE_ROWS, max(_FEWEST_ROWS, _ENTRIES // size))
+    group = objective.local(min(objective.batch_size, objective.n // rows))
+    return Layout(rows, (rows - _SPARE_ROWS) // 2, group * objective.devices)
+
+
+class Sketch(NamedTuple):
+    """Sums of random groups' departures from the mean. Group i is added to row i, cyclically."""
+
+    grads: jax.Array
+    values: jax.Array
+    groups: jax.Array
+
+
+def sketch(job: Job, total: Sketch | None, point: Point, key: jax.Array) -> Sketch:
+    size, dtype = trees.size(point.params), trees.scalar_dtype(point.params)
+    rows, _, group = layout(job.objective, size)
+    if total is None:
+        total = Sketch(jnp.zeros((rows, size), dtype), jnp.zeros(rows, dtype), jnp.int32(0))
+
+    def add(total: Sketch, indices: jax.Array) -> tuple[Sketch, None]:
+        value, grad = jax.value_and_grad(job.objective.group_loss(indices))(point.params)
+        row = jax.lax.rem(total.groups, jnp.int32(rows))
+        grads = total.grads.at[row].add(trees.ravel(trees.sub(grad, point.grad))[0])
+        values = total.values.at[row].add(value.astype(dtype) - point.value)
+        return Sketch(grads, values, total.groups + 1), None
+
+    return jax.lax.scan(add, total, job.objective.groups(random.fold(key, total.groups), group))[0]
+
+
+def _derivative(function: Linear, at: jax.Array, span: jax.Array) -> Linear:
+    """Its product with a vector; by differences if the function has no forward derivative."""
+
+    def product(vector: jax.Array) -> jax.Array:
+        try:
+            return jax.jvp(function, (at,), (vector,))[1]
+        except (TypeError, ValueError, NotImplementedError):
+            longest = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span)
+            step = trees.divide(1, trees.divide(jnp.abs(vector), longest).max(), 1.0)
+            return (function(at + step * vector) - function(at)) / step
+
+    return product
+
+
+def _face(job: Job, point: Point, key: jax.Array, natural: jax.Array) -> tuple[jax.Array, Linear]:
+    """The gain on the way to the bounds that bind, and the projection on the directions left free.
+
+    A proximal step of each parameter's `natural` size shows which those are.
+    """
+    (w, unravel), grad = trees.ravel(point.params), trees.ravel(point.grad)[0]
+    if (prox := job.proximal(point.params, key)) is None:
+        return jnp.zeros((), w.dtype), lambda vector: vector
+    eps = tolerances(point.params).eps
+    steps = prox.telling_steps(w, grad, natural, eps)
+    nearest = lambda y: trees.ravel(prox.each(unravel(y), unravel(steps)))[0]
+    move, slope = w - nearest(w - steps * grad), trees.ravel(prox.slope(*point[::2]))[0]
+    gain = (slope - move / steps) @ move - 4 * eps * jnp.sum(jnp.abs(slope * w))
+    return jnp.maximum(gain, 0), _derivative(nearest, w - steps * grad, jnp.abs(steps * grad))
+
+
+def restrict(
+    job: Job, _: None, point: Point, key: jax.Array, natural: jax.Array, grads: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The gain up to the bounds, and the slope and the sketch in the free directions."""
+    (gain, free), prox = _face(job, point, key, natural), job.proximal(point.params, key)
+    slope = point.grad if prox is None else prox.slope(point.params, point.grad)
+    return gain, free(trees.ravel(slope)[0]), jax.lax.map(free, grads)
+
+
+def _hessian(
+    job: Job, point: Point, key: jax.Array, natural: jax.Array, gradient: Callable[[Tree], Tree]
+) -> Linear:
+    (w, unravel), free = trees.ravel(point.params), _face(job, point, key, natural)[1]
+    flat = lambda w: trees.ravel(gradient(trees.cast_like(unravel(w), point.params)))[0]
+    product = _derivative(flat, w, jnp.sqrt(natural * jnp.abs(point.value)))
+    return lambda vector: free(product(free(vector)))
+
+
+def _group_gradient(job: Job, point: Point, key: jax.Array) -> Callable[[Tree], Tree]:
+    group = layout(job.objective, trees.size(point.params)).group
+    return jax.grad(job.objective.group_loss(job.objective.some_rows(key, group)))
+
+
+def group_products(
+    job: Job,
+    _: None,
+    point: Point,
+    key: jax.Array,
+    natural: jax.Array,
+    places: jax.Array,
+    directions: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """One group's gradient, and its Hessian times each direction, all within the block."""
+    gradient = _group_gradient(job, point, key)
+    hessian = _hessian(job, point, key, natural, gradient)
+    within = lambda v: hessian(jnp.zeros_like(natural).at[places].set(v))[places]
+    return trees.ravel(gradient(point.params))[0][places], jax.lax.map(within, directions)
+
+
+def group_ratios(job: Job, _: None, point: Point, key: jax.Array, natural: jax.Array) -> jax.Array:
+    """(H z) / z for the same group and two random z."""
+    hessian = _hessian(job, point, key, natural, _group_gradient(job, point, key))
+    probes = random.normal(key, 2 * natural.size, natural.dtype).reshape(2, -1)
+    return jax.lax.map(hessian, probes) / probes
+
+
+def full_product(
+    job: Job,
+    total: jax.Array | None,
+    point: Point,
+    key: jax.Array,
+    natural: jax.Array,
+    direction: jax.Array,
+) -> jax.Array:
+    """The Hessian over all rows times a direction."""
+    objective = job.objective
+    gradient = lambda params: objective.evaluate(params, objective.new_memo(params))[1]
+    part = objective.share * _hessian(job, point, key, natural, gradient)(direction)
+    return part if total is None else total + part

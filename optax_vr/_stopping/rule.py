@@ -1,0 +1,118 @@
+"""The default stopping rule: when to ask how much is left to gain, and what follows from it.
+
+The answer depends on the point alone. The start and the progress made only decide when to ask.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_vr._contract.method import Point
+from optax_vr._core import lanes, random, trees
+from optax_vr._job.job import Carry, Job
+from optax_vr._job.result import RUNNING, History, Status
+from optax_vr._stopping import gain, probes
+from optax_vr._stopping.local_model import Array, Site
+from optax_vr._stopping.tolerances import tolerances
+
+_STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
+_PASSES = History._fields.index("passes")
+
+
+class Question(NamedTuple):
+    due: jax.Array
+    final: jax.Array  # the run has stopped improving, or is ending anyway
+    point: Point  # without any L1 penalty
+    norm: jax.Array  # of the gradient, as `Carry.tol` sees it
+    key: jax.Array
+
+
+class Answer(NamedTuple):
+    excess: Array  # the loss left to gain, over what may be left
+    passes: Array
+
+
+def _stuck(carry: Carry) -> jax.Array:
+    """Whether the last eighth of the run lowered neither the loss nor, by half, the gradient."""
+    k, lag = carry.outer, jnp.maximum(3, carry.outer >> 3)
+    before = History(*carry.history[jnp.maximum(k - lag, 0)])
+    rounding = 16 * tolerances(carry.params).eps * jnp.abs(carry.loss)
+    level = carry.loss >= before.loss - rounding
+    return (k >= lag) & level & (2 * carry.grad_norm > before.grad_norm)
+
+
+def question(carry: Carry, point: Point, norm: jax.Array, moved: jax.Array) -> Question:
+    """Asks when the gradient is small, and at growing intervals while the run stands still."""
+    k, stuck, ending = carry.outer, _stuck(carry), carry.status != RUNNING
+    interval = jnp.maximum(jnp.int32(1) << (29 - jax.lax.clz(jnp.maximum(k, 8))), 2)
+    still = moved <= _STILL * trees.norm(point.params)
+    due = (norm <= carry.tol) | (still & (ending | (stuck & (k & (interval - 1) == 0))))
+    sound = jnp.isfinite(norm + point.value + trees.norm(point.params))
+    key = random.fold(carry.key, ~carry.tick)
+    return Question(due & sound & (carry.rtol > 0), stuck | ending, point, norm, key)
+
+
+def no_question(carry: Carry) -> Question:
+    point = Point(carry.params, carry.loss, trees.zeros(carry.params))
+    return Question(jnp.array(False), jnp.array(False), point, carry.loss, carry.key)
+
+
+def _answer(job: Job, asked: Question, xp: ModuleType, run: Callable[..., Any]) -> Answer:
+    point, limits = asked.point, tolerances(asked.point.params)
+    wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
+    flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
+    layout = probes.layout(job.objective, trees.size(point.params))
+    constrained = job.l1 is not None or job.optimizer.constrained
+    numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
+    site = Site(xp, run, *numbers, layout, limits.eps, constrained)
+    excess, groups, steps = gain.excess(site, limits, asked.final)
+    passes = groups.astype(wide) * (layout.group / job.objective.n) + steps.astype(wide)
+    return Answer(excess, passes)
+
+
+def answer_on_host(job: Job, asked: Question, call: Callable[..., Any]) -> Answer:
+    """`call(probe, *arguments)` runs a probe compiled, over all rows if it is one that adds."""
+    asked = jax.device_get(asked)
+    dtype = trees.scalar_dtype(asked.point.params)
+    cast = lambda tree, to: jax.tree.map(
+        lambda x: np.asarray(x, to if x.dtype.kind == "f" else None), tree
+    )
+    run = lambda probe, *args: cast(call(probe, asked.point, asked.key, *cast(args, dtype)), float)
+    with np.errstate(all="ignore"):
+        return cast(_answer(job, asked, np, run), dtype)
+
+
+def answer_compiled(job: Job, carry: Carry, asked: Question) -> Answer:
+    zero = jnp.zeros_like(carry.passes)
+    run = lambda probe, *args: probe(job, None, asked.point, asked.key, *args)
+    return lanes.apart(asked.due, lambda: _answer(job, asked, jnp, run), Answer(zero, zero))
+
+
+def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
+    """A run that goes on asks next when its gradient has fallen as far as was missing.
+
+    One that stops keeps only its status and history, so resuming it asks the same question again.
+    """
+    status = jnp.where(asked.due & (found.excess <= 1), int(Status.CONVERGED), carry.status)
+    passes, going = jnp.where(asked.due, found.passes, 0), asked.due & (status == RUNNING)
+    fall = jnp.clip(jax.lax.rsqrt(found.excess) / 2, carry.rtol, 0.5)
+    return carry._replace(
+        status=status,
+        history=carry.history.at[carry.outer, _PASSES].add(passes),
+        passes=carry.passes + jnp.where(going, passes, 0),
+        tol=jnp.where(going, asked.norm * jnp.where(jnp.isfinite(fall), fall, 0.1), carry.tol),
+    )
+
+
+def try_bound(job: Job, carry: Carry, asked: Question) -> tuple[Carry, Question]:
+    """Settles the question without measuring, where the model's own bound can."""
+    if (bound := job.objective.gain_bound(asked.point, job.l1, carry.memo, asked.final)) is None:
+        return carry, asked
+    excess, tight = bound
+    decided, found = tight | (excess <= 1), Answer(excess, jnp.zeros_like(excess))
+    carry = settle(carry, asked._replace(due=asked.due & decided), found)
+    return carry, asked._replace(due=asked.due & ~decided)

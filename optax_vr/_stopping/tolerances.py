@@ -1,0 +1,31 @@
+"""The constants of the default stopping rule, for each precision."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr._core.trees import Tree
+
+
+class Tolerances(NamedTuple):
+    """The `final` ones hold once a run has stopped improving or has spent its budget."""
+
+    eps: float
+    first_check: float  # the fall in the gradient norm at which the gain is first estimated
+    gain: float  # what may be left of the loss, over its dispersion
+    final_gain: float
+    share: float  # what may be left in the end, over the loss that the model explains
+    digits: float  # the relative error of the parameters of a model that fits every row
+    final_digits: float
+
+
+# The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
+# small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
+_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-10, 1e-12, 1e-10)
+_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 1e-9, 2e-9, 1e-6, 0.0, 1e-5)
+
+
+def tolerances(params: Tree) -> Tolerances:
+    leaves = (x for x in jax.tree.leaves(params) if jnp.size(x))
+    return _DOUBLE if all(jnp.result_type(x) == jnp.float64 for x in leaves) else _SINGLE

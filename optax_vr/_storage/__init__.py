@@ -1,0 +1,1 @@
+"""Checkpoints, their formats, and resuming."""
