@@ -1,5 +1,6 @@
 """Seeded convex problems as people bring them, and their optima by Newton's method in NumPy."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -81,8 +82,10 @@ def _targets(
     return (z + noise + (size > 0) * 10 ** (size * (digits - 1))) * 10 ** rng.uniform(-2, 3)
 
 
-def _derivatives(loss: str, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each row's loss, its slope, and a square root of its curvature."""
+def _derivatives(
+    loss: str, z: np.ndarray, y: np.ndarray, damping: float = 0
+) -> tuple[np.ndarray, ...]:
+    """Each row's loss, its slope, and a square root of its curvature, damped where it has none."""
     if loss == "multinomial":
         p, chosen = scipy.special.softmax(z, axis=1), np.eye(CLASSES)[y]
         root = np.sqrt(p)[:, :, None] * (np.eye(CLASSES) - p[:, None, :])
@@ -95,11 +98,15 @@ def _derivatives(loss: str, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, .
     elif loss == "squared":
         parts = r * r, 2 * r, np.full_like(r, 2)
     elif loss == "huber":
-        far = np.maximum(abs(r), 1)  # a little curvature there keeps the steps finite
-        parts = np.where(far > 1, far - 0.5, r * r / 2), r / far, np.where(far > 1, 1e-4 / far, 1)
+        far = np.maximum(abs(r), 1)
+        parts = (
+            np.where(far > 1, far - 0.5, r * r / 2),
+            r / far,
+            np.where(far > 1, damping / far, 1),
+        )
     elif loss == "squared_hinge":
         short = np.maximum(1 - y * z, 0)
-        parts = short**2, -2 * y * short, np.where(short > 0, 2, 1e-8)
+        parts = short**2, -2 * y * short, np.where(short > 0, 2, 1e-4 * damping)
     else:
         parts = np.exp(z) - y * z, np.exp(z) - y, np.exp(z)
     return parts[0], parts[1][:, None], np.sqrt(parts[2])[:, None, None]
@@ -115,7 +122,10 @@ def value(problem: Problem, w: np.ndarray) -> np.longdouble:
 
 def newton(problem: Problem) -> tuple[np.ndarray, np.longdouble]:
     """The minimiser and the least loss, by damped steps in an orthonormal basis of the columns."""
-    X, (n, d) = problem.X.astype(float), problem.X.shape
+    X, (n, d), level = problem.X.astype(float), problem.X.shape, 0.0
+    if problem.loss in ("squared", "huber"):  # large targets would round the loss
+        level = float(np.median(problem.y))
+        problem = problem._replace(y=problem.y.astype(float) - level)
     centred = X - X[0] - (X - X[0]).mean(axis=0)
     stacked = np.r_[centred / n**0.5, problem.l2**0.5 * np.eye(d)]
     scale = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
@@ -124,15 +134,17 @@ def newton(problem: Problem) -> tuple[np.ndarray, np.longdouble]:
     basis = rotation[kept].T / singular[kept] / scale[:, None]
     A, B = np.c_[centred @ basis, np.ones(n)], problem.l2**0.5 * np.c_[basis, np.zeros(d)]
     u = np.zeros((A.shape[1], problem.start[0].size))
-    if problem.loss in ("squared", "huber", "poisson"):
-        u[-1] = np.log(problem.y.mean()) if problem.loss == "poisson" else np.median(problem.y)
+    if problem.loss == "poisson":
+        u[-1] = np.log(problem.y.mean())
 
     def total(u: np.ndarray) -> float:
         with np.errstate(all="ignore"):
             return _derivatives(problem.loss, A @ u, problem.y)[0].mean() + np.sum((B @ u) ** 2) / 2
 
-    for _ in range(300):
-        _, slope, root = _derivatives(problem.loss, A @ u, problem.y)
+    dampings = itertools.cycle([1, 1e-2, 1e-4, 1e-8])
+    failures = 0
+    for damping in itertools.islice(dampings, 2000 if problem.loss == "huber" else 200):
+        _, slope, root = _derivatives(problem.loss, A @ u, problem.y, damping)
         grad = (A.T @ slope / n + B.T @ B @ u).ravel()
         half = np.einsum("ij,ikl->ikjl", A, root).reshape(-1, u.size)
         hessian = half.T @ half / n + np.kron(B.T @ B, np.eye(u.shape[1]))
@@ -141,11 +153,14 @@ def newton(problem: Problem) -> tuple[np.ndarray, np.longdouble]:
             if total(u - step) < before:
                 break
             step /= 2
-        else:
+        failures = failures + 1 if total(u - step) >= before - 1e-16 * abs(before) else 0
+        u = u - step if total(u - step) < before else u
+        if failures == 4:
             break
-        u = u - step
     coef = basis @ u[:-1]
-    w = np.r_[coef, u[-1:] - (X[0] + (X - X[0]).mean(axis=0)) @ coef].reshape(problem.start.shape)
+    w = np.r_[coef, level + u[-1:] - (X[0] + (X - X[0]).mean(axis=0)) @ coef].reshape(
+        problem.start.shape
+    )
     return w, np.longdouble(total(u))
 
 

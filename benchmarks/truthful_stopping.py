@@ -49,7 +49,8 @@ class Outcome(NamedTuple):
 
     @property
     def right(self) -> bool:
-        return self.gap <= PROMISED[self.case.dtype]
+        """A gap far below zero would say that Newton's method had failed, so it is wrong too."""
+        return abs(self.gap) <= PROMISED[self.case.dtype]
 
     @property
     def false(self) -> bool:

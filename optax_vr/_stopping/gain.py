@@ -32,8 +32,9 @@ def _allowed(site: Site, model: Model, search: Search, limits: Tolerances, final
         checked * site.finite(x) for x in (model.size, model.net_size, model.signal)
     )
     # Parameters that cancel make rounding costly, and a better answer would not have them.
-    rounding = limits.eps**2 * xp.minimum(size, 100 * net_size)
-    digits = xp.where(final, limits.final_digits**2 * size, limits.digits**2 * size)
+    fair = xp.minimum(size, 100 * net_size)
+    rounding = limits.eps**2 * fair
+    digits = xp.where(final, limits.final_digits**2 * fair, limits.digits**2 * fair)
     exact_fit = xp.maximum(64 * rounding, xp.minimum(digits, limits.share * signal))
     floor = xp.minimum(xp.maximum(limits.share, 4 * limits.eps**2 * size), limits.share * signal)
     usual = xp.where(final, limits.final_gain + floor, limits.gain)

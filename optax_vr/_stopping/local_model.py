@@ -96,7 +96,13 @@ def _most_collinear_first(site: Site, grads: Array) -> Array:
 
 
 def _whiten_block(
-    site: Site, grads: Array, hessian: Array, products: Callable[[Array], Array], slope: Array
+    site: Site,
+    grads: Array,
+    hessian: Array,
+    products: Callable[[Array], Array],
+    slope: Array,
+    blur: Array,
+    size: Array,
 ) -> tuple[Array, Array, Array]:
     """F; and in the directions that it leaves out, the curvatures and the slopes."""
     xp = site.xp
@@ -104,11 +110,11 @@ def _whiten_block(
     # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
     stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
     _, singular, basis = xp.linalg.svd(site.finite(stacked), full_matrices=False)
-    least = _ROUNDING * site.eps * xp.maximum(singular[0], 1)
+    least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
     # The Hessian is measured again in this basis, each entry along the softer of its directions.
     lower = xp.tril(products(basis) @ basis.T)
     curvature = (xp.maximum(singular, least) ** 2 + xp.maximum(xp.diag(lower), 0)) / 2
-    idle = (singular <= least) & (abs(basis @ slope) <= least)
+    idle = (singular <= least) & (abs(basis @ slope) <= blur / 4 + _ROUNDING * site.eps * size)
     inverse_root = xp.where(idle, 0, 1 / xp.sqrt(curvature))
     coupling = inverse_root[:, None] * xp.tril(lower, -1) * inverse_root[None] / 2
     values, vectors = xp.linalg.eigh(coupling + coupling.T)
@@ -128,7 +134,8 @@ def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
 def build(site: Site) -> Model:
     xp, over, finite, (_, block, group) = site.xp, site.over, site.finite, site.layout
     sketch = site.run(probes.sketch)
-    per_row = xp.sqrt(group / sketch.groups.astype(site.params.dtype))
+    groups = sketch.groups.astype(site.params.dtype)
+    per_row = xp.sqrt(group / groups)
     grads, slope, blocked = per_row * sketch.grads, site.grad, xp.zeros_like(site.value)
     centred = site.lengths(grads)
     typical = xp.hypot(centred, site.grad)  # the root mean square of a row's gradient
@@ -153,15 +160,25 @@ def build(site: Site) -> Model:
     # Where the group has a gradient, it shows the dispersion itself.
     touched = abs(own - site.grad[order[:block]]) * group**0.5 > 0.1 * typical[:block]
     shown = xp.where(touched, over(typical, bend, np.inf)[:block], 0).max()
+    # If that is more, either the covariance overstates the curvature or the group has little.
+    overstated = xp.clip(over(shown, root), 1, 10)
     root = xp.where(shown > 0, xp.minimum(root, shown), root)
     scale = xp.hypot(typical, root * bend)
     units, grads, slope = over(root, scale), over(grads, scale[None]), over(slope, scale)
     position, inner = over(over(site.params[order], units), root), units[None, :block]
 
     hessian = inner.T * hessian * inner
+    # The rounding of a column of the sketch, which grows with the terms of its sums.
+    blur = site.eps * (1 + xp.sqrt(group + groups / len(grads)) / 4)
     products = lambda directions: finite(measure(directions * inner)[1]) * inner
     matrix, idle, idle_slope = _whiten_block(
-        site, grads[:, :block], hessian, products, slope[:block]
+        site,
+        grads[:, :block],
+        hessian,
+        products,
+        slope[:block],
+        blur,
+        site.lengths(over(site.grad[order], scale)),
     )
     diagonal = (site.lengths(grads) ** 2 + (units * bend) ** 2) / 2
     rest = 1 / xp.sqrt(xp.maximum(diagonal[block:], site.eps**2))
@@ -182,6 +199,6 @@ def build(site: Site) -> Model:
         noise=noise,
         size=position**2 @ diagonal,
         net_size=net_size,
-        signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect)),
+        signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect) / overstated),
         groups=sketch.groups + 2 * (block + 1 + (block < len(slope))),
     )

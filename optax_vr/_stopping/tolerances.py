@@ -23,7 +23,7 @@ class Tolerances(NamedTuple):
 # The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
 # small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
 _DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-10, 1e-12, 1e-10)
-_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 1e-9, 2e-9, 1e-6, 0.0, 1e-5)
+_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 0.0, 1e-5)
 
 
 def tolerances(params: Tree) -> Tolerances:
