@@ -1,0 +1,44 @@
+"""The form in which a preconditioner passes from a driver to a method."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_vr._core import trees
+from optax_vr._core.types import Flag, Tree
+
+
+class Metric(NamedTuple):
+    """A preconditioner P, close to the inverse Hessian up to a factor.
+
+    It sees a vector as a matrix with one row for each of its own, and treats the columns alike.
+    It is `matrix`, or else T diag(`diagonal`) T^T, where T takes `centre . v` from the last row:
+    that is diagonal scaling of a linear model with centred features and the intercept last.
+    """
+
+    diagonal: Tree = None
+    centre: Tree = None
+    matrix: Tree = None
+    renewed: Flag = False  # the curvature has changed so much that older secant pairs mislead
+
+    def __call__(self, grad: jax.Array) -> jax.Array:
+        if self.matrix is not None:
+            columns = grad.reshape(len(self.matrix), -1)
+            return jnp.matmul(self.matrix, columns, precision="highest").ravel()
+        if self.centre is not None:
+            grad = grad - jnp.outer(self.centre, grad[-(grad.size // self.centre.size) :]).ravel()
+        return self.uncentre(self.scale(grad))
+
+    def scale(self, vector: jax.Array) -> jax.Array:
+        return (self.diagonal[:, None] * vector.reshape(len(self.diagonal), -1)).ravel()
+
+    def uncentre(self, move: jax.Array) -> jax.Array:
+        if self.centre is None:
+            return move
+        columns = move.reshape(len(self.centre), -1)
+        last = jnp.arange(len(columns))[:, None] == len(columns) - 1
+        return jnp.where(last, columns - (self.centre @ columns)[None], columns).ravel()
+
+    def norm(self, grad: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.abs(trees.vdot(grad, self(grad))))
