@@ -10,16 +10,17 @@ from common import arguments, dense_problem, geometric_mean, header, optima, rac
 
 import optax_vr as vr
 from optax_vr._contract.transformation import transformation
+from optax_vr._default import momentum, preconditioners, stretches
 from optax_vr._default.auto import Auto
 
 LOSSES = ("logistic", "squared", "huber")
 ABLATIONS: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "momentum": {"accelerated": False},
+    "momentum": {"acceleration": momentum.no_momentum},
     "all but the last secant pair": {"memory": 1},
-    "diagonal scaling": {"scaled": False},
-    "tail averaging": {"averaged": False},
-    "stretch": {"stretched": False},
+    "diagonal scaling": {"preconditioner": preconditioners.Given()},
+    "tail averaging": {"outcome": momentum.last_iterate},
+    "stretch": {"stretching": stretches.none},
 }
 BUDGET = 400  # passes
 
@@ -76,8 +77,8 @@ def main() -> None:
         print(f"Ratio: mean {geometric_mean(theirs / ours):.2f}, least {min(theirs / ours):.2f}")
     if "ablation" in args.parts:
         header("without", "L-BFGS passes / ours, mean", "least", f"unsolved in {BUDGET} passes")
-        for name, switches in ABLATIONS.items():
-            ours = passes(args, transformation(Auto(**switches)), 1)
+        for name, parts_used in ABLATIONS.items():
+            ours = passes(args, transformation(Auto(**parts_used)), 1)
             ratios = theirs / ours
             row(name, f"{geometric_mean(ratios):.2f}", f"{min(ratios):.2f}", ours.count(BUDGET))
     if "time" in args.parts:

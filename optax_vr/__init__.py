@@ -1,7 +1,7 @@
 """Variance-reduced optimizers for JAX that need no step-size tuning."""
 
 from optax_vr import datasets, linear, losses, plots
-from optax_vr._contract.method import needs_full_grad
+from optax_vr._contract.transformation import needs_full_grad
 from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import History, Result, Status, SweepResult
 from optax_vr._paper.adagrad import armijo_adagrad

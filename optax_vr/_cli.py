@@ -5,13 +5,14 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
 
 from optax_vr import datasets, losses, plots
 from optax_vr._core import checks
+from optax_vr._core.types import Matrix
 from optax_vr._study.compare import DEFAULT_METHODS, METHODS, compare
 from optax_vr._study.comparison import printable
 
@@ -57,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _load(file: str | None, loss: str) -> tuple[str, Any, np.ndarray]:
+def _load(file: str | None, loss: str) -> tuple[str, Matrix, np.ndarray]:
     if file is None:
         X, y = checks.extra("sklearn.datasets", "cli").load_digits(return_X_y=True)
         return "digits", X / 16, datasets.signed_labels(y >= 5)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr._core import checks
+from optax_vr._core.types import Scalar
 
 __all__ = ["huber", "logistic", "multinomial", "objective", "poisson", "squared", "squared_hinge"]
 
@@ -69,7 +70,7 @@ BY_NAME = {f.__name__: f for f in (logistic, squared, huber, squared_hinge, pois
 @dataclasses.dataclass(frozen=True)
 class Penalised:
     loss: Callable[[jax.Array, jax.Array], jax.Array]
-    l2: Any
+    l2: Scalar
 
     def __call__(self, coef: jax.Array, batch: tuple[Any, jax.Array]) -> jax.Array:
         features, y = batch
@@ -79,7 +80,7 @@ class Penalised:
         return jnp.mean(self.loss(z, y)) + self.l2 / 2 * jnp.sum(coef**2)
 
 
-def objective(loss: str, l2: Any = 0.0) -> Callable[[jax.Array, Any], jax.Array]:
+def objective(loss: str, l2: Scalar = 0.0) -> Callable[[jax.Array, Any], jax.Array]:
     """The function `(coef, (X, y)) -> mean(loss(X @ coef, y)) + l2 / 2 * |coef|^2`.
 
     Args:

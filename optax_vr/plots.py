@@ -3,8 +3,11 @@
 They need the `plot` extra.
 """
 
+from __future__ import annotations
+
 import zlib
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +15,10 @@ from optax_vr._core import checks
 from optax_vr._job.result import median_grad_norm
 from optax_vr._study.comparison import Comparison, printable
 from optax_vr._study.growth import Growth
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 __all__ = ["accumulator_growth", "convergence", "sensitivity"]
 
@@ -43,18 +50,20 @@ def _style(name: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 5}
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     return checks.extra("matplotlib.pyplot", "plot").subplots(figsize=SIZE, layout="constrained")[1]
 
 
-def _label(ax: Any, title: str, entries: list[tuple[Any, str]], shift: float = 1.02) -> Any:
+def _label(
+    ax: Axes, title: str, entries: Sequence[tuple[Artist, str]], shift: float = 1.02
+) -> Axes:
     """Names are set as plain text: `$` starts no formula and a leading `_` hides no entry."""
     ax.set_title(printable(title), parse_math=False)
     ax.grid(alpha=0.25)
     handles = [handle for handle, _ in entries]
-    place = {
+    place: dict[str, Any] = {
         "loc": "upper left",
         "bbox_to_anchor": (shift, 1),
         "frameon": False,
@@ -67,14 +76,14 @@ def _label(ax: Any, title: str, entries: list[tuple[Any, str]], shift: float = 1
     return ax
 
 
-def convergence(comparison: Comparison, ax: Any = None) -> Any:
+def convergence(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Gradient norm against passes, for each method at its best step size.
 
     The line is the median over seeds and the band their range, capped at 10 or at the start if that
     is higher. Tuned methods are dashed, and the cost of tuning them is not shown.
     """
     ax = _axes(ax)
-    entries: list[tuple[Any, str]] = []
+    entries: list[tuple[Artist, str]] = []
     for name, runs in comparison.runs.items():
         passes, norms = runs.passes_history[runs.best], runs.grad_norm_history[runs.best]
         cap = np.fmax(_CAP, norms[0, 0])
@@ -96,7 +105,7 @@ def convergence(comparison: Comparison, ax: Any = None) -> Any:
     return _label(ax, comparison.title, entries)
 
 
-def sensitivity(comparison: Comparison, ax: Any = None) -> Any:
+def sensitivity(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """The median final gradient norm against the step size, capped at 10.
 
     Tune-free methods are level lines. A cross marks a step size at which some run diverged.
@@ -117,7 +126,7 @@ def sensitivity(comparison: Comparison, ax: Any = None) -> Any:
     return _label(ax, comparison.title, entries + [(cross, "diverged") for cross in crosses[:1]])
 
 
-def accumulator_growth(growth: Growth, ax: Any = None) -> Any:
+def accumulator_growth(growth: Growth, ax: Axes | None = None) -> Axes:
     """Tr G_t by step, with the ratio and its threshold on a second scale, and the loops' ends.
 
     The test is not applied in the first half epoch of a loop, so an early high ratio ends nothing.

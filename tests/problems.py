@@ -15,7 +15,7 @@ import optax_vr as vr
 from optax_vr._core import random
 from optax_vr._data.objective import Objective
 from optax_vr._job.job import Job
-from optax_vr._loops import outer
+from optax_vr._loops.inner import block_place
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -55,7 +55,7 @@ def solver_batches(n, batch_size, sampling="shuffle", seed=0):
 
     @functools.cache
     def block(loop, index):
-        key, first, _ = outer.block_place(job, random.fold(random.key_data(seed), loop), index)
+        key, first, _ = block_place(job, random.fold(random.key_data(seed), loop), index)
         return np.asarray(job.objective.draw(key, first, steps, ()))
 
     return lambda loop, step: block(loop, step // steps)[step % steps]

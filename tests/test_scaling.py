@@ -171,14 +171,14 @@ def test_version_1_resumes(stored, name):
         ({"params": np.zeros(3), "data": (X[:, :3], Y)}, r"shape float64\[7\], not float64\[3\]"),
         ({"batch_size": 5}, "1003 rows at batch size 15"),
         ({"max_outer": 2}, "has run 3 outer loops"),
-        ({}, "version 2"),
+        ({}, "version 99"),
     ],
 )
 def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(stored, change, reason):
     folder = stored / "auto_svrg"
     if not change:
         (about,) = folder.glob("*/about/metadata")
-        about.write_text(json.dumps(json.loads(about.read_text()) | {"version": 2}))
+        about.write_text(json.dumps(json.loads(about.read_text()) | {"version": 99}))
     files = sorted(folder.rglob("*"))
     with pytest.raises(ValueError, match=reason):
         vr.solve(**{"loss": loss, "params": START, "data": (X, Y), "checkpoint": folder} | change)

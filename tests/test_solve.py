@@ -17,8 +17,8 @@ from problems import (
 
 import optax_vr as vr
 from optax_vr._data import sampling
-from optax_vr._job.job import start
 from optax_vr._loops import outer
+from optax_vr._loops.start import start
 from optax_vr._solver.arguments import in_memory, make_job
 
 DATA, START = classification(50, 5), np.zeros(5)
@@ -192,9 +192,7 @@ def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
         objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
         job = make_job(objective, np.zeros(300), vr.svrg(0.1), max_outer)
-        carry = jax.eval_shape(
-            lambda: start(job, None, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0)
-        )
+        carry = jax.eval_shape(lambda: start(job, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
         run = jax.jit(lambda carry: outer.advance(job, carry, max_outer, carry.key))
         return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
 

@@ -4,13 +4,13 @@ import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 
 from optax_vr._compiling import skeletons
 from optax_vr._compiling.staging import Unmatched
 from optax_vr._core import checks, precision
+from optax_vr._core.types import Tree
 
 _CACHED_PROGRAMS = 24  # bounds the memory held for losses that are never seen again
 
@@ -20,11 +20,13 @@ _SKELETON: contextvars.ContextVar[skeletons.Skeleton] = contextvars.ContextVar("
 
 @dataclasses.dataclass
 class _Entry:
-    donating: Callable[..., Any]
-    keeping: Callable[..., Any]  # for a traced carry, whose shape `vmap` may change
+    donating: Callable[..., Tree]
+    keeping: Callable[..., Tree]  # for a traced carry, whose shape `vmap` may change
     lifts_constants: bool = True
 
-    def __call__(self, function: Any, job: skeletons.Split, carry: Any, *args: Any) -> Any:
+    def __call__(
+        self, function: Callable[..., Tree], job: skeletons.Split, carry: Tree, *args: Tree
+    ) -> Tree:
         jitted = self.keeping if checks.is_traced((job.numbers, carry, args)) else self.donating
         token = _SKELETON.set(job.skeleton)
         try:
@@ -36,7 +38,9 @@ class _Entry:
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
 def _entry(key: Hashable) -> _Entry:
-    def optax_vr(function: Callable[..., Any], numbers: list[Any], carry: Any, *args: Any) -> Any:
+    def optax_vr(
+        function: Callable[..., Tree], numbers: list[Tree], carry: Tree, *args: Tree
+    ) -> Tree:
         return function(_SKELETON.get().join(numbers), carry, *args)
 
     jit = functools.partial(jax.jit, optax_vr, static_argnums=0)
@@ -49,7 +53,7 @@ class Program:
     The carry is donated.
     """
 
-    def __init__(self, job: Any) -> None:
+    def __init__(self, job: object) -> None:
         self._job, self._split = job, skeletons.split(job)
         self._entry = _entry(self._split.skeleton.key)
 
@@ -61,7 +65,7 @@ class Program:
     def _pinned(self) -> skeletons.Split:
         return skeletons.split(self._job, pinned=True)
 
-    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+    def __call__(self, function: Callable[..., Tree], *args: Tree) -> Tree:
         if self._entry.lifts_constants:
             try:
                 return self._entry(function, self._split, *args)

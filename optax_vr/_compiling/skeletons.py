@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from optax_vr._compiling import fingerprints
-from optax_vr._compiling.staging import Number, Staged, stage
-from optax_vr._core.trees import Tree
+from optax_vr._compiling.staging import Staged, stage
+from optax_vr._contract.method import Method
+from optax_vr._core.types import Array, Tree
 from optax_vr._core.user_functions import UserFunction
 
-_Builder = Callable[[Iterator[Number]], Any]
+_Builder = Callable[[Iterator[Array]], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,33 +21,33 @@ class Skeleton:
     key: Hashable
     build: _Builder = dataclasses.field(compare=False)
 
-    def join(self, numbers: Sequence[Number]) -> Any:
+    def join(self, numbers: Sequence[Array]) -> Any:
         return self.build(iter(numbers))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Split:
-    numbers: list[Any]
+    numbers: list[Tree]
     skeleton: Skeleton = dataclasses.field(metadata={"static": True})
 
     def join(self) -> Any:
         return self.skeleton.join(self.numbers)
 
 
-def is_ours(x: object) -> bool:
-    return type(x).__module__.partition(".")[0] == "optax_vr"
+def _is_ours(x: object) -> bool:
+    return isinstance(x, Method) or type(x).__module__.partition(".")[0] == "optax_vr"
 
 
 def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
-    """Opens pytrees and this package's dataclasses, and nothing else.
+    """Opens pytrees, methods and this package's dataclasses, and nothing else.
 
     Args:
       root: what to split.
       params: the parameters, from which the functions inside a method get their example arguments.
       pinned: leave staged functions their numbers, and put those in the key.
     """
-    numbers: list[Any] = []
+    numbers: list[Tree] = []
 
     def visit(x: Any) -> tuple[Hashable, _Builder]:
         if isinstance(x, jax.Array | np.ndarray | float):
@@ -61,9 +62,10 @@ def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
             count, blank = len(values), dataclasses.replace(x, values=[])
             return key, lambda n: dataclasses.replace(blank, values=[next(n) for _ in range(count)])
         kind: Any = type(x)
-        if dataclasses.is_dataclass(x) and is_ours(x):
+        if dataclasses.is_dataclass(x) and _is_ours(x):
             children = [getattr(x, field.name) for field in dataclasses.fields(x)]
-            make = lambda children: kind(*children)
+            names = [field.name for field in dataclasses.fields(x)]
+            make = lambda children: kind(**dict(zip(names, children)))
         elif jax.tree_util.is_tree_node(kind) and x is not None:
             children, kind = jax.tree.flatten(x, is_leaf=lambda child: child is not x)
             make = kind.unflatten

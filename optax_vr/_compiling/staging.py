@@ -9,23 +9,21 @@ on the shapes that the program needs, and the arguments then take the place of i
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 from jax.extend import core
 
 from optax_vr._compiling import fingerprints, untyping
-from optax_vr._core.trees import Tree
-
-Number = jax.Array | np.ndarray
+from optax_vr._core.types import Array, Tree
 
 
 class Unmatched(Exception):
     """On a shape that was no example, a function has other constants than on the examples."""
 
 
-def _equal(a: Number, b: Number) -> bool:
+def _equal(a: Array, b: Array) -> bool:
     return a is b or fingerprints.of_value(a) == fingerprints.of_value(b)
 
 
@@ -67,7 +65,7 @@ class _Trace:
         operations = fingerprints.of_jaxpr(self.jaxpr, set(map(id, self.literals)))
         return operations, kept, jax.tree.structure(self.shapes)
 
-    def run(self, constants: Sequence[Number], args: Tree, *, untyped: bool) -> Tree:
+    def run(self, constants: Sequence[Array], args: Tree, *, untyped: bool) -> Tree:
         names = {id(v): core.Var(v.aval) for v in self.literals}
         named = lambda atoms: [names.get(id(v), v) for v in atoms]
         jaxpr = core.Jaxpr(
@@ -92,11 +90,11 @@ class Staged:
     function: Callable[..., Tree]
     key: Hashable
     shapes: Tree  # of its result on the first example
-    constants: list[Number]  # as traced
+    constants: list[Array]  # as traced
     lifted: list[bool]  # which of them are among `values`; the others depend on the shapes
-    values: list[Number]
+    values: list[Array]
 
-    def __call__(self, *args: Tree, **untraced: Any) -> Tree:
+    def __call__(self, *args: Tree, **untraced: object) -> Tree:
         function = lambda *args: self.function(*args, **untraced)
         if not self.values:
             return function(*args)
@@ -119,7 +117,7 @@ class Staged:
         return trace.run(constants, args, untyped=untyped)
 
 
-def _argument(x: Number) -> Number:
+def _argument(x: Array) -> Array:
     """An array that is whole on each device of its mesh goes by the host, to suit any mesh."""
     if not isinstance(x, jax.Array):
         return np.asarray(x)
@@ -128,7 +126,7 @@ def _argument(x: Number) -> Number:
     return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
 
 
-def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: Any) -> Staged:
+def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: object) -> Staged:
     """Traces `function(*example, **untraced)` for each example."""
     traces = [_Trace(lambda *args: function(*args, **untraced), args) for args in examples]
     first = traces[0].constants

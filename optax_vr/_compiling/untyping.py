@@ -6,11 +6,14 @@ first.
 """
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding
+
+from optax_vr._core.types import Tree
 
 
 def any_explicit(arrays: Iterable[object]) -> bool:
@@ -22,7 +25,7 @@ def on_one_device() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def outside() -> Any:
+def outside() -> AbstractContextManager[None]:
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
@@ -40,7 +43,7 @@ def _param(x: Any) -> Any:
     return None if isinstance(x, NamedSharding) else x
 
 
-def replay(jaxpr: core.Jaxpr, *args: Any) -> list[Any]:
+def replay(jaxpr: core.Jaxpr, *args: Tree) -> list[Tree]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), args))
     read = lambda v: v.val if isinstance(v, core.Literal) else known[v]
     for eqn in jaxpr.eqns:

@@ -1,28 +1,74 @@
-"""The record that every method keeps of its inner loop, and that a driver reads."""
+"""All that passes between a method and a driver: `solve`, `sweep`, or `update` called by hand.
 
-import contextlib
-import contextvars
-import inspect
+A driver makes the state with `init` and then repeats, for each outer loop:
+
+1. it evaluates the loss and gradient over all rows at the parameters, and has them `review`ed;
+2. unless the run stops there, it calls `open`, which takes the snapshot and the first step;
+3. it calls `step` with one minibatch after another, until `state.loop.ended`.
+"""
+
+import abc
+import enum
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import checks, random, trees
-from optax_vr._core.trees import Tree
-from optax_vr._core.user_functions import UserFunction, of_loop, of_loop_and_loss
+from optax_vr._contract.metric import Metric
+from optax_vr._core import trees
+from optax_vr._core.types import Count, Flag, Tree, ValueFn
+from optax_vr._proximal.operators import Proximal, proximal_for
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
 
 
+# What a driver gives
+
+
+class Setup(NamedTuple):
+    """What `solve` and `sweep` know before `init`. By hand, the user passes it as arguments."""
+
+    epoch: int  # minibatches in a pass over the data
+    key: jax.Array
+
+
 class Point(NamedTuple):
-    """Parameters with the loss (None if not given) and the gradient over all rows."""
+    """Parameters with the loss and the gradient over all rows."""
 
     params: Tree
-    value: Any
+    value: Tree  # a scalar; or None by hand, if the user has only the gradient
     grad: Tree
+
+
+class Phase(enum.Enum):
+    """Which step a driver wants. It knows, so no branch is compiled into its inner loops."""
+
+    FIRST = enum.auto()  # while `Method.in_first_phase`
+    MAIN = enum.auto()
+
+
+class Context(NamedTuple):
+    """What an update knows besides the gradient."""
+
+    value_fn: ValueFn  # the loss on this step's minibatch
+    phase: Phase | None = None  # None by hand
+    value: jax.Array | None = None  # `value_fn(params)`, if the caller has it
+    l1: Tree = None
+    snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, if the caller has it
+    centred: bool = False  # `value_fn` is tilted so that this gradient is zero
+    metric: Metric | None = None  # from a driver that knows the model
+
+    def gradient_change(self, grads: Tree, snapshot: Tree) -> tuple[Tree, int]:
+        """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
+        if self.centred:
+            return trees.widen(grads), 1
+        if self.snapshot_grad is not None:
+            return trees.sub(grads, self.snapshot_grad), 2
+        return trees.sub(grads, jax.grad(self.value_fn)(snapshot)), 2
+
+
+# What a driver reads
 
 
 class Verdict(NamedTuple):
@@ -32,12 +78,17 @@ class Verdict(NamedTuple):
     residual: jax.Array  # the norm of the gradient, or of the gradient mapping
     accepted: jax.Array  # False: the method goes back to its last snapshot
     stalled: jax.Array  # the method can make no further progress
-    walled: jax.Array  # and what stops it is a NaN or an infinity, not rounding
+    nonfinite: jax.Array  # and what stops it is a NaN or an infinity, not rounding
     finished: jax.Array  # the method's own schedule has run out
 
 
 def accepting(value: jax.Array, residual: jax.Array) -> Verdict:
     return Verdict(value, residual, jnp.array(True), *(jnp.array(False) for _ in range(3)))
+
+
+class Review(NamedTuple):
+    verdict: Verdict
+    notes: Tree = ()  # whatever else `review` worked out that `open` will need
 
 
 class Loop(NamedTuple):
@@ -58,72 +109,15 @@ class Loop(NamedTuple):
     def ended(self) -> jax.Array:
         return self.step >= self.length
 
-    def advance(self, evaluations: Any) -> "Loop":
+    def advance(self, evaluations: Count) -> "Loop":
         return self._replace(step=self.step + 1, evaluations=self.evaluations + evaluations)
 
-    def restart(self, length: Any) -> "Loop":
+    def restart(self, length: Count) -> "Loop":
         zero = jnp.zeros((), jnp.int32)
         return self._replace(step=zero, evaluations=zero, length=jnp.asarray(length, jnp.int32))
 
 
-class Plan(NamedTuple):
-    """What a driver knows before `init`, and a caller by hand passes as arguments."""
-
-    epoch: int
-    key: jax.Array
-    methods: list[Any]  # in return, each method whose `init` runs
-
-
-_PLAN: contextvars.ContextVar[Plan | None] = contextvars.ContextVar("plan", default=None)
-
-
-@contextlib.contextmanager
-def planned(plan: Plan) -> Iterator[None]:
-    """Lets `init` see the plan from inside any chain: `init` itself takes only parameters."""
-    token = _PLAN.set(plan)
-    try:
-        yield
-    finally:
-        _PLAN.reset(token)
-
-
-def announce(method: Any) -> None:
-    if (plan := _PLAN.get()) is not None:
-        plan.methods.append(method)
-
-
-def check_inner_steps(inner_steps: Any) -> Any:
-    if inner_steps is None or checks.is_traced(inner_steps):
-        return inner_steps
-    if callable(inner_steps):
-        arguments = inspect.signature(inner_steps).parameters.values()
-        takes_loss = sum(a.default is a.empty for a in arguments) >= 2
-        return UserFunction(inner_steps, of_loop_and_loss if takes_loss else of_loop)
-    return checks.count("inner_steps", inner_steps)
-
-
-def initial_epoch(inner_steps: Any) -> Any:
-    """`inner_steps` if it is a number, else the driver's."""
-    if inner_steps is not None and not callable(inner_steps):
-        return inner_steps
-    if (plan := _PLAN.get()) is not None:
-        return plan.epoch
-    if inner_steps is None:
-        raise ValueError(
-            "inner_steps is needed outside solve and sweep, which fill it in: "
-            "pass inner_steps=n // batch_size"
-        )
-    return 1  # a rule gives every length
-
-
-def initial_key(key: Any) -> jax.Array:
-    """The raw data of `key`, else of the driver's, else of seed 0."""
-    if key is None and (plan := _PLAN.get()) is not None:
-        return random.fold(plan.key, -1)  # apart from the keys of the minibatches
-    return jnp.array(random.key_data(0 if key is None else key))  # a copy, fit to donate
-
-
-def new_loop(name: str, params: Tree, epoch: Any, *, uses_snapshots: bool = True) -> Loop:
+def new_loop(name: str, params: Tree, epoch: Count, *, uses_snapshots: Flag = True) -> Loop:
     real = lambda x: jnp.array(x, trees.scalar_dtype(params))
     whole = lambda x: jnp.array(x, jnp.int32)
     return Loop(
@@ -140,41 +134,76 @@ def new_loop(name: str, params: Tree, epoch: Any, *, uses_snapshots: bool = True
     )
 
 
-def find_loops(state: Any) -> list[Loop]:
-    is_loop = lambda x: isinstance(x, Loop)
-    return [x for x in jax.tree.leaves(state, is_leaf=is_loop) if is_loop(x)]
+class MethodState(Protocol):
+    """A NamedTuple of arrays, one of whose fields is `loop`."""
+
+    @property
+    def loop(self) -> Loop: ...
 
 
-def find_method_state(state: Any) -> Any:
-    """The state of the one method in a chain."""
-    holds = lambda x: isinstance(getattr(x, "loop", None), Loop)
-    (found,) = filter(holds, jax.tree.leaves(state, is_leaf=holds))
+def method_states(state: Tree) -> list[Tree]:
+    """The states of this package's methods within that of a chain or wrapper."""
+    holds = lambda x: isinstance(x, tuple) and any(isinstance(field, Loop) for field in x)
+    return list(filter(holds, jax.tree.leaves(state, is_leaf=holds)))
+
+
+def method_state(state: Tree) -> Tree:
+    (found,) = method_states(state)
     return found
 
 
-def needs_full_grad(state: Any) -> jax.Array:
-    """Says whether the next update takes a snapshot, and so needs the full gradient.
+# What a driver calls
 
-    Args:
-      state: the state of an `optax_vr` transformation, or of a chain or wrapper that holds one.
+State = TypeVar("State", bound=MethodState)
 
-    Returns:
-      A boolean scalar. When it is true, pass the gradient over all rows at the current parameters
-      to `update` as `full_grad`. AdaSVRG's step-size heuristic asks twice at the start: its first
-      update moves to a nearby probe, and the second comes back and steps.
 
-    Examples:
-      >>> opt = vr.svrg(0.1, inner_steps=5)
-      >>> params = jnp.ones(2)
-      >>> state = opt.init(params)
-      >>> bool(vr.needs_full_grad(state))
-      True
-      >>> loss = lambda p: jnp.sum(p**2)
-      >>> _, state = opt.update(2 * params, state, params, value_fn=loss, full_grad=2 * params)
-      >>> bool(vr.needs_full_grad(state))
-      False
+class Method(abc.ABC, Generic[State]):
+    """An algorithm, as a frozen dataclass.
+
+    Its float and array fields are arguments of the compiled program, so they may be traced. Wrap a
+    user's function in `UserFunction`. Any other field is compared by value, and compiled in.
     """
-    loops = find_loops(state)
-    if not loops:
-        raise ValueError("this state holds no optax_vr transformation, so it takes no snapshots")
-    return jax.tree.reduce(jnp.logical_or, [x.ended & x.uses_snapshots for x in loops])
+
+    @property
+    def constraint(self) -> Proximal | None:
+        """The set that the method keeps the parameters in."""
+        return None
+
+    @property
+    def probes(self) -> bool:
+        """Whether `open` may set `loop.probing` and ask for another full gradient at once."""
+        return False
+
+    @abc.abstractmethod
+    def init(self, params: Tree, setup: Setup | None) -> State: ...
+
+    def review(self, state: State, point: Point, l1: Tree) -> Review:
+        """Judges a point and changes nothing. By default every point is accepted."""
+        known = 0 if point.value is None else point.value
+        value, grad = jnp.asarray(known, trees.scalar_dtype(point.params)), point.grad
+        if (prox := proximal_for(self.constraint, l1)) is not None:
+            value, grad = value + prox.value(point.params), prox.residual(point.params, grad)
+        return Review(accepting(value, trees.norm(grad)))
+
+    @abc.abstractmethod
+    def open(self, state: State, point: Point, notes: Tree, context: Context) -> tuple[Tree, State]:
+        """Starts an inner loop. `state.loop.verdict` and `notes` are the review of `point`.
+
+        Returns the move from `point.params`, and the state with its loop restarted.
+        """
+
+    @abc.abstractmethod
+    def step(self, state: State, params: Tree, grads: Tree, context: Context) -> tuple[Tree, State]:
+        """Returns the move, and the state with its loop advanced."""
+
+    def anchor(self, state: State) -> Point | None:
+        """The point that estimates are corrected against, with its full gradient, if there is one.
+
+        A driver may take `value_fn`'s gradient there for the method. If the method turns a point
+        down, this is the answer of the run.
+        """
+        return None
+
+    def in_first_phase(self, state: State) -> jax.Array | None:
+        """For a method that switches, at the end of a loop, from one kind of step to another."""
+        return None

@@ -1,83 +1,73 @@
-"""Turns a method's few functions into an Optax transformation."""
+"""A method as an Optax transformation, and how a driver reaches it inside a chain.
 
+`update` passes keywords down a chain, so a driver's request travels as one: `vr_serve`. `init`
+takes only the parameters, so there the driver's `Setup` travels in a context variable.
+"""
+
+import contextlib
+import contextvars
 import dataclasses
-import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import Point, Verdict, announce, needs_full_grad
+from optax_vr._contract.method import Context, Method, Point, Review, Setup, method_states
 from optax_vr._core import checks, lanes, trees
-from optax_vr._core.trees import Tree
-from optax_vr._proximal.operators import Proximal
+from optax_vr._core.types import Flag, Tree, ValueFn
+
+Update: TypeAlias = tuple[Tree, Tree]  # the move, and the new state
+Serve: TypeAlias = Callable[[Method, Tree, Tree, Tree, ValueFn], Update]
 
 
-class Phase(enum.Enum):
-    """What a driver asks of `update`. It knows, so no branch is compiled into its loops."""
+class Offer(NamedTuple):
+    """A point on offer as the next snapshot, with the method's review of it."""
 
-    OPEN = enum.auto()  # take the snapshot and the first step
-    STEP = enum.auto()  # take a later step
-    EARLY_STEP = enum.auto()  # take a step before the switch, in a method that has one
-
-
-class Context(NamedTuple):
-    """What one update knows besides the gradient."""
-
-    value_fn: Any = None  # the minibatch loss; None in a review
-    phase: Phase | None = None  # None by hand
-    value: Any = None  # `value_fn(params)`, if the caller has it
-    l1: Tree = None
-    snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, likewise
-    centred: bool = False  # `value_fn` is tilted so that its gradient at the snapshot is zero
-    curvature: Any = None  # a source of curvature, from a driver that knows the model
+    point: Point
+    review: Review
 
 
-class Method(Protocol):
-    """An algorithm. Its state is a NamedTuple with a field `loop`."""
-
-    @property
-    def constraint(self) -> Proximal | None: ...
-
-    def init(self, params: Tree) -> Any: ...
-
-    def review(self, state: Any, point: Point, context: Context) -> Verdict: ...
-
-    def open(self, state: Any, point: Point, context: Context) -> tuple[Tree, Any]: ...
-
-    def step(self, state: Any, params: Tree, grads: Tree, context: Context) -> tuple[Tree, Any]: ...
+def offer(method: Method, state: Tree, point: Point, l1: Tree) -> Offer:
+    point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
+    return Offer(point, method.review(state, point, l1))
 
 
 class Request(NamedTuple):
-    """A driver's call for one update, which reaches the method wherever it sits in a chain."""
+    """A call for one update: a step, or with an offer the opening of a loop."""
 
     context: Context
-    point: Point | None = None  # the snapshot on offer, when a loop opens
+    offer: Offer | None = None
 
-    def serve(self, method: Method, grads: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
-        if self.point is None:
-            moves, state = method.step(state, params, grads, self.context)
-        else:
-            moves, state = _open(method, state, self.point._replace(params=params), self.context)
-        return trees.cast_like(moves, params), state
+    def serve(self, method: Method, grads: Tree, state: Tree, params: Tree) -> Update:
+        """The move is in the wide dtypes."""
+        if self.offer is None:
+            return method.step(state, params, grads, self.context)
+        point, (verdict, notes) = self.offer
+        state = state._replace(loop=state.loop._replace(verdict=verdict))
+        return method.open(state, point._replace(params=params), notes, self.context)
+
+
+_DRIVER: contextvars.ContextVar[tuple[Setup, list[Method]]] = contextvars.ContextVar("driver")
+
+
+@contextlib.contextmanager
+def driven(setup: Setup) -> Iterator[list[Method]]:
+    """Gives `setup` to every method whose `init` runs inside, and collects those methods."""
+    methods: list[Method] = []
+    token = _DRIVER.set((setup, methods))
+    try:
+        yield methods
+    finally:
+        _DRIVER.reset(token)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Transformation:
-    """The `init` and `update` of a method."""
-
+class _Adapter:
     method: Method
 
-    @staticmethod
-    def method_of(pair: Any) -> Method | None:
-        """The method, if `pair` is what `transformation` made of one."""
-        owner = getattr(getattr(pair, "update", None), "__self__", None)
-        ours = isinstance(owner, Transformation) and pair.init == owner.init
-        return pair.update.__self__.method if ours else None
-
-    def init(self, params: Tree) -> Any:
+    def init(self, params: Tree) -> Tree:
         masked = lambda x: isinstance(x, optax.MaskedNode)
         if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
             raise ValueError(
@@ -86,24 +76,26 @@ class Transformation:
                 "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
             )
         checks.real_params(params)
-        announce(self.method)
-        return self.method.init(params)
+        if (driver := _DRIVER.get(None)) is None:
+            return self.method.init(params, None)
+        driver[1].append(self.method)
+        return self.method.init(params, driver[0])
 
     def update(
         self,
         updates: Tree,
-        state: Any,
+        state: Tree,
         params: Tree = None,
         *,
-        value_fn: Any = None,
-        full_value_fn: Any = None,
+        value_fn: ValueFn | None = None,
+        full_value_fn: ValueFn | None = None,
         full_grad: Tree = None,
-        full_value: Any = None,
-        value: Any = None,
+        full_value: jax.Array | None = None,
+        value: jax.Array | None = None,
         l1: Tree = None,
-        vr_serve: Callable[..., tuple[Tree, Any]] | None = None,
-        **unused: Any,
-    ) -> tuple[Tree, Any]:
+        vr_serve: Serve | None = None,
+        **unused: object,
+    ) -> Update:
         if params is None:
             raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
         if value_fn is None:
@@ -112,66 +104,100 @@ class Transformation:
                 "TrainState.apply_gradients drops keywords; call tx.update yourself there"
             )
         if vr_serve is not None:
-            return vr_serve(self.method, updates, state, params, value_fn)
-        given, context = Point(params, full_value, full_grad), Context(value_fn, None, value, l1)
-        moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
+            moves, state = vr_serve(self.method, updates, state, params, value_fn)
+        else:
+            given = Point(params, full_value, full_grad)
+            context = Context(value_fn, value=value, l1=l1)
+            moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
         return trees.cast_like(moves, params), state
 
 
 def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
-    pair = Transformation(method)
-    return optax.GradientTransformationExtraArgs(pair.init, pair.update)
+    adapter = _Adapter(method)
+    return optax.GradientTransformationExtraArgs(adapter.init, adapter.update)
 
 
-def _reviewed(method: Method, state: Any, point: Point, context: Context) -> Any:
-    verdict = method.review(state, point._replace(grad=trees.widen(point.grad)), context)
-    return state._replace(loop=state.loop._replace(verdict=verdict))
-
-
-def _open(method: Method, state: Any, point: Point, context: Context) -> tuple[Tree, Any]:
-    point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
-    return method.open(_reviewed(method, state, point, context), point, context)
+def method_of(pair: object) -> Method | None:
+    """The method, if `pair` is just what `transformation` made of one."""
+    if not isinstance(pair, optax.GradientTransformation):
+        return None
+    owner = getattr(pair.update, "__self__", None)
+    return owner.method if isinstance(owner, _Adapter) and pair.init == owner.init else None
 
 
 def _by_hand(
-    method: Method, state: Any, grads: Tree, given: Point, full_value_fn: Any, context: Context
-) -> tuple[Tree, Any]:
+    method: Method,
+    state: Tree,
+    grads: Tree,
+    given: Point,
+    full_value_fn: ValueFn | None,
+    context: Context,
+) -> Update:
     """One update for a caller who does not say whether a snapshot is due."""
     params, due = given.params, needs_full_grad(state)
 
-    def step(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        return method.step(carry[1], params, grads, context)
+    def step(update: Update) -> Update:
+        return method.step(update[1], params, grads, context)
 
-    def open_given(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        return _open(method, carry[1], given, context)
+    def open_at(point: Point, state: Tree) -> Update:
+        request = Request(context, offer(method, state, point, context.l1))
+        return request.serve(method, grads, state, point.params)
 
-    def open_evaluated(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        at = trees.cast_like(trees.add(params, carry[0]), params)
-        point = Point(at, *jax.value_and_grad(full_value_fn)(at))
-        moves, state = _open(method, carry[1], point, context)
-        return trees.add(trees.sub(at, params), moves), state
-
-    def refuse(carry: tuple[Tree, Any]) -> tuple[Tree, Any]:
+    def refuse(update: Update) -> Update:
         if checks.is_traced(due):
             jax.debug.callback(_refuse_if, due)
         else:
             _refuse_if(due)
-        return carry
+        return update
 
-    carry = lanes.when(~due, step, (trees.zeros(params), state))
+    update = lanes.when(~due, step, (trees.zeros(params), state))
     if given.grad is not None:
-        return lanes.when(due, open_given, carry)
+        return lanes.when(due, lambda update: open_at(given, update[1]), update)
     if full_value_fn is None:
-        return lanes.when(due, refuse, carry)
-    carry = lanes.when(due, open_evaluated, carry)
-    if getattr(method, "probes", False):  # the probe is settled within the same update
-        carry = lanes.when(jnp.logical_and(due, carry[1].loop.probing), open_evaluated, carry)
-    return carry
+        return lanes.when(due, refuse, update)
+
+    def open_evaluated(update: Update) -> Update:
+        at = trees.cast_like(trees.add(params, update[0]), params)
+        moves, state = open_at(Point(at, *jax.value_and_grad(full_value_fn)(at)), update[1])
+        return trees.add(trees.sub(at, params), moves), state
+
+    update = lanes.when(due, open_evaluated, update)
+    if method.probes:  # the probe is settled within the same update
+        update = lanes.when(jnp.logical_and(due, update[1].loop.probing), open_evaluated, update)
+    return update
 
 
-def _refuse_if(due: Any) -> None:
+def _refuse_if(due: Flag) -> None:
     if due:
         raise ValueError(
             "a snapshot is due, but update got neither full_value_fn nor full_grad: "
             "pass full_value_fn=lambda p: loss(p, data), or the gradient over all rows"
         )
+
+
+def needs_full_grad(state: optax.OptState) -> jax.Array:
+    """Says whether the next update takes a snapshot, and so needs the full gradient.
+
+    Args:
+      state: the state of an `optax_vr` transformation, or of a chain or wrapper that holds one.
+
+    Returns:
+      A boolean scalar. When it is true, pass the gradient over all rows at the current parameters
+      to `update` as `full_grad`. AdaSVRG's step-size heuristic asks twice at the start: its first
+      update moves to a nearby probe, and the second comes back and steps.
+
+    Examples:
+      >>> opt = vr.svrg(0.1, inner_steps=5)
+      >>> params = jnp.ones(2)
+      >>> state = opt.init(params)
+      >>> bool(vr.needs_full_grad(state))
+      True
+      >>> loss = lambda p: jnp.sum(p**2)
+      >>> _, state = opt.update(2 * params, state, params, value_fn=loss, full_grad=2 * params)
+      >>> bool(vr.needs_full_grad(state))
+      False
+    """
+    loops = [own.loop for own in method_states(state)]
+    if not loops:
+        raise ValueError("this state holds no optax_vr transformation, so it takes no snapshots")
+    return jax.tree.reduce(jnp.logical_or, [x.ended & x.uses_snapshots for x in loops])

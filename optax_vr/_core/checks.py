@@ -10,12 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_vr._core.types import Scalar, Tree
 
-def is_traced(tree: Any) -> bool:
+
+def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def option(name: str, value: Any, valid: Collection[str]) -> None:
+def array_module(tree: Tree) -> ModuleType:
+    """`jax.numpy` if anything is traced; else NumPy, which has nothing to compile."""
+    return jnp if is_traced(tree) else np
+
+
+def option(name: str, value: object, valid: Collection[str]) -> None:
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, valid))}")
 
@@ -31,7 +38,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return whole
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: Any) -> Scalar:
     """Returns `value` as a Python float, or as it is when traced."""
     if not is_traced(value) and np.asarray(value).dtype.kind not in "iufV":
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -44,7 +51,7 @@ def non_negative(name: str, value: Any) -> Any:
     return float(value)
 
 
-def real_params(params: Any) -> None:
+def real_params(params: Tree) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
         where = f"params{jax.tree_util.keystr(path)}"
         if not hasattr(leaf, "dtype") and not isinstance(leaf, int | float | complex):

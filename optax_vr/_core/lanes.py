@@ -7,18 +7,19 @@ compile to the plain `lax` forms.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from optax_vr._core import trees
+from optax_vr._core.types import Count, Flag
 
 T = TypeVar("T")
 
 
-class Ledger(NamedTuple):
+class UnmaskedBuffer(NamedTuple):
     """A long buffer whose writes may be repeated freely, so that no lane needs it masked."""
 
     entries: jax.Array
@@ -46,20 +47,20 @@ def _taking_part_rule(_: int, batched: list[bool], wanted: jax.Array) -> tuple[j
     return (wanted, True) if batched[0] else (_taking_part(wanted), False)
 
 
-def _keep(wanted: jax.Array, new: T, old: T, ledgers: bool) -> T:
+def _keep(wanted: jax.Array, new: T, old: T, mask_all: bool) -> T:
     mask = _taking_part(wanted)
-    spared = lambda x: isinstance(x, Ledger) and not ledgers
+    spared = lambda x: isinstance(x, UnmaskedBuffer) and not mask_all
     return jax.tree.map(
         lambda a, b: a if spared(a) else trees.where(mask, a, b), new, old, is_leaf=spared
     )
 
 
-def when(wanted: Any, change: Callable[[T], T], value: T, *, ledgers: bool = False) -> T:
-    """`change(value)` where wanted, else `value`. `ledgers` has the ledgers masked too."""
+def when(wanted: Flag, change: Callable[[T], T], value: T, *, mask_all: bool = False) -> T:
+    """`change(value)` where wanted, else `value`. `mask_all` masks every `UnmaskedBuffer` too."""
     if not isinstance(wanted, jax.core.Tracer):
         return change(value) if wanted else value
     return jax.lax.cond(
-        highest(wanted), lambda v: _keep(wanted, change(v), v, ledgers), lambda v: v, value
+        highest(wanted), lambda v: _keep(wanted, change(v), v, mask_all), lambda v: v, value
     )
 
 
@@ -68,7 +69,9 @@ def apart(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     traced = jax.make_jaxpr(compute)()
 
     @sequential_vmap
-    def lane(wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]) -> Any:
+    def lane(
+        wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]
+    ) -> list[jax.Array]:
         run = lambda: list(jax.core.eval_jaxpr(traced.jaxpr, constants))
         return jax.lax.cond(wanted, run, lambda: blank)
 
@@ -83,9 +86,9 @@ def repeat(
     change: Callable[[jax.Array, T], T],
     value: T,
     *,
-    start: Any = 0,
-    stop: Any = None,
-    ledgers: bool = False,
+    start: Count = 0,
+    stop: Count | None = None,
+    mask_all: bool = False,
 ) -> T:
     """Applies `change(i, value)` for i = start, start + 1, ... below `stop`, while wanted."""
 
@@ -95,6 +98,6 @@ def repeat(
 
     def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         i, old = carry
-        return i + 1, _keep(wanted(old), change(i, old), old, ledgers)
+        return i + 1, _keep(wanted(old), change(i, old), old, mask_all)
 
     return jax.lax.while_loop(more, once, (jnp.asarray(start, jnp.int32), value))[1]

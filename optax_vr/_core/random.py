@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_vr._core.types import Array, Count, Key
 
-def two_words(data: Any) -> Any:
+
+def two_words(data: Array) -> Array:
     """The words of raw key data that `bits` reads. Keys of some implementations have four."""
     return data if len(data) == 2 else data[np.array([0, -1])]
 
 
-def key_data(key: Any) -> Any:
+def key_data(key: Key) -> Any:
     """A seed or either kind of JAX key, of any implementation, as two words."""
     if isinstance(key, int | np.integer):  # as `jax.random.key` would, without a call to the device
         return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)
@@ -40,7 +42,7 @@ def bits(key: jax.Array, counter: jax.Array) -> jax.Array:
     return mix(mix(first + key[-1]) ^ key[0])
 
 
-def fold(key: jax.Array, number: Any) -> jax.Array:
+def fold(key: jax.Array, number: Count) -> jax.Array:
     """A new key from an old one and a number."""
     return bits(key, 2 * jnp.asarray(number).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
 
@@ -50,6 +52,6 @@ def uniform(key: jax.Array, counter: jax.Array) -> jax.Array:
     return ((bits(key, counter) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def normal(key: jax.Array, size: int, dtype: Any) -> jax.Array:
+def normal(key: jax.Array, size: int, dtype: np.dtype) -> jax.Array:
     centred = 2 * uniform(key, jnp.arange(size, dtype=jnp.uint32)) - 1
     return (2**0.5 * jax.lax.erf_inv(centred)).astype(dtype)

@@ -4,7 +4,6 @@ Sums are kept in a leaf's *wide* dtype: its own, or float32 where that is narrow
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec as P
 
-Tree = Any
+from optax_vr._core.types import Array, Flag, Scalar, Tree
 
 
 def scalar_dtype(tree: Tree) -> np.dtype:
@@ -42,7 +41,7 @@ def sub(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, widen(a), cast_like(b, widen(a)))
 
 
-def scale(factor: Any, tree: Tree) -> Tree:
+def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))
 
 
@@ -86,7 +85,7 @@ def size(tree: Tree) -> int:
     return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-def where(condition: Any, a: Tree, b: Tree) -> Tree:
+def where(condition: Flag, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
@@ -113,7 +112,7 @@ def broadcast(prefix: Tree, like: Tree) -> Tree:
     )
 
 
-def divide(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
+def divide(numerator: Array | float, denominator: jax.Array, otherwise: Scalar = 0.0) -> jax.Array:
     """The quotient where the denominator is positive. No NaN is formed on the way."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

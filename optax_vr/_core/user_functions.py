@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core import trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 

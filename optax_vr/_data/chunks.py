@@ -1,39 +1,37 @@
 """The full gradient, a chunk of rows at a time where one call would need too much memory."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 
 from optax_vr._core import trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Count, Loss, Tree
 from optax_vr._data import rows
 
 ACTIVATION_BYTES = 2**29
 _NEVER_CHUNKED = 1024  # rows
 
 
-def _bytes_made(jaxpr: Any) -> int:
+def _bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
-        made = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
+        made = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
         total += sum(map(_bytes_made, inner))
         if not inner and equation.primitive.name not in ("transpose", "reshape", "squeeze"):
             total += sum(math.prod(aval.shape) * aval.dtype.itemsize for aval in made)
     return total
 
 
-def activation_bytes(loss: Callable[..., Any], params: Tree, data: Tree) -> int:
+def activation_bytes(loss: Loss, params: Tree, data: Tree) -> int:
     """The size of all intermediate values of a gradient: a bound, as the compiler fuses many."""
     return _bytes_made(jax.make_jaxpr(jax.grad(loss))(params, data).jaxpr)
 
 
 def mean_in_chunks(
-    loss: Callable[..., Any], params: Tree, data: Tree, chunk_size: int | None
+    loss: Loss, params: Tree, data: Tree, chunk_size: int | None
 ) -> tuple[jax.Array, Tree]:
     """The loss and its gradient over all rows. Sparse rows are never chunked here."""
     evaluate, n = jax.value_and_grad(loss), rows.count(data)
@@ -43,7 +41,7 @@ def mean_in_chunks(
     if chunk_size is None or chunk_size >= n or rows.has_sparse(data):
         return evaluate(params, data)
 
-    def add(total: Tree, first: Any, size: int) -> Tree:
+    def add(total: Tree, first: Count, size: int) -> Tree:
         return trees.add(
             total, trees.scale(size / n, evaluate(params, rows.window(data, first, size)))
         )

@@ -2,25 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr import losses
 from optax_vr._compiling import staging, untyping
-from optax_vr._contract.method import Point
-from optax_vr._contract.transformation import Context
+from optax_vr._contract.method import Context, Point
 from optax_vr._core import checks, precision, random, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Count, Loss, Scalar, Tree, ValueFn
 from optax_vr._data import chunks, rows, sampling
 from optax_vr._data.sharding import Shards
 
-ValueFn = Callable[[Tree], jax.Array]
 
-
-def choose_batch_size(batch_size: Any, n: int, devices: int = 1) -> int:
+def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
     """At most n, and a multiple of the number of devices.
 
     The default, sqrt(n) / 2, keeps the fixed cost of a step small beside its arithmetic, and
@@ -41,7 +36,7 @@ class Differentiated:
     both: staging.Staged
 
     def __call__(self, params: Tree, batch: Tree) -> jax.Array:
-        def both(params: Tree, batch: Tree, values: list[Any]) -> Tree:
+        def both(params: Tree, batch: Tree, values: list[Tree]) -> Tree:
             return dataclasses.replace(self.both, values=values)(params, batch)
 
         def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
@@ -60,7 +55,7 @@ class Objective:
     With `shards`, its methods run once per device, where `data` is that device's rows.
     """
 
-    loss: Callable[[Tree, Tree], jax.Array]
+    loss: Loss
     data: Tree
     n: int
     batch_size: int
@@ -137,18 +132,18 @@ class Objective:
             return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
         return dataclasses.replace(self, loss=loss), loss.shapes
 
-    def new_memo(self, params: Tree) -> Any:
+    def new_cache(self, params: Tree) -> Tree:
         """Room for what `evaluate` notes about a snapshot, for the minibatches that follow it."""
         return ()
 
-    def memo_partition(self, by_row: Any, shared: Any) -> Any:
+    def cache_partition(self, by_row: Tree, shared: Tree) -> Tree:
         return shared
 
-    def evaluate(self, params: Tree, memo: Any) -> tuple[jax.Array, Tree, Any]:
-        """The loss and gradient over all rows, and the memo brought up to date."""
+    def evaluate(self, params: Tree, cache: Tree) -> tuple[jax.Array, Tree, Tree]:
+        """The loss and gradient over all rows, and the cache brought up to date."""
         whole = chunks.mean_in_chunks(self.mean_loss, params, self.data, self.chunk_size)
         if self.shards is None:
-            return *whole, memo
+            return *whole, cache
         # The loss cannot mask rows, so the copies that pad this shard are subtracted.
         held = rows.count(self.data)
         whole = trees.scale(held / self.n, whole)
@@ -156,9 +151,9 @@ class Objective:
             first = jax.value_and_grad(self.mean_loss)(params, rows.window(self.data, 0, 1))
             padding = (held - self.shards.count).astype(whole[0].dtype)
             whole = trees.sub(whole, trees.scale(padding / self.n, first))
-        return *self.total(whole), memo
+        return *self.total(whole), cache
 
-    def first_point(self, params: Tree) -> tuple[Tree, Any]:
+    def first_point(self, params: Tree) -> tuple[Tree, Scalar]:
         """Where to start when asked to start at `params`, and the passes spent on deciding."""
         return params, 0.0
 
@@ -180,14 +175,14 @@ class Objective:
         return (key[0] % count + spaced) % count
 
     @property
-    def _real_rows(self) -> Any:
+    def _real_rows(self) -> Count:
         return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
 
     def group_loss(self, indices: jax.Array) -> ValueFn:
         return self.value_fn(rows.take(self.data, indices))
 
     def gain_bound(
-        self, point: Point, l1: Tree, memo: Any, final: jax.Array
+        self, point: Point, l1: Tree, cache: Tree, final: jax.Array
     ) -> tuple[jax.Array, jax.Array] | None:
         """A free bound on the loss left to gain, over what may be left, if the model has one.
 
@@ -199,22 +194,22 @@ class Objective:
         """The gradient norm in the user's parameters, where the solver's are others."""
         return norm
 
-    def prepare(self, key: jax.Array, memo: Any) -> tuple[Any, Any]:
-        """Completes the memo once a loop is sure to open. Returns it and the passes spent."""
-        return memo, 0.0
+    def prepare(self, key: jax.Array, cache: Tree) -> tuple[Tree, Scalar]:
+        """Completes the cache once a loop is sure to open. Returns it and the passes spent."""
+        return cache, 0.0
 
-    def draw(self, key: jax.Array, first: Any, steps: int, memo: Any) -> Tree:
+    def draw(self, key: jax.Array, first: Count, steps: int, cache: Tree) -> Tree:
         """What `minibatch` needs for each of `steps` steps, from step `first` of an epoch on."""
         count = self.n if self.shards is None else jnp.maximum(self.shards.count, 1)
         size = self.local(self.batch_size)
         return sampling.draw(self.own(key), first, steps, size, count, self.sampling)
 
-    def minibatch(self, drawn: Tree, memo: Any) -> Context:
+    def minibatch(self, drawn: Tree, cache: Tree) -> Context:
         """What one update is given."""
         whole = self.batch_size == self.n and self.sampling == "shuffle" and self.shards is None
         return Context(self.value_fn(self.data if whole else rows.take(self.data, drawn)))
 
-    def opening(self, key: jax.Array, memo: Any) -> Context:
+    def opening(self, key: jax.Array, cache: Tree) -> Context:
         """What a loop's first update is given: the minibatch that the others leave."""
-        drawn = self.draw(key, self.epoch - 1, 1, memo)
-        return self.minibatch(jax.tree.map(lambda x: x[0], drawn), memo)
+        drawn = self.draw(key, self.epoch - 1, 1, cache)
+        return self.minibatch(jax.tree.map(lambda x: x[0], drawn), cache)

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Array, Count, Sparse, TableLike, Tree
 from optax_vr._data import sparse
 
 
-def _is_leaf(x: Any) -> bool:
+def _is_leaf(x: object) -> bool:
     return isinstance(x, sparse.SparseRows) or sparse.is_sparse(x)
 
 
-def as_array(leaf: Any, where: str) -> Any:
+def as_array(leaf: TableLike, where: str) -> Array | Sparse:
     """A JAX, NumPy or SciPy CSR array of numbers with a leading axis, not copied."""
     if sparse.is_sparse(leaf):
         return sparse.as_csr(leaf)
@@ -60,14 +60,14 @@ def has_sparse(data: Tree) -> bool:
     return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def to_device(array: Any) -> jax.Array:
+def to_device(array: Tree) -> jax.Array:
     if not isinstance(array, np.ndarray):
         return array
     movable = array.flags.c_contiguous and array.ctypes.data % 64 == 0
@@ -89,7 +89,7 @@ def take(data: Tree, indices: jax.Array) -> Tree:
     return jax.tree.map(pick, data, is_leaf=_is_leaf)
 
 
-def window(data: Tree, first: Any, rows: int) -> Tree:
+def window(data: Tree, first: Count, rows: int) -> Tree:
     """Consecutive rows of dense data."""
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, rows), data)
 
@@ -97,7 +97,7 @@ def window(data: Tree, first: Any, rows: int) -> Tree:
 def abstract(data: Tree, rows: int) -> Tree:
     """The shapes of a batch of so many rows."""
 
-    def shapes(x: Any) -> Any:
+    def shapes(x: Tree) -> Tree:
         if not _is_leaf(x):
             return jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype)
         indices = jax.ShapeDtypeStruct((rows,), np.uint32)

@@ -1,11 +1,10 @@
 """Minibatch indices, drawn a block at a time ahead of the steps that use them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from optax_vr._core import random
+from optax_vr._core.types import Count
 
 SAMPLINGS = ("shuffle", "replacement")
 _BLOCK_INDICES = 2**16
@@ -18,7 +17,7 @@ def block_steps(epoch: int, batch_size: int) -> int:
     return -(-epoch // blocks)
 
 
-def permuted(key: jax.Array, positions: jax.Array, rows: Any) -> jax.Array:
+def permuted(key: jax.Array, positions: jax.Array, rows: Count) -> jax.Array:
     """Entries of a random permutation of range(rows), without forming or sorting all of it.
 
     This is the swap-or-not shuffle (Hoang, Morris and Rogaway, 2012). Each round pairs x with
@@ -37,7 +36,7 @@ def permuted(key: jax.Array, positions: jax.Array, rows: Any) -> jax.Array:
 
 
 def draw(
-    key: jax.Array, first: Any, steps: int, batch_size: int, rows: Any, sampling: str
+    key: jax.Array, first: Count, steps: int, batch_size: int, rows: Count, sampling: str
 ) -> jax.Array:
     """The minibatches `first` to `first + steps - 1` of the epoch that `key` stands for."""
     if sampling == "replacement":

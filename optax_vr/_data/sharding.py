@@ -1,9 +1,9 @@
-"""Rows spread over the devices of a mesh, and the loops run once per device."""
+"""Rows spread over the devices of a mesh."""
 
 import dataclasses
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from numpy.typing import ArrayLike
 
-from optax_vr._compiling import skeletons
 from optax_vr._core import checks
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Array, TableLike, Tree
 from optax_vr._data import rows
 
 
@@ -23,7 +23,7 @@ class Shards:
     """Every device holds as many rows; those after its count are copies of its first."""
 
     mesh: Mesh
-    counts: Any  # of each device's real rows
+    counts: Array  # of each device's real rows
 
     @property
     def index(self) -> jax.Array:
@@ -46,7 +46,7 @@ class Shards:
         return lambda params: added(local(shared(params)))
 
 
-def find_mesh(data: Tree, mesh: Any) -> Any:
+def find_mesh(data: Tree, mesh: Mesh | None) -> Mesh | None:
     """The mesh given, or the one that the data's rows are already spread over."""
     if mesh is not None:
         if not isinstance(mesh, Mesh):
@@ -55,11 +55,11 @@ def find_mesh(data: Tree, mesh: Any) -> Any:
     for leaf in jax.tree.leaves(data):
         sharding = None if checks.is_traced(leaf) else getattr(leaf, "sharding", None)
         if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
-            return sharding.mesh
+            return cast(Mesh, sharding.mesh)
     return None
 
 
-def own_rows(leaf: Any) -> np.ndarray:
+def own_rows(leaf: TableLike) -> np.ndarray:
     """This process's rows, on the host."""
     if getattr(leaf, "is_fully_addressable", True):
         return np.asarray(leaf)
@@ -67,7 +67,7 @@ def own_rows(leaf: Any) -> np.ndarray:
     return np.concatenate([pieces[start] for start in sorted(pieces)])
 
 
-def from_all_processes(array: Any, mesh: Mesh | None) -> list[np.ndarray]:
+def from_all_processes(array: ArrayLike, mesh: Mesh | None) -> list[np.ndarray]:
     """Each process's small array, of any shape.
 
     They cross as bytes: as JAX arrays they would be rounded to 32 bits unless x64 is on.
@@ -82,7 +82,7 @@ def from_all_processes(array: Any, mesh: Mesh | None) -> list[np.ndarray]:
     return [np.load(io.BytesIO(row.tobytes())) for row in everyone]
 
 
-def sum_over_processes(array: Any, mesh: Mesh | None) -> np.ndarray:
+def sum_over_processes(array: ArrayLike, mesh: Mesh | None) -> np.ndarray:
     return np.sum(from_all_processes(array, mesh), axis=0)
 
 
@@ -113,7 +113,7 @@ def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
     def places(device: int) -> np.ndarray:
         return firsts[device] + np.where(slots < counts[device], slots, 0)
 
-    def spread(leaf: Any) -> jax.Array:
+    def spread(leaf: TableLike) -> jax.Array:
         if checks.is_traced(leaf):
             return jax.device_put(leaf[np.concatenate([*map(places, range(mesh.size))])], sharding)
         host, shape = np.asarray(leaf), (len(slots) * mesh.size, *leaf.shape[1:])
@@ -123,7 +123,7 @@ def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:
     return jax.tree.map(spread, data), Shards(mesh, counts), int(counts.sum())
 
 
-def mapped(function: Callable[..., Any], mesh: Mesh, specs: Tree, out: Tree, *args: Tree) -> Any:
+def mapped(function: Callable[..., Tree], mesh: Mesh, specs: Tree, out: Tree, *args: Tree) -> Tree:
     """`jax.shard_map`, which on an explicit mesh leaves it to its caller to place the arguments."""
 
     def place(spec: P, tree: Tree) -> Tree:
@@ -132,25 +132,3 @@ def mapped(function: Callable[..., Any], mesh: Mesh, specs: Tree, out: Tree, *ar
     if mesh.explicit_axes:
         args = jax.tree.map(place, specs, args)
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(*args)
-
-
-def per_device(function: Callable[..., Any], job: Any, carry: Any, args: Tree, spec: Any) -> Any:
-    """`function(job, carry, *args)` with each device seeing its own rows.
-
-    `spec` maps the partition of a memo to that of the carry, which is otherwise replicated.
-    """
-    objective = job.objective
-    if objective.shards is None:
-        return function(job, carry, *args)
-    mesh = objective.shards.mesh
-    by_row = P(mesh.axis_names)
-    kept = spec(objective.memo_partition(by_row, P()))
-
-    # Every array is passed, none closed over: `shard_map` cannot close over those of its mesh.
-    rest = skeletons.split(job.with_data(None))
-
-    def local(data: Tree, numbers: Tree, carry: Any, args: Tree) -> Any:
-        return function(rest.skeleton.join(numbers).with_data(data), carry, *args)
-
-    specs = (by_row, P(), P() if carry is None else kept, P())
-    return mapped(local, mesh, specs, kept, objective.data, rest.numbers, carry, args)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 from optax_vr._data import rows
 
 CHUNK_BYTES = 2**24

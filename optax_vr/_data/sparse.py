@@ -1,12 +1,15 @@
 """Sparse rows that compiled code can multiply and sample."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+
+from optax_vr._core.types import Sparse
 
 _WIDTHS = (4, 8, 16, 32)
 _CHUNK_COST = 3  # what one more chunk costs, in entries
@@ -45,10 +48,10 @@ class SparseRows:
     __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def _tiled(self, add: Any, total: jax.Array) -> jax.Array:
+    def _tiled(self, add: Callable[..., jax.Array], total: jax.Array) -> jax.Array:
         """Folds `add(total, columns, values, owners)` over tiles of the chunks."""
         chunks, width = self.columns.shape
         owners = jnp.arange(chunks, dtype=jnp.uint32) if self.owners is None else self.owners
@@ -93,7 +96,9 @@ class SparseRows:
             return weights.astype(jnp.int32) @ self > 0
         by_row = weights.T.astype(jnp.result_type(self.dtype, weights))
 
-        def add(total: jax.Array, columns: jax.Array, values: jax.Array, owners: Any) -> jax.Array:
+        def add(
+            total: jax.Array, columns: jax.Array, values: jax.Array, owners: jax.Array
+        ) -> jax.Array:
             values = values if weights.ndim == 1 else values[..., None]
             return _scatter(total, columns, gather(by_row, owners)[:, None] * values)
 
@@ -127,11 +132,11 @@ class SparseRows:
         return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0)
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: object) -> bool:
     return scipy.sparse.issparse(x) or type(x).__name__ in ("BCOO", "BCSR")
 
 
-def as_csr(matrix: Any) -> Any:
+def as_csr(matrix: Any) -> Sparse:
     """Any SciPy or JAX sparse matrix as SciPy CSR."""
     if matrix.ndim != 2:
         raise ValueError(f"a sparse matrix must have two axes, got shape {matrix.shape}")

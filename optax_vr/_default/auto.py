@@ -1,45 +1,40 @@
-"""The default method: L-BFGS on the snapshots, with an SVRG inner loop as its first matrix."""
+"""The default method: L-BFGS on the snapshots, with an SVRG inner loop as its first matrix.
+
+The five steps are those of docs/default-method.md. Vectors are the parameters, flattened.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import (
-    Loop,
-    Point,
-    Verdict,
+from optax_vr._contract.defaults import (
+    InnerSteps,
+    Lengths,
     check_inner_steps,
+    current_epoch,
     initial_epoch,
-    new_loop,
 )
-from optax_vr._contract.transformation import Context, transformation
+from optax_vr._contract.method import Context, Loop, Method, Point, Review, Setup, new_loop
+from optax_vr._contract.metric import Metric
+from optax_vr._contract.transformation import transformation
 from optax_vr._core import lanes, random, trees
-from optax_vr._core.trees import Tree
-from optax_vr._default import acceptance, curvature, momentum, secants
-from optax_vr._default.curvature import Metric
-from optax_vr._paper.parts.estimators import gradient_change
-from optax_vr._paper.parts.termination import current_epoch
-from optax_vr._proximal.operators import least_subgradient, plain_verdict, proximal_for
-
-# Where few rows have curvature, a loop can run for long without meeting one. So its effective step
-# is at most this many times what the noise of the whole last loop allowed.
-_STEP_GROWTH = 2.0
-_SHORTEST_LOOP = 64  # momentum needs this many steps to pay, if an epoch has them
-_TRUST_GROWTH, _TRUST_CUT = 2.0, 3.0
-_WILD_CUT = 30.0  # after a loop that overshot this many times, or overflowed
-_STRETCH_POWER, _MAX_STRETCH = 0.3, 100.0
-
-
-class Scales(NamedTuple):
-    levels: jax.Array  # the logarithm of each coordinate's curvature
-    seen: jax.Array  # the largest curvature seen on it in this loop
-    diagonal: jax.Array  # the preconditioner
-    smoothness: jax.Array
-    floor: jax.Array  # its inverse bounds the effective step
-    direction: jax.Array  # of the power iteration
+from optax_vr._core.types import Tree
+from optax_vr._default import (
+    acceptance,
+    constants,
+    curvature,
+    momentum,
+    preconditioners,
+    secants,
+    stretches,
+)
+from optax_vr._default.momentum import Descent, Momentum
+from optax_vr._default.preconditioners import Scales
+from optax_vr._proximal.operators import least_subgradient
 
 
 class AutoState(NamedTuple):
@@ -49,7 +44,7 @@ class AutoState(NamedTuple):
     record: acceptance.Record
     pairs: secants.Secants
     scales: Scales
-    descent: momentum.Descent
+    descent: Descent
     rest: jax.Array  # the gradient that the pairs leave to the inner loop
     target: jax.Array  # the same, preconditioned, and without the L1 penalty's part
     trust: jax.Array  # at most 1; cut after a rejected loop
@@ -60,8 +55,8 @@ def _flat(tree: Tree) -> jax.Array:
     return trees.ravel(tree)[0]
 
 
-def _l1_weights(params: Tree, context: Context) -> jax.Array | None:
-    return None if context.l1 is None else _flat(trees.broadcast(context.l1, params))
+def _l1_weights(params: Tree, l1: Tree) -> jax.Array | None:
+    return None if l1 is None else _flat(trees.broadcast(l1, params))
 
 
 def _free(snapshot: jax.Array, l1: jax.Array | None) -> jax.Array | None:
@@ -69,35 +64,38 @@ def _free(snapshot: jax.Array, l1: jax.Array | None) -> jax.Array | None:
     return None if l1 is None else (snapshot != 0) | (l1 == 0)
 
 
+def _slope(state: AutoState, l1: jax.Array | None) -> jax.Array:
+    """The gradient at the snapshot, or with an L1 penalty the least subgradient."""
+    grad = _flat(state.full_grad)
+    return grad if l1 is None else least_subgradient(_flat(state.snapshot), grad, l1)
+
+
 @dataclasses.dataclass(frozen=True)
-class Auto:
-    """The fields after `inner_steps` are for `linear.fit` and for the ablation benchmark."""
+class Auto(Method[AutoState]):
+    """`linear.fit` and the ablation benchmark choose other parts."""
 
-    inner_steps: Any = None
-    memory: int = 10
-    scaled: bool = True
-    accelerated: bool = True
-    averaged: bool = True
-    stretched: bool = True
+    inner_steps: Lengths = None
+    memory: int = constants.MEMORY
+    preconditioner: preconditioners.Given = dataclasses.field(
+        default_factory=preconditioners.LearnedDiagonal
+    )
+    acceleration: Momentum = momentum.nesterov
+    outcome: Callable[[Descent], jax.Array] = momentum.tail_average
+    stretching: stretches.Stretch = stretches.adaptive
 
-    constraint = None
-
-    def init(self, params: Tree) -> AutoState:
+    def init(self, params: Tree, setup: Setup | None) -> AutoState:
         size, dtype = trees.size(params), trees.scalar_dtype(params)
         full = lambda value, *shape: jnp.full(shape, value, dtype)
-        own = size if self.scaled else 1  # entries of the scaling
-        epoch = initial_epoch(self.inner_steps)
+        steps = initial_epoch(self.inner_steps, setup)
         if self.inner_steps is None:
-            epoch = max(epoch // 2, min(epoch, _SHORTEST_LOOP))
+            steps = max(int(steps) // 2, min(int(steps), constants.SHORTEST_LOOP))
         return AutoState(
-            loop=new_loop("auto_svrg", params, epoch),
+            loop=new_loop("auto_svrg", params, steps),
             snapshot=trees.cast_like(trees.zeros(params), params),
             full_grad=trees.zeros(params),
             record=acceptance.new_record(dtype),
             pairs=secants.new_secants(self.memory, size, dtype),
-            scales=Scales(
-                full(0, own), full(0, own), full(1, own), full(0), full(0), full(0, size)
-            ),
+            scales=self.preconditioner.init(size, dtype),
             descent=momentum.new_descent(full(0, size)),
             rest=full(0, size),
             target=full(0, size),
@@ -105,113 +103,109 @@ class Auto:
             stretch=full(1),
         )
 
-    def review(self, state: AutoState, point: Point, context: Context) -> Verdict:
-        return self._weigh(state, point, context)[0]
+    def anchor(self, state: AutoState) -> Point:
+        return Point(state.snapshot, None, state.full_grad)
 
-    def _weigh(
-        self, state: AutoState, point: Point, context: Context
-    ) -> tuple[Verdict, acceptance.Record]:
-        verdict = plain_verdict(point, proximal_for(None, context.l1))
+    def review(self, state: AutoState, point: Point, l1: Tree) -> Review:
+        verdict = super().review(state, point, l1).verdict
         new, old = _flat(point.params), _flat(state.snapshot)
         predicted = trees.vdot(_flat(point.grad) + _flat(state.full_grad), new - old) / 2
-        if (l1 := _l1_weights(point.params, context)) is not None:
-            predicted += trees.vdot(l1, jnp.abs(new) - jnp.abs(old))
+        if (weights := _l1_weights(point.params, l1)) is not None:
+            predicted += trees.vdot(weights, jnp.abs(new) - jnp.abs(old))
         first, eps = state.loop.outer == 0, float(jnp.finfo(new.dtype).eps)
         if point.value is None:
             verdict = verdict._replace(value=jnp.where(first, 0, state.record.value + predicted))
         else:
             eps = max(eps, float(jnp.finfo(jnp.result_type(point.value)).eps))
-        return acceptance.weigh(state.record, verdict, predicted, eps, state.loop.outer)
+        return Review(*acceptance.weigh(state.record, verdict, predicted, eps, state.loop.outer))
 
-    def open(self, state: AutoState, point: Point, context: Context) -> tuple[Tree, AutoState]:
-        state = self._learn(state, point, context)
-        snapshot, grad = _flat(state.snapshot), _flat(state.full_grad)
-        l1 = _l1_weights(point.params, context)
-        slope = grad if l1 is None else least_subgradient(snapshot, grad, l1)
-        rest, pairs = secants.deflate(state.pairs, slope, _free(snapshot, l1))
-        scales, evaluations = self._measure(state, slope, context)
+    def open(
+        self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
+    ) -> tuple[Tree, AutoState]:
+        l1 = _l1_weights(point.params, context.l1)
+        state = self._accept_or_undo(state._replace(record=notes), point, l1, context)
+        state = self._deflate(state, l1)
+        state, evaluations = self._measure(state, l1, context)
+
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
+        loop = state.loop.restart(length).advance(evaluations)._replace(outer=state.loop.outer + 1)
+        smooth = state.rest
+        if l1 is not None:
+            smooth += _flat(state.full_grad) - _slope(state, l1)
         state = state._replace(
-            loop=state.loop.restart(length)
-            .advance(evaluations)
-            ._replace(outer=state.loop.outer + 1),
-            scales=scales,
-            descent=momentum.new_descent(snapshot),
-            target=self._metric(scales, context)(rest if l1 is None else rest + (grad - slope)),
-            pairs=pairs._replace(weights=state.trust * pairs.weights),
-            rest=rest,
+            loop=loop,
+            descent=momentum.new_descent(smooth),
+            target=self._metric(state, context)(smooth),
         )
-        nothing = jnp.zeros_like(snapshot)
-        return self._move(state, point.params, nothing, jnp.zeros((), snapshot.dtype), context)
+        no_change, no_work = jnp.zeros_like(smooth), jnp.zeros((), smooth.dtype)
+        return self._descend(state, point.params, no_change, no_work, context)
 
     def step(
         self, state: AutoState, params: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, AutoState]:
-        change, evaluations = gradient_change(grads, state.snapshot, context)
+        change, evaluations = context.gradient_change(grads, state.snapshot)
         change = _flat(change)
         work = trees.vdot(change, _flat(params) - _flat(state.snapshot))
-        state = state._replace(loop=state.loop.advance(evaluations))
-        if self.scaled:
-            seen = jnp.maximum(state.scales.seen, curvature.seen_curvature(change, work))
-            state = state._replace(scales=state.scales._replace(seen=seen))
-        return self._move(state, params, change, jnp.maximum(work, 0), context)
+        scales = self.preconditioner.observe(state.scales, change, work)
+        state = state._replace(loop=state.loop.advance(evaluations), scales=scales)
+        return self._descend(state, params, change, jnp.maximum(work, 0), context)
 
-    def _learn(self, state: AutoState, point: Point, context: Context) -> AutoState:
-        """Takes the point as the snapshot or not, and keeps its secant pair either way."""
-        verdict, record = self._weigh(state, point, context)
-        accepted, first = verdict.accepted, state.loop.outer == 0
-        old, old_grad = _flat(state.snapshot), _flat(state.full_grad)
-        s, y = _flat(point.params) - old, _flat(point.grad) - old_grad
-        if (l1 := _l1_weights(point.params, context)) is not None:
-            old_grad = least_subgradient(old, old_grad, l1)
+    def _metric(self, state: AutoState, context: Context) -> Metric:
+        return self.preconditioner.metric(state.scales, context.metric)
+
+    def _accept_or_undo(
+        self, state: AutoState, point: Point, l1: jax.Array | None, context: Context
+    ) -> AutoState:
+        """Step 1. Takes the point as the snapshot or not, and keeps its secant pair either way."""
+        accepted, first = state.loop.verdict.accepted, state.loop.outer == 0
+        s = _flat(point.params) - _flat(state.snapshot)
+        y = _flat(point.grad) - _flat(state.full_grad)
         bend = trees.vdot(s, y)
-        # The best multiple of the last step, had the loss been quadratic along it.
-        ideal = trees.divide(-trees.vdot(old_grad, s), bend, 1.0)
-        wild = ~accepted & ~(jnp.isfinite(bend) & (ideal > 1 / _WILD_CUT))
-        usable = ~first & ~wild & (bend > 0)
-        stretch = state.stretch * jnp.clip(ideal, 1 / 3, 3) ** _STRETCH_POWER
-        cut = state.trust / jnp.where(wild, _WILD_CUT, _TRUST_CUT)
-        renewed = jnp.asarray(self._metric(state.scales, context).renewed)
-        forget = ~accepted | renewed
+        # Of the last step, had the loss been quadratic along it.
+        best_multiple = trees.divide(-trees.vdot(_slope(state, l1), s), bend, 1.0)
+        overshot = ~accepted & ~(jnp.isfinite(bend) & (best_multiple > 1 / constants.OVERSHOOT))
+        usable = ~first & ~overshot & (bend > 0)
+        grown = jnp.minimum(state.trust * constants.TRUST_GROWTH, 1)
+        cut = state.trust / jnp.where(overshot, constants.OVERSHOOT, constants.TRUST_CUT)
+        renewed = jnp.asarray(self._metric(state, context).renewed)
         offered = (trees.cast_like(point.params, state.snapshot), point.grad)
         snapshot, full_grad = trees.where(accepted, offered, (state.snapshot, state.full_grad))
         return state._replace(
             snapshot=snapshot,
             full_grad=full_grad,
-            record=record,
-            pairs=secants.remember(state.pairs, s, y, usable & ~renewed, forget),
-            trust=jnp.where(accepted, jnp.minimum(state.trust * _TRUST_GROWTH, 1), cut),
-            stretch=jnp.where(
-                accepted & usable & self.stretched, jnp.clip(stretch, 1, _MAX_STRETCH), 1
-            ),
+            pairs=secants.remember(state.pairs, s, y, usable & ~renewed, ~accepted | renewed),
+            trust=jnp.where(accepted, grown, cut),
+            stretch=jnp.where(accepted & usable, self.stretching(state.stretch, best_multiple), 1),
         )
 
-    def _metric(self, scales: Scales, context: Context) -> Metric:
-        return Metric(scales.diagonal) if context.curvature is None else context.curvature
+    def _deflate(self, state: AutoState, l1: jax.Array | None) -> AutoState:
+        """Step 2. The first half of the two-loop recursion."""
+        free = _free(_flat(state.snapshot), l1)
+        rest, pairs = secants.deflate(state.pairs, _slope(state, l1), free)
+        return state._replace(rest=rest, pairs=pairs._replace(weights=state.trust * pairs.weights))
 
-    def _measure(self, state: AutoState, slope: jax.Array, context: Context) -> tuple[Scales, int]:
-        """The preconditioner and smoothness for the next loop, and the evaluations spent."""
-        scales, outer = state.scales, state.loop.outer
-        snapshot, unravel = trees.ravel(state.snapshot)
+    def _measure(
+        self, state: AutoState, l1: jax.Array | None, context: Context
+    ) -> tuple[AutoState, int]:
+        """Step 3. The metric and the smoothness for the next loop; and the evaluations spent."""
+        outer, (snapshot, unravel) = state.loop.outer, trees.ravel(state.snapshot)
         # A rejected loop may have been anywhere, so what it measured says nothing about here.
         accepted = state.loop.verdict.accepted
-        floor = momentum.noise_curvature(state.descent) / _STEP_GROWTH
-        floor = jnp.where(accepted & jnp.isfinite(floor), floor, scales.floor)
-        if self.scaled:
-            levels = curvature.track_scales(scales.levels, jnp.where(accepted, scales.seen, 0))
-            diagonal = curvature.scaling(levels)
-            floor *= jnp.min(diagonal / scales.diagonal, initial=1)
-            scales = scales._replace(levels=levels, diagonal=diagonal)
-        scales = scales._replace(floor=floor)
-        metric = self._metric(scales, context)
+        floor = momentum.noise_curvature(state.descent) / constants.STEP_GROWTH
+        floor = jnp.where(accepted & jnp.isfinite(floor), floor, state.scales.floor)
+        scales = self.preconditioner.renew(state.scales._replace(floor=floor), accepted)
+        metric = self.preconditioner.metric(scales, context.metric)
         if metric.matrix is not None:  # an inverse Hessian leaves nothing to measure
-            return scales._replace(smoothness=jnp.ones_like(scales.smoothness)), 0
+            return state._replace(scales=scales._replace(smoothness=jnp.ones_like(floor))), 0
 
         def gradient(move: jax.Array) -> jax.Array:
             at = trees.cast_like(unravel(snapshot + move), state.snapshot)
             return _flat(jax.grad(context.value_fn)(at))
 
-        base = 0.0 if context.centred else gradient(jnp.zeros_like(snapshot))
+        base, slope = (
+            0.0 if context.centred else gradient(jnp.zeros_like(snapshot)),
+            _slope(state, l1),
+        )
         # At first, the curvature at which one gradient step would use up the whole loss.
         size = metric.norm(slope)
         guess = trees.divide(size * size, state.record.magnitude, size)
@@ -226,52 +220,54 @@ class Auto:
             jnp.where(outer == 0, slope, scales.direction),
             signs.astype(snapshot.dtype) * jax.lax.rsqrt(scales.diagonal),
         )
-        seen = seen if self.scaled else scales.seen
-        scales = scales._replace(smoothness=smoothness, direction=direction, seen=seen)
-        return scales, 1 + curvature.POWER_STEPS + (not context.centred)
+        scales = scales._replace(smoothness=smoothness, direction=direction)
+        state = state._replace(scales=self.preconditioner.begin(scales, seen))
+        return state, 1 + constants.POWER_STEPS + (not context.centred)
 
-    def _move(
+    def _descend(
         self, state: AutoState, params: Tree, change: jax.Array, work: jax.Array, context: Context
     ) -> tuple[Tree, AutoState]:
+        """Step 4. One accelerated step; the last of a loop goes on to the next candidate."""
         loop, (snapshot, unravel) = state.loop, trees.ravel(state.snapshot)
-        l1 = _l1_weights(params, context)
+        l1 = _l1_weights(params, context.l1)
         descent, step_size = momentum.descend(
             state.descent,
             state.target,
             change,
             work,
             jnp.maximum(-trees.vdot(state.rest, state.descent.ahead), 0),
-            metric=self._metric(state.scales, context),
+            metric=self._metric(state, context),
             limit=trees.divide(state.trust, state.scales.smoothness),
             floor=state.scales.floor,
             trust=state.trust,
             step=loop.step,
             length=loop.length,
             shrink=None if l1 is None else (snapshot, l1),
-            momentum=self.accelerated,
+            momentum=self.acceleration,
         )
-
-        def finish(_: jax.Array) -> jax.Array:
-            move = state.stretch * (descent.mean if self.averaged else descent.ahead)
-            move = secants.complete(state.pairs, move, _free(snapshot, l1))
-            if l1 is None:
-                return move
-            # The last proximal step decides which coordinates are zero, and the others' signs.
-            same_side = (snapshot + move) * jnp.sign(snapshot + descent.position) > 0
-            return jnp.where(same_side | (l1 == 0), move, -snapshot)
-
-        move = (snapshot + lanes.when(loop.ended, finish, descent.ahead)) - _flat(params)
+        state = state._replace(descent=descent)
+        away = lanes.when(loop.ended, lambda _: self._complete(state, snapshot, l1), descent.ahead)
+        move = (snapshot + away) - _flat(params)
         # An update cannot bring parameters back from NaN, so the loop ends before one gets in.
         sound = jnp.isfinite(descent.noise + step_size)
         loop = loop._replace(
             length=jnp.where(sound, loop.length, loop.step),
             step_size=jnp.where(sound, step_size, loop.step_size),
         )
-        move = jnp.where(sound & jnp.isfinite(move), move, 0)
-        return unravel(move), state._replace(loop=loop, descent=descent)
+        return unravel(jnp.where(sound & jnp.isfinite(move), move, 0)), state._replace(loop=loop)
+
+    def _complete(self, state: AutoState, snapshot: jax.Array, l1: jax.Array | None) -> jax.Array:
+        """Step 5. The move from the snapshot to the candidate: the second half of the recursion."""
+        move = state.stretch * self.outcome(state.descent)
+        move = secants.complete(state.pairs, move, _free(snapshot, l1))
+        if l1 is None:
+            return move
+        # The last proximal step decides which coordinates are zero, and the others' signs.
+        same_side = (snapshot + move) * jnp.sign(snapshot + state.descent.position) > 0
+        return jnp.where(same_side | (l1 == 0), move, -snapshot)
 
 
-def auto_svrg(*, inner_steps: Any = None) -> optax.GradientTransformationExtraArgs:
+def auto_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformationExtraArgs:
     """The recommended method, and the default of `solve`. It has nothing to tune.
 
     An inner loop of SVRG with momentum sets its own step from the curvature and the noise that it

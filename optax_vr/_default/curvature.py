@@ -1,51 +1,13 @@
 """Curvature from differences of minibatch gradients: a diagonal scaling and a smoothness."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_vr._contract.metric import Metric
 from optax_vr._core import trees
-
-POWER_STEPS = 3
-_DEAD_ZONE = 4.0
-_MAX_RISE = 1e3
-
-
-class Metric(NamedTuple):
-    """A preconditioner P, close to the inverse Hessian up to a factor.
-
-    It sees a vector as a matrix with one row for each of its own, and treats the columns alike.
-    It is `matrix`, or else T diag(`diagonal`) T^T, where T takes `centre . v` from the last row:
-    that is diagonal scaling of a linear model with centred features and the intercept last.
-    """
-
-    diagonal: Any = None
-    centre: Any = None
-    matrix: Any = None
-    renewed: Any = False  # the curvature has changed so much that older secant pairs mislead
-
-    def __call__(self, grad: jax.Array) -> jax.Array:
-        if self.matrix is not None:
-            columns = grad.reshape(len(self.matrix), -1)
-            return jnp.matmul(self.matrix, columns, precision="highest").ravel()
-        if self.centre is not None:
-            grad = grad - jnp.outer(self.centre, grad[-(grad.size // self.centre.size) :]).ravel()
-        return self.uncentre(self.scale(grad))
-
-    def scale(self, vector: jax.Array) -> jax.Array:
-        return (self.diagonal[:, None] * vector.reshape(len(self.diagonal), -1)).ravel()
-
-    def uncentre(self, move: jax.Array) -> jax.Array:
-        if self.centre is None:
-            return move
-        columns = move.reshape(len(self.centre), -1)
-        last = jnp.arange(len(columns))[:, None] == len(columns) - 1
-        return jnp.where(last, columns - (self.centre @ columns)[None], columns).ravel()
-
-    def norm(self, grad: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.abs(trees.vdot(grad, self(grad))))
+from optax_vr._default.constants import DEAD_ZONE, MAX_RISE, POWER_STEPS
 
 
 def seen_curvature(change: jax.Array, work: jax.Array) -> jax.Array:
@@ -77,7 +39,7 @@ def scaling(levels: jax.Array) -> jax.Array:
     zone closes as the top level leaves it, which is the mark of columns in different units.
     """
     excess = levels - levels.mean()
-    zone = jnp.clip(2 * _DEAD_ZONE - excess.max(), 0, _DEAD_ZONE)
+    zone = jnp.clip(2 * DEAD_ZONE - excess.max(), 0, DEAD_ZONE)
     return jnp.exp(jnp.clip(excess, -zone, zone) - excess)
 
 
@@ -122,7 +84,7 @@ def smoothness(
         sound = jnp.isfinite(size) & (size > 0)
         measured = jnp.where(size == 0, estimate / 2, trees.divide(size, factor * length, estimate))
         # A far larger value, or an overflow, says that the difference went too far out to be local.
-        measured = jnp.where(measured < _MAX_RISE * estimate, measured, _MAX_RISE * estimate)
+        measured = jnp.where(measured < MAX_RISE * estimate, measured, MAX_RISE * estimate)
         direction = jnp.where(sound & (i > 0), response * trees.divide(1, size), direction)
         work = factor * trees.vdot(response, move)
         return (

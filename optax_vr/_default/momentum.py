@@ -1,16 +1,15 @@
 """An inner loop of accelerated steps whose size follows the noise that it measures."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_vr._contract.metric import Metric
 from optax_vr._core import trees
-from optax_vr._default.curvature import Metric
-
-# With an effective step of c times the measured inverse curvature, minibatch noise keeps about
-# c / 2 of the energy of the distance travelled. It must stay under 1; averaging removes most of it.
-_NOISE_SHARE = 1.5
+from optax_vr._core.types import Scalar
+from optax_vr._default.constants import NOISE_SHARE
 
 
 class Descent(NamedTuple):
@@ -31,7 +30,26 @@ def new_descent(like: jax.Array) -> Descent:
 
 def noise_curvature(descent: Descent) -> jax.Array:
     """The inverse of the effective step that the noise of a whole loop would have allowed."""
-    return trees.divide(descent.noise, _NOISE_SHARE * descent.work)
+    return trees.divide(descent.noise, NOISE_SHARE * descent.work)
+
+
+Momentum = Callable[[jax.Array, jax.Array], Scalar]  # from eta over the effective step, and t
+
+
+def nesterov(share: jax.Array, t: jax.Array) -> Scalar:
+    return jnp.minimum(1 - share, (t - 1) / (t + 2))
+
+
+def no_momentum(share: jax.Array, t: jax.Array) -> Scalar:
+    return 0
+
+
+def tail_average(descent: Descent) -> jax.Array:
+    return descent.mean
+
+
+def last_iterate(descent: Descent) -> jax.Array:
+    return descent.ahead
 
 
 def descend(
@@ -48,7 +66,7 @@ def descend(
     step: jax.Array,
     length: jax.Array,
     shrink: tuple[jax.Array, jax.Array] | None,
-    momentum: bool = True,
+    momentum: Momentum,
 ) -> tuple[Descent, jax.Array]:
     """One step of Nesterov's method along `grad + P change`, and its effective size.
 
@@ -59,13 +77,11 @@ def descend(
     scaled = metric(change)
     work, noise = descent.work + work, descent.noise + trees.vdot(change, scaled)
     gain = descent.gain + gain
-    allowed = trust * _NOISE_SHARE * jnp.minimum(work, gain)
+    allowed = trust * NOISE_SHARE * jnp.minimum(work, gain)
     effective = jnp.where(allowed > 0, trees.divide(allowed, noise, limit), limit)
     effective = jnp.minimum(effective, trees.divide(trust, floor, jnp.inf))
     eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
-    beta: Any = (
-        jnp.minimum(1 - trees.divide(eta, effective, 1.0), (t - 1) / (t + 2)) if momentum else 0
-    )
+    beta = momentum(trees.divide(eta, effective, 1.0), t)
     position = descent.ahead - eta * (grad + scaled)
     if shrink is not None:
         snapshot, weights = shrink

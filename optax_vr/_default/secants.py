@@ -4,12 +4,14 @@
 Hessian to the rest, and `complete` adds the pairs' own part of the step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_vr._core import trees
+from optax_vr._core.types import Flag
 
 
 class Secants(NamedTuple):
@@ -22,12 +24,12 @@ class Secants(NamedTuple):
     weights: jax.Array  # from `deflate`, by age
 
 
-def new_secants(memory: int, size: int, dtype: Any) -> Secants:
+def new_secants(memory: int, size: int, dtype: np.dtype) -> Secants:
     ring, whole = lambda: jnp.zeros((memory, size), dtype), lambda: jnp.zeros((), jnp.int32)
     return Secants(ring(), ring(), whole(), whole(), jnp.zeros(memory, dtype))
 
 
-def remember(pairs: Secants, s: jax.Array, y: jax.Array, usable: Any, forget: Any) -> Secants:
+def remember(pairs: Secants, s: jax.Array, y: jax.Array, usable: Flag, forget: Flag) -> Secants:
     """Adds a pair in place of the oldest, after forgetting all others if asked."""
     memory = pairs.s.shape[0]
     row = jax.lax.rem(pairs.newest + 1, jnp.int32(memory))
@@ -38,14 +40,14 @@ def remember(pairs: Secants, s: jax.Array, y: jax.Array, usable: Any, forget: An
     return Secants(put(pairs.s, s), put(pairs.y, y), row, held, pairs.weights)
 
 
-def _pair(pairs: Secants, age: jax.Array, free: Any) -> tuple[jax.Array, jax.Array]:
+def _pair(pairs: Secants, age: jax.Array, free: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     memory = pairs.s.shape[0]
     row = jax.lax.rem(pairs.newest + memory - age, jnp.int32(memory))
     s, y = (jax.lax.dynamic_index_in_dim(ring, row, keepdims=False) for ring in pairs[:2])
     return (s, y) if free is None else (jnp.where(free, s, 0), jnp.where(free, y, 0))
 
 
-def deflate(pairs: Secants, grad: jax.Array, free: Any) -> tuple[jax.Array, Secants]:
+def deflate(pairs: Secants, grad: jax.Array, free: jax.Array | None) -> tuple[jax.Array, Secants]:
     """The gradient left, and the pairs with their weights. `free` masks coordinates, or is None."""
 
     def remove(age: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -57,7 +59,7 @@ def deflate(pairs: Secants, grad: jax.Array, free: Any) -> tuple[jax.Array, Seca
     return rest, pairs._replace(weights=weights)
 
 
-def complete(pairs: Secants, move: jax.Array, free: Any) -> jax.Array:
+def complete(pairs: Secants, move: jax.Array, free: jax.Array | None) -> jax.Array:
     """The whole step, from the step that answers the gradient left by `deflate`."""
 
     def add(i: jax.Array, move: jax.Array) -> jax.Array:

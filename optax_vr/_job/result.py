@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from optax_vr._core import checks
+from optax_vr._core.types import Array, Tree
 
 RUNNING = -1  # the status of a run that has not stopped; no result has it
 
@@ -43,11 +44,11 @@ class History(NamedTuple):
       inner_steps: the updates of the loop that led here.
     """
 
-    loss: Any
-    grad_norm: Any
-    passes: Any
-    step_size: Any
-    inner_steps: Any
+    loss: Array
+    grad_norm: Array
+    passes: Array
+    step_size: Array
+    inner_steps: Array
 
 
 @jax.tree_util.register_dataclass
@@ -68,14 +69,14 @@ class Result:
       history: a `History`.
     """
 
-    params: Any
+    params: Tree
     status: Any
-    loss: Any
-    grad_norm: Any
-    outer_loops: Any
-    passes: Any
-    tol: Any
-    state: Any
+    loss: Array
+    grad_norm: Array
+    outer_loops: Array
+    passes: Array
+    tol: Array
+    state: Tree
     history: History
     _carry: Any  # where `resume` picks up
 
@@ -101,7 +102,7 @@ class Result:
         )
 
 
-def tally(statuses: Any) -> str:
+def tally(statuses: Array) -> str:
     codes, counts = np.unique(np.asarray(statuses), return_counts=True)
     return ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts))
 
@@ -128,7 +129,7 @@ class SweepResult(Result):
       step_sizes: the step sizes, in the order given.
     """
 
-    step_sizes: Any
+    step_sizes: Array
 
     def best(self) -> float:
         """The step size with the least median gradient norm over seeds.

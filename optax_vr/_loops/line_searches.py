@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.transformation import Context
+from optax_vr._contract.method import Context, Point
 from optax_vr._core import trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 
 _STATES = (optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState)
 
@@ -25,12 +25,12 @@ def trials(state: Tree) -> jax.Array:
     return jnp.asarray(sum(x.info.num_linesearch_steps for x in _states(state)), jnp.int32)
 
 
-def corrected(context: Context, snapshot: Tree, full_grad: Tree) -> Context:
+def corrected(context: Context, anchor: Point) -> Context:
     """Tilts the minibatch loss so that its gradient is the variance-reduced estimate.
 
     The plain minibatch loss need not fall along that estimate, and a search on it would stop short.
     """
-    value_fn = context.value_fn
+    value_fn, (snapshot, _, full_grad) = context.value_fn, anchor
     tilt = trees.sub(full_grad, jax.grad(value_fn)(snapshot))
 
     def tilted(params: Tree) -> jax.Array:

@@ -1,26 +1,20 @@
 """Scalar AdaGrad with a stochastic Armijo search."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import (
-    Loop,
-    Point,
-    Verdict,
-    check_inner_steps,
-    initial_epoch,
-    new_loop,
-)
-from optax_vr._contract.transformation import Context, transformation
+from optax_vr._contract.defaults import InnerSteps, Lengths, check_inner_steps, initial_epoch
+from optax_vr._contract.method import Context, Loop, Method, Point, Setup, new_loop
+from optax_vr._contract.transformation import transformation
 from optax_vr._core import checks, trees
-from optax_vr._core.trees import Tree
-from optax_vr._paper.parts.accumulators import Scalar
+from optax_vr._core.types import Scalar, Tree
+from optax_vr._paper.parts import accumulators
 from optax_vr._paper.parts.line_search import armijo
-from optax_vr._proximal.operators import Proximal, as_proximal, plain_verdict, proximal_for
+from optax_vr._proximal.operators import ProjectionLike, Proximal, as_proximal, proximal_for
 
 
 class AdaGradState(NamedTuple):
@@ -29,20 +23,27 @@ class AdaGradState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ArmijoAdaGrad:
-    first_step: Any
-    inner_steps: Any
-    constraint: Proximal | None
+class ArmijoAdaGrad(Method[AdaGradState]):
+    first_step: Scalar
+    inner_steps: Lengths
+    projection: Proximal | None
 
-    def init(self, params: Tree) -> AdaGradState:
-        loop = new_loop("adagrad", params, initial_epoch(self.inner_steps), uses_snapshots=False)
+    @property
+    def constraint(self) -> Proximal | None:
+        return self.projection
+
+    def init(self, params: Tree, setup: Setup | None) -> AdaGradState:
+        loop = new_loop(
+            "adagrad", params, initial_epoch(self.inner_steps, setup), uses_snapshots=False
+        )
         step_size = jnp.array(self.first_step, loop.step_size.dtype)
-        return AdaGradState(loop._replace(step_size=step_size), Scalar().init(params))
+        return AdaGradState(
+            loop._replace(step_size=step_size), accumulators.SquaredNorm().init(params)
+        )
 
-    def review(self, state: AdaGradState, point: Point, context: Context) -> Verdict:
-        return plain_verdict(point, proximal_for(self.constraint, context.l1))
-
-    def open(self, state: AdaGradState, point: Point, context: Context) -> tuple[Tree, Any]:
+    def open(
+        self, state: AdaGradState, point: Point, notes: Tree, context: Context
+    ) -> tuple[Tree, Tree]:
         return trees.zeros(point.params), state._replace(loop=state.loop.restart(state.loop.epoch))
 
     def step(
@@ -51,12 +52,16 @@ class ArmijoAdaGrad:
         loop, grads = state.loop, trees.widen(grads)
         growth = jnp.exp2(1 / loop.epoch.astype(loop.step_size.dtype))
         eta, evaluations = armijo(context, params, grads, loop.step_size, growth)
-        total = Scalar().add(state.accumulator, grads)
-        move = Scalar().move(total, params, grads, eta, proximal_for(self.constraint, context.l1))
+        total = accumulators.SquaredNorm().add(state.accumulator, grads)
+        move = accumulators.SquaredNorm().move(
+            total, params, grads, eta, proximal_for(self.constraint, context.l1)
+        )
         return move, AdaGradState(loop.advance(1 + evaluations)._replace(step_size=eta), total)
 
 
-def adagrad_parts(first_step: Any, inner_steps: Any, projection: Any) -> ArmijoAdaGrad:
+def adagrad_parts(
+    first_step: Scalar, inner_steps: InnerSteps, projection: ProjectionLike
+) -> ArmijoAdaGrad:
     if callable(inner_steps):
         raise TypeError("inner_steps is the length of an epoch here; pass a number, not a rule")
     first_step = checks.non_negative("first_step", first_step)
@@ -64,7 +69,7 @@ def adagrad_parts(first_step: Any, inner_steps: Any, projection: Any) -> ArmijoA
 
 
 def armijo_adagrad(
-    first_step: float = 1000.0, *, inner_steps: Any = None, projection: Any = None
+    first_step: float = 1000.0, *, inner_steps: InnerSteps = None, projection: ProjectionLike = None
 ) -> optax.GradientTransformationExtraArgs:
     """Scalar AdaGrad with a stochastic line search: the first phase of `hybrid_adasvrg`, alone.
 

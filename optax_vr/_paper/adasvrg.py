@@ -1,16 +1,15 @@
 """AdaSVRG: AdaGrad in the inner loop of SVRG."""
 
-from typing import Any
-
 import optax
 
-from optax_vr._contract.method import check_inner_steps
+from optax_vr._contract.defaults import InnerSteps, check_inner_steps
 from optax_vr._contract.transformation import transformation
 from optax_vr._core import checks
+from optax_vr._core.types import Key, Scalar
 from optax_vr._paper.parts import accumulators, snapshots, step_sizes
 from optax_vr._paper.parts.composition import Composition
-from optax_vr._paper.parts.termination import Adaptive, Fixed
-from optax_vr._proximal.operators import as_proximal
+from optax_vr._paper.parts.termination import Adaptive, Fixed, Termination
+from optax_vr._proximal.operators import ProjectionLike, as_proximal
 
 MAX_FULL_SIZE = 2048
 
@@ -18,14 +17,14 @@ MAX_FULL_SIZE = 2048
 def adasvrg(
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
-    inner_steps: Any = None,
+    inner_steps: InnerSteps = None,
     variant: str = "scalar",
     termination: str = "fixed",
     threshold: float = 0.5,
     delta: float = 1e-8,
     snapshot: str = "last",
-    projection: Any = None,
-    key: Any = None,
+    projection: ProjectionLike = None,
+    key: Key | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaSVRG, Algorithms 1 and 3 of "SVRG meets AdaGrad" (Dubois-Taine et al.).
 
@@ -73,28 +72,31 @@ def adasvrg(
 
 
 def adasvrg_parts(
-    learning_rate: Any,
+    learning_rate: optax.ScalarOrSchedule | None,
     *,
-    inner_steps: Any,
+    inner_steps: InnerSteps,
     variant: str = "scalar",
     termination: str = "fixed",
-    threshold: Any = 0.5,
-    delta: Any = 1e-8,
+    threshold: Scalar = 0.5,
+    delta: Scalar = 1e-8,
     snapshot: str = "last",
-    projection: Any,
-    key: Any,
+    projection: ProjectionLike,
+    key: Key | None,
 ) -> Composition:
     delta = checks.non_negative("delta", delta)
-    variants: dict[str, Any] = {
-        "scalar": accumulators.Scalar(),
+    variants: dict[str, accumulators.AdaGrad] = {
+        "scalar": accumulators.SquaredNorm(),
         "diagonal": accumulators.Diagonal(delta),
         "full": accumulators.Full(delta, MAX_FULL_SIZE),
     }
-    endings: dict[str, Any] = {
+    endings: dict[str, Termination] = {
         "fixed": Fixed(),
         "adaptive": Adaptive(checks.non_negative("threshold", threshold)),
     }
-    rules: dict[str, Any] = {"last": snapshots.Last(), "average": snapshots.Average()}
+    rules: dict[str, snapshots.SnapshotRule] = {
+        "last": snapshots.Last(),
+        "average": snapshots.Average(),
+    }
     checks.option("variant", variant, variants)
     checks.option("termination", termination, endings)
     checks.option("snapshot", snapshot, rules)
@@ -103,11 +105,11 @@ def adasvrg_parts(
     return Composition(
         "adasvrg",
         check_inner_steps(inner_steps),
-        step_sizes.Heuristic(key)
+        step_sizes.Heuristic(key, variants[variant])
         if learning_rate is None
         else step_sizes.Given(step_sizes.check_learning_rate(learning_rate)),
         accumulator=variants[variant],
         ending=endings[termination],
         snapshot=rules[snapshot],
-        constraint=as_proximal(projection, variant),
+        projection=as_proximal(projection, variant),
     )

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import Loop, Point, Verdict, initial_epoch, new_loop
-from optax_vr._contract.transformation import Context, Phase, transformation
+from optax_vr._contract.defaults import InnerSteps, initial_epoch
+from optax_vr._contract.method import Context, Loop, Method, Phase, Point, Review, Setup, new_loop
+from optax_vr._contract.transformation import Update, transformation
 from optax_vr._core import checks, lanes, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Key, Scalar, Tree
 from optax_vr._paper.adagrad import AdaGradState, ArmijoAdaGrad, adagrad_parts
 from optax_vr._paper.adasvrg import adasvrg_parts
 from optax_vr._paper.parts.composition import Composition, SVRGState
 from optax_vr._paper.parts.termination import RatioState, new_ratio, ratio_test
-from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.operators import ProjectionLike, Proximal
 
 # Every even step of this many epochs is tested. Later tests are as exact, but sparser.
 _DENSE_TEST_EPOCHS = 100
@@ -40,18 +41,18 @@ class HybridState(NamedTuple):
 
 
 def _in_phase(
-    name: str, state: HybridState, call: Callable[[Any], Any]
+    name: str, state: HybridState, call: Callable[[Tree], Update]
 ) -> tuple[Tree, HybridState]:
     move, inner = call(getattr(state, name)._replace(loop=state.loop))
     return move, state._replace(loop=inner.loop, **{name: inner._replace(loop=None)})
 
 
 @dataclasses.dataclass(frozen=True)
-class Hybrid:
+class Hybrid(Method[HybridState]):
     adagrad: ArmijoAdaGrad
     adasvrg: Composition
-    threshold: Any
-    switch_at: Any
+    threshold: Scalar
+    switch_at: Scalar | None
 
     @property
     def constraint(self) -> Proximal | None:
@@ -61,10 +62,10 @@ class Hybrid:
     def probes(self) -> bool:
         return self.adasvrg.probes
 
-    def init(self, params: Tree) -> HybridState:
-        epoch = initial_epoch(self.adagrad.inner_steps)
-        first: Any = self.adagrad.init(params)
-        second: Any = self.adasvrg.init(params)
+    def init(self, params: Tree, setup: Setup | None) -> HybridState:
+        epoch = initial_epoch(self.adagrad.inner_steps, setup)
+        first: Any = self.adagrad.init(params, setup)
+        second: Any = self.adasvrg.init(params, setup)
         at_once = False if self.switch_at is None else self.switch_at <= 0
         loop = new_loop("hybrid_adasvrg", params, epoch, uses_snapshots=at_once)
         return HybridState(
@@ -75,14 +76,19 @@ class Hybrid:
             second._replace(loop=None),
         )
 
-    def review(self, state: HybridState, point: Point, context: Context) -> Verdict:
-        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, context)
+    def review(self, state: HybridState, point: Point, l1: Tree) -> Review:
+        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, l1)
 
-    def open(self, state: HybridState, point: Point, context: Context) -> tuple[Tree, HybridState]:
+    def in_first_phase(self, state: HybridState) -> jax.Array:
+        return ~state.switched
+
+    def open(
+        self, state: HybridState, point: Point, notes: Tree, context: Context
+    ) -> tuple[Tree, HybridState]:
         return trees.where(
             state.switched,
-            _in_phase("adasvrg", state, lambda s: self.adasvrg.open(s, point, context)),
-            _in_phase("adagrad", state, lambda s: self.adagrad.open(s, point, context)),
+            _in_phase("adasvrg", state, lambda s: self.adasvrg.open(s, point, notes, context)),
+            _in_phase("adagrad", state, lambda s: self.adagrad.open(s, point, notes, context)),
         )
 
     def step(
@@ -101,7 +107,7 @@ class Hybrid:
 
         carry = (trees.zeros(params), state)
         if context.phase is not None:
-            return first(carry) if context.phase is Phase.EARLY_STEP else second(carry)
+            return first(carry) if context.phase is Phase.FIRST else second(carry)
         return lanes.when(~state.switched, first, lanes.when(state.switched, second, carry))
 
     def _watch(self, state: HybridState) -> HybridState:
@@ -121,13 +127,13 @@ class Hybrid:
 def hybrid_adasvrg(
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
-    inner_steps: Any = None,
+    inner_steps: InnerSteps = None,
     threshold: float = 0.5,
-    switch_at: Any = None,
+    switch_at: Scalar | None = None,
     first_step: float = 1000.0,
     termination: str = "adaptive",
-    projection: Any = None,
-    key: Any = None,
+    projection: ProjectionLike = None,
+    key: Key | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Hybrid AdaGrad-AdaSVRG, Algorithm 4 of "SVRG meets AdaGrad".
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,10 @@ import optax
 
 from optax_vr._contract.transformation import transformation
 from optax_vr._core import checks
+from optax_vr._core.types import Key
 from optax_vr._paper.adasvrg import adasvrg_parts
 from optax_vr._paper.parts.snapshots import Stages
+from optax_vr._proximal.operators import ProjectionLike
 
 
 def multistage_adasvrg(
@@ -22,8 +23,8 @@ def multistage_adasvrg(
     variant: str = "scalar",
     delta: float = 1e-8,
     snapshot: str = "average",
-    projection: Any = None,
-    key: Any = None,
+    projection: ProjectionLike = None,
+    key: Key | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Multi-stage AdaSVRG, Algorithm 2 of "SVRG meets AdaGrad".
 

@@ -4,30 +4,31 @@ from typing import Any
 
 import optax
 
-from optax_vr._contract.method import check_inner_steps
+from optax_vr._contract.defaults import InnerSteps, check_inner_steps
 from optax_vr._contract.transformation import transformation
+from optax_vr._core.types import Key
 from optax_vr._paper.parts.composition import Composition
 from optax_vr._paper.parts.estimators import moving_anchor
 from optax_vr._paper.parts.step_sizes import BarzilaiBorwein, Given, check_learning_rate
 from optax_vr._paper.parts.termination import Geometric
-from optax_vr._proximal.operators import as_proximal
+from optax_vr._proximal.operators import ProjectionLike, as_proximal
 
 
 def _baseline(
     name: str,
-    learning_rate: Any,
-    inner_steps: Any,
-    projection: Any,
-    rule: Any = Given,
+    learning_rate: optax.ScalarOrSchedule,
+    inner_steps: InnerSteps,
+    projection: ProjectionLike,
+    rule: type[Given] = Given,
     **parts: Any,
 ) -> optax.GradientTransformationExtraArgs:
     step_size, constraint = rule(check_learning_rate(learning_rate)), as_proximal(projection)
     return transformation(
-        Composition(name, check_inner_steps(inner_steps), step_size, constraint=constraint, **parts)
+        Composition(name, check_inner_steps(inner_steps), step_size, projection=constraint, **parts)
     )
 
 
-def scale_by_svrg(*, inner_steps: Any = None) -> optax.GradientTransformationExtraArgs:
+def scale_by_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformationExtraArgs:
     """Replaces a minibatch gradient with SVRG's estimate. Put it first in a chain.
 
     The estimate is grad f_B(x) - grad f_B(w) + grad f(w), for the latest snapshot w.
@@ -46,7 +47,10 @@ def scale_by_svrg(*, inner_steps: Any = None) -> optax.GradientTransformationExt
 
 
 def svrg(
-    learning_rate: optax.ScalarOrSchedule, *, inner_steps: Any = None, projection: Any = None
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    inner_steps: InnerSteps = None,
+    projection: ProjectionLike = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG (Johnson and Zhang, 2013): x = x - eta (grad f_B(x) - grad f_B(w) + grad f(w)).
 
@@ -66,9 +70,9 @@ def svrg(
 def loopless_svrg(
     learning_rate: optax.ScalarOrSchedule,
     *,
-    inner_steps: Any = None,
-    projection: Any = None,
-    key: Any = None,
+    inner_steps: InnerSteps = None,
+    projection: ProjectionLike = None,
+    key: Key | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Loopless SVRG (Kovalev et al., 2020): a snapshot with probability 1 / inner_steps a step.
 
@@ -79,17 +83,23 @@ def loopless_svrg(
 
 
 def sarah(
-    learning_rate: optax.ScalarOrSchedule, *, inner_steps: Any = None, projection: Any = None
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    inner_steps: InnerSteps = None,
+    projection: ProjectionLike = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SARAH (Nguyen et al., 2017): g_t = grad f_B(x_t) - grad f_B(x_{t-1}) + g_{t-1}.
 
     The arguments are those of `svrg`.
     """
-    return _baseline("sarah", learning_rate, inner_steps, projection, anchor=moving_anchor)
+    return _baseline("sarah", learning_rate, inner_steps, projection, estimator=moving_anchor)
 
 
 def svrg_bb(
-    learning_rate: optax.ScalarOrSchedule, *, inner_steps: Any = None, projection: Any = None
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    inner_steps: InnerSteps = None,
+    projection: ProjectionLike = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG with the Barzilai-Borwein step size (Tan et al., 2016).
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_vr._contract.method import Point, Verdict, accepting
 from optax_vr._core import checks, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Scalar, Tree
 from optax_vr._core.user_functions import UserFunction, of_params
 from optax_vr._proximal.quadratics import ball_shrinkage, box_minimiser
 
@@ -22,17 +21,17 @@ class Proximal:
 
     separable = False  # whether h is a sum over entries
 
-    def euclidean(self, y: Tree, step: Any) -> Tree:
+    def euclidean(self, y: Tree, step: Scalar) -> Tree:
         raise NotImplementedError
 
-    def diagonal(self, y: Tree, step: Any, metric: Tree) -> Tree:
+    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
         raise NotImplementedError
 
     def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
         """For A = basis diag(roots) basis^T."""
         raise NotImplementedError
 
-    def value(self, params: Tree) -> Any:
+    def value(self, params: Tree) -> Scalar:
         return 0.0
 
     def slope(self, params: Tree, grad: Tree) -> Tree:
@@ -55,7 +54,7 @@ class Proximal:
         """The Euclidean proximal point, with a step for each entry."""
         return self.euclidean(y, 0.0)  # a projection does not depend on the step
 
-    def mapping(self, params: Tree, grad: Tree, step: Any) -> Tree:
+    def mapping(self, params: Tree, grad: Tree, step: Scalar) -> Tree:
         """The gradient mapping, written so that it is exactly `grad` where nothing binds."""
         free = trees.sub(params, trees.scale(step, grad))
         return trees.add(grad, trees.scale(1 / step, trees.sub(free, self.euclidean(free, step))))
@@ -65,13 +64,16 @@ class Proximal:
         return self.mapping(params, grad, 1.0)
 
 
+ProjectionLike = Proximal | Callable[[Tree], Tree] | None  # the argument `projection`
+
+
 @dataclasses.dataclass(frozen=True)
 class Projection(Proximal):
     """Any Euclidean projection."""
 
     project: Callable[[Tree], Tree]
 
-    def euclidean(self, y: Tree, step: Any) -> Tree:
+    def euclidean(self, y: Tree, step: Scalar) -> Tree:
         return trees.cast_like(self.project(y), y)
 
 
@@ -82,10 +84,10 @@ class Box(Proximal):
 
     separable = True
 
-    def euclidean(self, y: Tree, step: Any) -> Tree:
+    def euclidean(self, y: Tree, step: Scalar) -> Tree:
         return optax.projections.projection_box(y, *self._bounds(y))
 
-    def diagonal(self, y: Tree, step: Any, metric: Tree) -> Tree:
+    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
         return self.euclidean(y, step)  # the problem splits by coordinate
 
     def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
@@ -99,14 +101,14 @@ class Box(Proximal):
 
 @dataclasses.dataclass(frozen=True)
 class Ball(Proximal):
-    radius: Any
+    radius: Scalar
 
-    def euclidean(self, y: Tree, step: Any) -> Tree:
+    def euclidean(self, y: Tree, step: Scalar) -> Tree:
         length = trees.norm(y)
         shrinkage = trees.divide(jnp.asarray(self.radius, length.dtype), length, 1.0)
         return trees.scale(jnp.minimum(shrinkage, 1), y)
 
-    def diagonal(self, y: Tree, step: Any, metric: Tree) -> Tree:
+    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
         vector, unravel = trees.ravel(y)
         return unravel(ball_shrinkage(trees.ravel(metric)[0], vector, self.radius))
 
@@ -130,10 +132,10 @@ class L1(Proximal):
 
     separable = True
 
-    def euclidean(self, y: Tree, step: Any) -> Tree:
+    def euclidean(self, y: Tree, step: Scalar) -> Tree:
         return jax.tree.map(soft_threshold, y, self._amounts(y, step))
 
-    def diagonal(self, y: Tree, step: Any, metric: Tree) -> Tree:
+    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
         return jax.tree.map(
             soft_threshold, y, jax.tree.map(jnp.divide, self._amounts(y, step), metric)
         )
@@ -154,7 +156,7 @@ class L1(Proximal):
         amounts = jax.tree.map(jnp.multiply, self._amounts(y, 1.0), steps)
         return jax.tree.map(soft_threshold, y, amounts)
 
-    def _amounts(self, like: Tree, step: Any) -> Tree:
+    def _amounts(self, like: Tree, step: Scalar) -> Tree:
         return trees.scale(step, trees.broadcast(self.weights, like))
 
 
@@ -183,7 +185,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Proximal:
     return Box(lower, upper)
 
 
-def ball(radius: Any = 1.0) -> Proximal:
+def ball(radius: Scalar = 1.0) -> Proximal:
     """The constraint `|params| <= radius` on the Euclidean norm of all leaves together.
 
     Pass it as `projection`. It is projected on exactly in the norm of every AdaGrad variant.
@@ -197,7 +199,7 @@ def ball(radius: Any = 1.0) -> Proximal:
     return Ball(checks.non_negative("radius", radius))
 
 
-_EXACT: dict[Any, Any] = {
+_EXACT: dict[object, Any] = {
     optax.projections.projection_box: box,
     optax.projections.projection_non_negative: lambda: box(0.0),
     optax.projections.projection_hypercube: lambda scale=1: box(0.0, scale),
@@ -206,7 +208,7 @@ _EXACT: dict[Any, Any] = {
 }
 
 
-def as_proximal(projection: Any, variant: str = "scalar") -> Proximal | None:
+def as_proximal(projection: ProjectionLike, variant: str = "scalar") -> Proximal | None:
     """Reads the argument `projection`, and refuses one that is not exact in the variant's norm."""
     if projection is None or isinstance(projection, Proximal):
         return projection
@@ -233,12 +235,3 @@ def proximal_for(constraint: Proximal | None, l1: Tree) -> Proximal | None:
     if constraint is not None:
         raise ValueError("l1 and projection cannot be combined; give one of them")
     return L1(l1)
-
-
-def plain_verdict(point: Point, prox: Proximal | None) -> Verdict:
-    """The verdict of a method that takes every point it is offered."""
-    value = jnp.asarray(0 if point.value is None else point.value, trees.scalar_dtype(point.params))
-    grad = point.grad
-    if prox is not None:
-        value, grad = value + prox.value(point.params), prox.residual(point.params, grad)
-    return accepting(value, trees.norm(grad))

@@ -1,14 +1,13 @@
 """Exact minimisers of |x - y|_A^2 over a ball and over a box."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from optax_vr._core import trees
+from optax_vr._core.types import Scalar, Tree
 
 
-def ball_shrinkage(metric: jax.Array, y: jax.Array, radius: Any) -> jax.Array:
+def ball_shrinkage(metric: jax.Array, y: jax.Array, radius: Scalar) -> jax.Array:
     """For A = diag(metric): x = A y / (A + shift), with the least shift that brings x inside.
 
     1 / |x(shift)| is concave and increasing, so Newton's method on it climbs from zero to the root
@@ -37,7 +36,7 @@ def box_minimiser(metric: jax.Array, y: jax.Array, lower: jax.Array, upper: jax.
     size = y.shape[0]
     index = jnp.arange(size)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(carry: Tree) -> Tree:
         x, fixed, _, rounds = carry
         system = jnp.where(fixed[:, None] | fixed[None, :], jnp.eye(size, dtype=y.dtype), metric)
         move = -jnp.linalg.solve(system, jnp.where(fixed, 0, metric @ (x - y)))

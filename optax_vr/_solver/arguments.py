@@ -1,23 +1,29 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.sharding import Mesh
 
 from optax_vr._core import checks, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Loss, Scalar, Tree
 from optax_vr._data import rows, sharding
 from optax_vr._data.objective import Objective, choose_batch_size
 from optax_vr._data.sampling import SAMPLINGS
+from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job
 from optax_vr._job.optimizers import optimizer_for
 from optax_vr._job.recipes import Recipe, recipe_of
 
 
 def in_memory(
-    loss: Any, data: Tree, batch_size: Any, sampling: str, mesh: Any = None, chunk_size: Any = None
+    loss: Loss,
+    data: Tree,
+    batch_size: int | None,
+    sampling: str,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
 ) -> Objective:
     data = rows.checked(data)
     n, shards = rows.count(data), None
@@ -30,7 +36,7 @@ def in_memory(
     return Objective(loss, data, n, batch_size, sampling, shards, chunk_size)
 
 
-def check_problem(loss: Any, params: Tree, sampling: str) -> None:
+def check_problem(loss: Loss, params: Tree, sampling: str) -> None:
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, batch), got {loss!r}")
     checks.option("sampling", sampling, SAMPLINGS)
@@ -39,15 +45,15 @@ def check_problem(loss: Any, params: Tree, sampling: str) -> None:
         raise ValueError("params holds no numbers; there is nothing to fit")
 
 
-def check_tolerance(tol: Any) -> Any:
+def check_tolerance(tol: Scalar | None) -> Scalar | None:
     return None if tol is None else checks.non_negative("tol", tol)
 
 
 def make_job(
     objective: Objective,
     params: Tree,
-    method: Any,
-    max_outer: Any,
+    method: optax.GradientTransformation | Factory,
+    max_outer: int,
     output: str = "last",
     l1: Tree = None,
     *,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from optax_vr._job.job import Carry
+from optax_vr._job.carry import Carry
 from optax_vr._job.result import RUNNING
 from optax_vr._loops.outer import Held, Pause
 from optax_vr._stopping.rule import Answer, Question
@@ -54,7 +54,7 @@ def drive(
     while True:
         began = time.perf_counter()
         carry = advance(
-            carry, np.int32(min(int(np.asarray(carry.tick).max()) + loops, int(UNBOUNDED)))
+            carry, np.int32(min(int(np.asarray(carry.loops_opened).max()) + loops, int(UNBOUNDED)))
         )
         running = np.any(np.asarray(carry.status) == RUNNING)
         seconds = max(time.perf_counter() - began, 1e-6)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from optax_vr._core import checks
-from optax_vr._job.job import Carry
+from optax_vr._job.carry import Carry
 
 
 @contextlib.contextmanager

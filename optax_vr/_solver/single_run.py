@@ -4,62 +4,85 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import PartitionSpec as P
 
+from optax_vr._compiling import skeletons
 from optax_vr._compiling.programs import Program
 from optax_vr._core import checks, random
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Count, Key, Path, Scalar, Tree
 from optax_vr._data import sharding
-from optax_vr._job.job import Carry, Job
+from optax_vr._data.streamed import Source
+from optax_vr._job.carry import Carry
+from optax_vr._job.job import Job
 from optax_vr._job.result import Result
 from optax_vr._loops import outer
-from optax_vr._loops.judging import finish
+from optax_vr._loops.finish import finish
 from optax_vr._loops.outer import Held
 from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.streaming import Stream
 from optax_vr._stopping.rule import Answer, answer_on_host
 from optax_vr._storage.checkpoints import Checkpoints
-from optax_vr._storage.resume import entries, restored
+from optax_vr._storage.names import saved_run
+from optax_vr._storage.resume import restored
 
 
-def _partition(memo: Any) -> Any:
-    shared: Any = P()
-    return Carry(*[shared] * len(Carry._fields))._replace(memo=memo), shared
+def _per_device(
+    function: Callable[..., Tree], job: Job, specs: Tree, out: Tree, *args: Tree
+) -> Tree:
+    """`function(job, *args)` with each device seeing its own rows, if they are sharded."""
+    if (shards := job.objective.shards) is None:
+        return function(job, *args)
+    # Every array is passed, none closed over: `shard_map` cannot close over those of its mesh.
+    rest = skeletons.split(job.with_data(None))
+
+    def local(data: Tree, numbers: Tree, args: Tree) -> Tree:
+        return function(rest.skeleton.join(numbers).with_data(data), *args)
+
+    specs = (P(shards.mesh.axis_names), P(), specs)
+    return sharding.mapped(local, shards.mesh, specs, out, job.objective.data, rest.numbers, args)
 
 
-def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Any) -> Held:
-    return sharding.per_device(outer.begin, job, None, (params, key, tol), _partition)
+def _held_specs(job: Job) -> Tree:
+    """All of a run is on every device, but for what the objective keeps by row."""
+    shared: Tree = P()
+    by_row = job.objective.shards and P(job.objective.shards.mesh.axis_names)
+    cache = job.objective.cache_partition(by_row, shared)
+    return Carry(*[shared] * len(Carry._fields))._replace(cache=cache), shared
 
 
-def _advance(job: Job, held: Held, until: Any, found: Answer | None) -> Held:
-    def advance(job: Job, held: Held, until: Any, found: Answer) -> Held:
+def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Scalar | None) -> Held:
+    return _per_device(outer.begin, job, P(), _held_specs(job), params, key, tol)
+
+
+def _advance(job: Job, held: Held, until: Count, found: Answer | None) -> Held:
+    def advance(job: Job, held: Held, until: Count, found: Answer) -> Held:
         return outer.advance_or_pause(job, held, until, held[0].key, found)
 
-    return sharding.per_device(advance, job, held, (until, found), _partition)
+    specs = _held_specs(job)
+    return _per_device(advance, job, (specs, P(), P()), specs, held, until, found)
 
 
 @dataclasses.dataclass(frozen=True)
 class _OnDevices:
-    probe: Callable[..., Any]
+    probe: Callable[..., Tree]
 
-    def __call__(self, job: Job, _: None, *args: Any) -> Any:
-        return sharding.per_device(self.probe, job, None, args, lambda _: P())
+    def __call__(self, job: Job, total: None, *args: Tree) -> Tree:
+        return _per_device(self.probe, job, P(), P(), total, *args)
 
 
 def run(
     job: Job,
     params: Tree,
-    key: Any,
-    tol: Any,
+    key: Key | None,
+    tol: Scalar | None,
     *,
     progress: bool | str = False,
-    source: Any = None,
+    source: Source | None = None,
     resume: Result | None = None,
-    checkpoint: Any = None,
+    checkpoint: Path | None = None,
     every: int | None = None,
 ) -> Result:
     job = dataclasses.replace(job, default_tol=tol is None)
@@ -71,9 +94,7 @@ def run(
             "streamed data and checkpoints need the host; call solve outside jit and vmap"
         )
     if resume is not None:
-        carry = restored(
-            carry, entries(resume._carry), resume._carry.recipe, "this result", tol is not None
-        )
+        carry = restored(carry, saved_run(resume._carry), "this result", tol is not None)
     if traced:
         return finish(program(_advance, (carry, None), UNBOUNDED, None)[0])
     call = lambda probe, *args: program(_OnDevices(probe), None, *args)
@@ -82,7 +103,7 @@ def run(
     if source is not None:
         advance = Stream(program, job, source).advance
     with contextlib.ExitStack() as stack:
-        watchers: list[Any] = []
+        watchers: list[Callable[[Carry], None]] = []
         if checkpoint is not None:
             folder = stack.enter_context(contextlib.closing(Checkpoints(checkpoint)))
             if (saved := folder.load()) is not None:
@@ -90,7 +111,7 @@ def run(
                     raise ValueError(
                         f"give resume or a folder with a checkpoint ({checkpoint}), not both"
                     )
-                carry = restored(carry, *saved, str(folder.folder), tol is not None)
+                carry = restored(carry, saved, str(folder.folder), tol is not None)
             watchers.append(folder.save)
         if progress:
             watchers.append(stack.enter_context(progress_bar(job.max_outer, progress)))

@@ -1,33 +1,29 @@
 """Minimises a finite sum."""
 
-import os
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import optax
 
 from optax_vr._core import checks
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Key, Loss, Path, Scalar, TableLike, Tree
 from optax_vr._data import rows, sharding, sources
 from optax_vr._data.objective import Objective
+from optax_vr._data.streamed import Source, streamed
 from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import Result
 from optax_vr._solver import arguments
 from optax_vr._solver.single_run import run
-from optax_vr._solver.streaming import streamed
 
 
 def solve(
-    loss: Callable[[Tree, Tree], jax.Array],
+    loss: Loss,
     params: Tree,
-    data: Any,
+    data: TableLike,
     method: optax.GradientTransformation | None = None,
     *,
     batch_size: int | None = None,
     max_outer: int = 200,
-    tol: Any = None,
-    key: Any = None,
+    tol: Scalar | None = None,
+    key: Key | None = None,
     sampling: str = "shuffle",
     output: str = "last",
     l1: Tree = None,
@@ -35,7 +31,7 @@ def solve(
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     resume: Result | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Path | None = None,
     checkpoint_every: int = 1,
 ) -> Result:
     """Minimises the mean of a loss over the rows of `data`, in compiled loops.
@@ -88,7 +84,7 @@ def solve(
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     if resume is not None and getattr(resume, "_carry", None) is None:
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
-    source: Any = None
+    source: Source | None = None
     data = rows.with_dicts(data)
     if sources.is_source(data):
         if mesh is not None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import checks
+from optax_vr._core.types import Array
 
 
 class Tiling(NamedTuple):
@@ -20,7 +21,7 @@ class Tiling(NamedTuple):
     seed_index: np.ndarray  # [round, group]
     place: np.ndarray  # [step size, seed]: where that run lies among all lanes of all rounds
 
-    def gather(self, *rounds: Any) -> Any:
+    def gather(self, *rounds: Any) -> Array:
         """One leaf with axes (step size, seed), from that leaf of every round."""
         keys = jnp.issubdtype(rounds[0].dtype, jax.dtypes.prng_key)
         xp: Any = jnp if keys or checks.is_traced(rounds) else np
@@ -47,7 +48,7 @@ def tile(steps: int, seeds: int, devices: int, max_lanes: int) -> Tiling:
     return Tiling(step_index, seed, np.arange(steps)[:, None] + parts * width * np.arange(seeds))
 
 
-def memory_budget(device: Any, devices: int) -> int:
+def memory_budget(device: jax.Device, devices: int) -> int:
     """Half of an accelerator's memory, or a share of a quarter of the host's."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit // 2

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from optax_vr._core.types import Array
 from optax_vr._stopping import local_model, probes
-from optax_vr._stopping.local_model import Array, Model, Site
+from optax_vr._stopping.local_model import Model, Site
 from optax_vr._stopping.tolerances import Tolerances
 
 _MOST_STEPS = 20

@@ -10,14 +10,13 @@ compiling, and in JAX under a transformation.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from optax_vr._core.types import Array, Tree
 from optax_vr._stopping import probes
 
-Array = jax.Array | np.ndarray
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
 
 
@@ -25,7 +24,7 @@ class Site(NamedTuple):
     """A point, and the means to measure there."""
 
     xp: ModuleType  # numpy or jax.numpy
-    run: Callable[..., Any]  # calls a probe with its own arguments
+    run: Callable[..., Tree]  # calls a probe with its own arguments
     params: Array
     value: Array
     grad: Array
@@ -33,7 +32,7 @@ class Site(NamedTuple):
     eps: float
     constrained: bool
 
-    def over(self, numerator: Any, denominator: Array, otherwise: float = 0.0) -> Array:
+    def over(self, numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
         positive = denominator > 0
         quotient = numerator / self.xp.where(positive, denominator, 1)
         return self.xp.where(positive, quotient, otherwise)

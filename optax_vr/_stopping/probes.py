@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from optax_vr._contract.method import Point
 from optax_vr._core import random, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 from optax_vr._data.objective import Objective
 from optax_vr._job.job import Job
 from optax_vr._stopping.tolerances import tolerances
@@ -146,6 +146,6 @@ def full_product(
 ) -> jax.Array:
     """The Hessian over all rows times a direction."""
     objective = job.objective
-    gradient = lambda params: objective.evaluate(params, objective.new_memo(params))[1]
+    gradient = lambda params: objective.evaluate(params, objective.new_cache(params))[1]
     part = objective.share * _hessian(job, point, key, natural, gradient)(direction)
     return part if total is None else total + part

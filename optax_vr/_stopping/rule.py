@@ -5,7 +5,7 @@ The answer depends on the point alone. The start and the progress made only deci
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ import numpy as np
 
 from optax_vr._contract.method import Point
 from optax_vr._core import lanes, random, trees
-from optax_vr._job.job import Carry, Job
+from optax_vr._core.types import Array, Tree
+from optax_vr._job.carry import Carry
+from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
 from optax_vr._stopping import gain, probes
-from optax_vr._stopping.local_model import Array, Site
+from optax_vr._stopping.local_model import Site
 from optax_vr._stopping.tolerances import tolerances
 
 _STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
@@ -52,7 +54,7 @@ def question(carry: Carry, point: Point, norm: jax.Array, moved: jax.Array) -> Q
     still = moved <= _STILL * trees.norm(point.params)
     due = (norm <= carry.tol) | (still & (ending | (stuck & (k & (interval - 1) == 0))))
     sound = jnp.isfinite(norm + point.value + trees.norm(point.params))
-    key = random.fold(carry.key, ~carry.tick)
+    key = random.fold(carry.key, ~carry.loops_opened)
     return Question(due & sound & (carry.rtol > 0), stuck | ending, point, norm, key)
 
 
@@ -61,12 +63,12 @@ def no_question(carry: Carry) -> Question:
     return Question(jnp.array(False), jnp.array(False), point, carry.loss, carry.key)
 
 
-def _answer(job: Job, asked: Question, xp: ModuleType, run: Callable[..., Any]) -> Answer:
+def _answer(job: Job, asked: Question, xp: ModuleType, run: Callable[..., Tree]) -> Answer:
     point, limits = asked.point, tolerances(asked.point.params)
     wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
     flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
     layout = probes.layout(job.objective, trees.size(point.params))
-    constrained = job.l1 is not None or job.optimizer.constrained
+    constrained = job.l1 is not None or job.optimizer.outline.constraint is not None
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
     site = Site(xp, run, *numbers, layout, limits.eps, constrained)
     excess, groups, steps = gain.excess(site, limits, asked.final)
@@ -74,7 +76,7 @@ def _answer(job: Job, asked: Question, xp: ModuleType, run: Callable[..., Any]) 
     return Answer(excess, passes)
 
 
-def answer_on_host(job: Job, asked: Question, call: Callable[..., Any]) -> Answer:
+def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answer:
     """`call(probe, *arguments)` runs a probe compiled, over all rows if it is one that adds."""
     asked = jax.device_get(asked)
     dtype = trees.scalar_dtype(asked.point.params)
@@ -110,7 +112,7 @@ def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
 
 def try_bound(job: Job, carry: Carry, asked: Question) -> tuple[Carry, Question]:
     """Settles the question without measuring, where the model's own bound can."""
-    if (bound := job.objective.gain_bound(asked.point, job.l1, carry.memo, asked.final)) is None:
+    if (bound := job.objective.gain_bound(asked.point, job.l1, carry.cache, asked.final)) is None:
         return carry, asked
     excess, tight = bound
     decided, found = tight | (excess <= 1), Answer(excess, jnp.zeros_like(excess))

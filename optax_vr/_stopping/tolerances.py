@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 
 
 class Tolerances(NamedTuple):

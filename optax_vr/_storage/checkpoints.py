@@ -5,7 +5,7 @@ import re
 import uuid
 import warnings
 import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,17 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from optax_vr._core import checks
-from optax_vr._job.job import Carry
+from optax_vr._core.types import Path
+from optax_vr._job.carry import Carry
 from optax_vr._job.recipes import Recipe
-from optax_vr._storage.resume import entries
-
-FORMAT_VERSION = 1
-
-
-class Saved(NamedTuple):
-    arrays: dict[str, np.ndarray]
-    recipe: Recipe | None
+from optax_vr._storage.names import FORMAT_VERSION, Saved, saved_run
 
 
 class _Refused(ValueError):
     """A sound checkpoint that this release cannot read."""
 
 
-def _location(folder: str | os.PathLike[str]) -> Any:
+def _location(folder: Path) -> Any:
     """An absolute local path or a URL, as the kind of path that Orbax uses."""
     path = checks.extra("etils.epath", "checkpoint").Path
     name = re.sub(r"^(gs|s3|az|hf):/+", r"\1://", os.fspath(folder))  # pathlib drops one slash
@@ -50,7 +44,7 @@ def _checksum(array: np.ndarray) -> int:
 class Checkpoints:
     """A folder with the last two checkpoints of one run. Orbax makes each appear atomically."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: Path) -> None:
         self.ocp = checks.extra("orbax.checkpoint", "checkpoint")
         self.folder = _location(folder)
         self.damaged: dict[int, Exception] = {}
@@ -68,19 +62,21 @@ class Checkpoints:
     def save(self, carry: Carry) -> None:
         if self.damaged:
             self._set_damaged_aside()
-        if int(carry.tick) <= (self.manager.latest_step() or 0):
+        if int(carry.loops_opened) <= (self.manager.latest_step() or 0):
             return  # stopping changes nothing that a resumed run does not work out again
-        named = {name: np.array(leaf) for name, leaf in entries(carry).items()}
+        saved = saved_run(carry)
+        named = {name: np.array(leaf) for name, leaf in saved.arrays.items()}
         listing = [
             {"name": name, "shape": x.shape, "dtype": str(x.dtype), "crc32": _checksum(x)}
             for name, x in named.items()
         ]
         about = {"format": "optax_vr", "version": FORMAT_VERSION, "arrays": listing}
+        about["state_layout"] = saved.layout
         about |= {"optimizer": carry.recipe.parts, "optax": carry.recipe.optax_version}
         arrays = {str(i): x for i, x in enumerate(named.values()) if x.size}
         args = self.ocp.args
         items = args.Composite(about=args.JsonSave(about), arrays=args.StandardSave(arrays))
-        self.manager.save(int(carry.tick), args=items, force=True)
+        self.manager.save(int(carry.loops_opened), args=items, force=True)
 
     def _set_damaged_aside(self) -> None:
         """Frees their step numbers for the resumed run, and deletes nothing."""
@@ -118,11 +114,11 @@ class Checkpoints:
     def _read(self, step: int) -> Saved:
         args = self.ocp.args
         about = self.manager.restore(step, args=args.Composite(about=args.JsonRestore())).about
-        if (about["format"], about["version"]) != ("optax_vr", FORMAT_VERSION):
+        if about["format"] != "optax_vr" or about["version"] not in range(1, FORMAT_VERSION + 1):
             raise _Refused(
                 f"cannot resume from {self.folder / str(step)}: it has format {about['format']!r} "
-                f"version {about['version']}, and this release reads 'optax_vr' version "
-                f"{FORMAT_VERSION}; upgrade optax_vr"
+                f"version {about['version']}, and this release reads 'optax_vr' up to "
+                f"version {FORMAT_VERSION}; upgrade optax_vr"
             )
         blanks = [np.zeros(item["shape"], jnp.dtype(item["dtype"])) for item in about["arrays"]]
         wanted = args.StandardRestore({str(i): x for i, x in enumerate(blanks) if x.size})
@@ -132,6 +128,5 @@ class Checkpoints:
             arrays[item["name"]] = array = stored[str(i)] if blanks[i].size else blanks[i]
             if "crc32" in item and item["crc32"] != _checksum(array):
                 raise ValueError(f"{item['name'][1:]} does not match its checksum")
-        if "optimizer" not in about:
-            return Saved(arrays, None)
-        return Saved(arrays, Recipe(tuple(about["optimizer"]), about["optax"]))
+        recipe = Recipe(tuple(about["optimizer"]), about["optax"]) if "optimizer" in about else None
+        return Saved(arrays, recipe, about["version"], about.get("state_layout", 1))

@@ -1,14 +1,15 @@
 """Tune-free methods against tuned baselines."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from optax_vr._core import checks
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Key, Loss, Scalar, Tree
 from optax_vr._default.auto import auto_svrg
 from optax_vr._paper.adagrad import armijo_adagrad
 from optax_vr._paper.adasvrg import adasvrg
@@ -42,21 +43,21 @@ DEFAULT_METHODS = tuple(METHODS)[:7]
 class _Untuned:
     method: optax.GradientTransformation
 
-    def __call__(self, step_size: Any) -> optax.GradientTransformation:
+    def __call__(self, step_size: Scalar) -> optax.GradientTransformation:
         return self.method
 
 
 def compare(
-    loss: Callable[[Tree, Tree], Any],
+    loss: Loss,
     params: Tree,
     data: Tree,
     methods: Iterable[str] | Mapping[str, Any] = DEFAULT_METHODS,
     *,
-    step_sizes: Any = GRID,
-    seeds: Any = 5,
+    step_sizes: ArrayLike = GRID,
+    seeds: int | Sequence[Key] = 5,
     batch_size: int | None = 64,
     max_outer: int = 50,
-    tol: Any = 1e-12,
+    tol: Scalar | None = 1e-12,
     title: str = "",
     progress: bool = False,
 ) -> Comparison:
@@ -84,7 +85,12 @@ def compare(
         methods = {name: METHODS[name] for name in names}
     if not methods:
         raise ValueError("methods is empty; name at least one")
-    options = {"seeds": seeds, "batch_size": batch_size, "max_outer": max_outer, "tol": tol}
+    options: dict[str, Any] = {
+        "seeds": seeds,
+        "batch_size": batch_size,
+        "max_outer": max_outer,
+        "tol": tol,
+    }
     runs = {}
     for name, method in methods.items():
         tuned = callable(method)
@@ -94,5 +100,7 @@ def compare(
         )
         ends = (r.status, r.loss, r.grad_norm, r.passes, r.tol)
         histories = (r.history.loss, r.history.grad_norm, r.history.passes)
-        runs[str(name)] = Runs(np.array(steps if tuned else [np.nan], float), *ends, *histories)
+        runs[str(name)] = Runs(
+            np.array(steps if tuned else [np.nan], float), *map(np.asarray, ends + histories)
+        )
     return Comparison(str(title), runs)

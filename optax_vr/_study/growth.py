@@ -1,16 +1,15 @@
 """Follows AdaGrad's accumulator step by step."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 
-from optax_vr._contract.method import needs_full_grad
+from optax_vr._contract.transformation import needs_full_grad
 from optax_vr._core import checks, precision, random, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Key, Loss, Tree
 from optax_vr._paper.adasvrg import adasvrg
 from optax_vr._solver import arguments
 
@@ -25,14 +24,14 @@ class Growth(NamedTuple):
 
 
 def record_growth(
-    loss: Callable[[Tree, Tree], jax.Array],
+    loss: Loss,
     params: Tree,
     data: Tree,
     *,
     batch_size: int | None = 64,
     epochs: int = 10,
     threshold: float = 0.5,
-    key: Any = 0,
+    key: Key = 0,
     **options: Any,
 ) -> Growth:
     """Runs AdaSVRG with adaptive termination, and records what its ratio test sees.
@@ -51,10 +50,10 @@ def record_growth(
     steps = checks.count("epochs", epochs) * objective.epoch
 
     @jax.jit
-    def run(params: Tree, data: Tree, key: jax.Array) -> Any:
+    def run(params: Tree, data: Tree, key: jax.Array) -> Tree:
         held = dataclasses.replace(objective, data=data)
 
-        def step(carry: Tree, drawn: jax.Array) -> Any:
+        def step(carry: Tree, drawn: jax.Array) -> Tree:
             (params, state), value_fn = carry, held.minibatch(drawn, ()).value_fn
             updates, state = method.update(
                 jax.grad(value_fn)(params),

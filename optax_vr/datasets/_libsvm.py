@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from optax_vr._core import checks
+from optax_vr._core.types import Path
 from optax_vr.datasets import _lines, _text
 
 _MAX_FEATURES = 10**8
-Path = str | os.PathLike[str]
 
 
 def load_libsvm(

@@ -1,12 +1,11 @@
 """The paper's synthetic data, and its mappings of features and labels."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 import scipy.special
 
 from optax_vr._core import checks
+from optax_vr._core.types import TableLike
 
 
 def make_separable(
@@ -49,7 +48,7 @@ def make_separable(
     return features, y
 
 
-def rbf_features(X: Any, centers: Any = None, *, bandwidth: float = 1.0) -> np.ndarray:
+def rbf_features(X: TableLike, centers: TableLike = None, *, bandwidth: float = 1.0) -> np.ndarray:
     """The Gaussian kernel mapping: entry (i, j) is exp(-|x_i - c_j|^2 / (2 bandwidth^2)).
 
     Args:
@@ -71,7 +70,7 @@ def rbf_features(X: Any, centers: Any = None, *, bandwidth: float = 1.0) -> np.n
     return np.exp(distances / (-2 * bandwidth**2))
 
 
-def signed_labels(y: Any) -> np.ndarray:
+def signed_labels(y: TableLike) -> np.ndarray:
     """Maps two classes to -1 and +1, the larger to +1.
 
     Examples:

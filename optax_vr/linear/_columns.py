@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh
 
+from optax_vr._core.types import Matrix, Sparse
 from optax_vr._data import rows, sharding
 from optax_vr.linear import _inputs
 
@@ -19,15 +21,15 @@ class Frame(NamedTuple):
     unit: np.ndarray
 
 
-def _with_entries(X: Any, entries: np.ndarray) -> Any:
+def _with_entries(X: Any, entries: np.ndarray) -> Sparse:
     return type(X)((entries, X.indices, X.indptr), X.shape)
 
 
-def _squares(X: Any) -> Any:
+def _squares(X: Any) -> Sparse:
     return _with_entries(X, X.data * X.data)
 
 
-def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Any) -> np.ndarray:
+def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Mesh | None) -> np.ndarray:
     """Each column's mean square, and its mean if there is an intercept to take it."""
     is_sparse, mean = scipy.sparse.issparse(X), np.zeros(X.shape[1], X.dtype)
     with np.errstate(all="ignore"):
@@ -37,7 +39,9 @@ def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Any) -> np.ndarr
     return sharding.sum_over_processes(np.stack([second, mean]), mesh)
 
 
-def _centred(X: Any, chosen: np.ndarray, weight: np.ndarray, mesh: Any) -> tuple[Any, np.ndarray]:
+def _centred(
+    X: Any, chosen: np.ndarray, weight: np.ndarray, mesh: Mesh | None
+) -> tuple[Matrix, np.ndarray]:
     """A copy of X with the chosen columns centred, and all columns' shifts."""
     is_sparse, shift = scipy.sparse.issparse(X), np.zeros(X.shape[1], X.dtype)
     part = X[:, chosen].toarray() if is_sparse else X[:, chosen]
@@ -51,7 +55,7 @@ def _centred(X: Any, chosen: np.ndarray, weight: np.ndarray, mesh: Any) -> tuple
     return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
 
 
-def _units(X: Any, second: np.ndarray, l2: float, mesh: Any) -> np.ndarray:
+def _units(X: Any, second: np.ndarray, l2: float, mesh: Mesh | None) -> np.ndarray:
     """1, except where a column and its penalty together are very large or very small."""
     unit, size = np.ones(len(second)), np.sqrt(second.astype(float) + l2)
     if (odd := (size > _WIDEST_RANGE) | (size < 1 / _WIDEST_RANGE)).any():
@@ -65,8 +69,8 @@ def _units(X: Any, second: np.ndarray, l2: float, mesh: Any) -> np.ndarray:
 
 
 def conditioned(
-    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Any
-) -> tuple[Any, Frame, np.ndarray]:
+    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Mesh | None
+) -> tuple[Matrix, Frame, np.ndarray]:
     """X as the solver should see it, its frame, and its moments. X itself is never written to.
 
     A column far from zero has an entry in most rows, so centring hardly fills a sparse matrix.

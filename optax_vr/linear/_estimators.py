@@ -7,16 +7,18 @@ import numpy as np
 import scipy.special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from optax_vr._core import checks
+from optax_vr._core.types import TableLike
 from optax_vr._job.result import Status
 from optax_vr.linear._fit import FitResult, Params, fit
 from optax_vr.linear._inputs import weights
 
+RandomState = int | np.random.RandomState | None
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
@@ -30,7 +32,7 @@ class _Linear(BaseEstimator):
         tol: float | None,
         max_outer: int,
         warm_start: bool,
-        random_state: Any,
+        random_state: RandomState,
     ) -> None:
         self.loss = loss
         self.l2 = l2
@@ -41,12 +43,14 @@ class _Linear(BaseEstimator):
         self.warm_start = warm_start
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, loss: str, init: Params | None) -> FitResult:
+    def _fit(
+        self, X: TableLike, y: TableLike, sample_weight: TableLike, loss: str, init: Params | None
+    ) -> FitResult:
         shared = {k: getattr(self, k) for k in ("l2", "l1", "fit_intercept", "tol", "max_outer")}
         key = int(check_random_state(self.random_state).randint(2**31))
         result = fit(X, y, loss=loss, sample_weight=sample_weight, key=key, init=init, **shared)
@@ -59,7 +63,7 @@ class _Linear(BaseEstimator):
     def _warm(self) -> bool:
         return self.warm_start and hasattr(self, "coef_")
 
-    def _predictions(self, X: Any) -> np.ndarray:
+    def _predictions(self, X: TableLike) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
 
@@ -97,11 +101,11 @@ class Classifier(ClassifierMixin, _Linear):
         tol: float | None = None,
         max_outer: int = 500,
         warm_start: bool = False,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(loss, l2, l1, fit_intercept, tol, max_outer, warm_start, random_state)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike, sample_weight: TableLike = None) -> Self:
         checks.option("loss", self.loss, ("logistic", "squared_hinge"))
         X, y = validate_data(self, X, y, **_ACCEPTED)
         check_classification_targets(y)
@@ -124,24 +128,24 @@ class Classifier(ClassifierMixin, _Linear):
         self.n_iter_ = max(int(result.outer_loops) for result in fits)
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: TableLike) -> np.ndarray:
         scores = self._predictions(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: TableLike) -> np.ndarray:
         scores = self._predictions(X)
         return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
     @available_if(lambda self: self.loss == "logistic")
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         return scipy.special.softmax(self._scores(X), axis=1)
 
     @available_if(lambda self: self.loss == "logistic")
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: TableLike) -> np.ndarray:
         return scipy.special.log_softmax(self._scores(X), axis=1)
 
 
@@ -175,16 +179,16 @@ class Regressor(RegressorMixin, _Linear):
         tol: float | None = None,
         max_outer: int = 500,
         warm_start: bool = False,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(loss, l2, l1, fit_intercept, tol, max_outer, warm_start, random_state)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike, sample_weight: TableLike = None) -> Self:
         checks.option("loss", self.loss, ("squared", "huber", "poisson"))
         X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
         warm = self._warm() and self.coef_.shape == X.shape[1:]
@@ -195,6 +199,6 @@ class Regressor(RegressorMixin, _Linear):
         self.n_iter_ = int(result.outer_loops)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         scores = self._predictions(X)
         return np.exp(scores) if self.loss == "poisson" else scores

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from optax_vr._contract.transformation import transformation
 from optax_vr._core import checks
+from optax_vr._core.types import Key, Scalar, TableLike
 from optax_vr._data import sharding
+from optax_vr._default import momentum, preconditioners
 from optax_vr._default.auto import Auto
 from optax_vr._job.result import Result, Status
 from optax_vr._solver import arguments
@@ -44,21 +47,21 @@ class FitResult(Result):
         the one that a positive prediction stands for.
     """
 
-    classes: Any
+    classes: np.ndarray | None
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: TableLike,
     *,
     loss: str = "logistic",
     l2: float | None = None,
     l1: float = 0.0,
     fit_intercept: bool = True,
-    sample_weight: Any = None,
+    sample_weight: TableLike = None,
     tol: float | None = None,
     max_outer: int = 500,
-    key: Any = None,
+    key: Key | None = None,
     init: Params | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
@@ -101,17 +104,17 @@ def fit(
 
 
 def path(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: TableLike,
     *,
     loss: str = "logistic",
-    l2: Any = None,
-    l1: Any = 0.0,
+    l2: TableLike = None,
+    l1: TableLike = 0.0,
     fit_intercept: bool = True,
-    sample_weight: Any = None,
+    sample_weight: TableLike = None,
     tol: float | None = None,
     max_outer: int = 500,
-    key: Any = None,
+    key: Key | None = None,
     init: Params | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
@@ -136,22 +139,22 @@ def path(
 
 
 def _fits(
-    X: Any,
-    y: Any,
-    penalties: Sequence[tuple[Any, Any]],
+    X: TableLike,
+    y: TableLike,
+    penalties: Sequence[tuple[float | None, float]],
     loss: str,
     intercept: bool,
-    sample_weight: Any,
-    tol: Any,
+    sample_weight: TableLike,
+    tol: Scalar | None,
     max_outer: int,
-    key: Any,
+    key: Key | None,
     init: Params | None,
-    mesh: Any,
+    mesh: Mesh | None,
     progress: bool,
 ) -> Iterator[FitResult]:
     if checks.is_traced((X, y, sample_weight, penalties)):
         raise TypeError("fit prepares its data on the host and cannot be traced; use vr.solve")
-    check = checks.non_negative
+    check = lambda name, penalty: float(checks.non_negative(name, penalty))
     penalties = [(None if l2 is None else check("l2", l2), check("l1", l1)) for l2, l1 in penalties]
     smooth, tol = not any(l1 for _, l1 in penalties), arguments.check_tolerance(tol)
     mesh, X = sharding.find_mesh(X, mesh), _inputs.features(X)
@@ -163,7 +166,10 @@ def _fits(
     memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
     # With a Hessian there is nothing for momentum to gain, unless the classes share it.
     rough = not problem.objective.hessian_rows or params.ndim > 1
-    method = transformation(Auto(problem.objective.steps, memory, scaled=False, accelerated=rough))
+    acceleration = momentum.nesterov if rough else momentum.no_momentum
+    method = transformation(
+        Auto(problem.objective.steps, memory, preconditioners.Given(), acceleration)
+    )
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2
         objective = dataclasses.replace(problem.objective, ridge=_per_feature(problem, l2, 2))

@@ -1,17 +1,18 @@
 """Reads and checks the features, targets and weights of `fit`, on the host."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh
 from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.typing import DTypeLike
 
+from optax_vr._core.types import Matrix, TableLike
 from optax_vr._data import sharding, sparse
 
 BINARY = ("logistic", "squared_hinge")
 
 
-def features(X: Any) -> Any:
+def features(X: TableLike) -> Matrix:
     """A NumPy array or SciPy CSR matrix: float32 if given in at most 32 bits, else float64."""
     if hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X.dtypes, "items"):
         X = _from_pandas(X)
@@ -28,7 +29,7 @@ def features(X: Any) -> Any:
     return _numbers("X", X, np.float32 if narrow else np.float64)
 
 
-def _from_pandas(frame: Any) -> Any:
+def _from_pandas(frame: TableLike) -> Matrix:
     if hasattr(frame, "sparse") and all(getattr(t, "fill_value", 1) == 0 for t in frame.dtypes):
         return frame.sparse.to_coo()
     for name, dtype in frame.dtypes.items():
@@ -38,7 +39,7 @@ def _from_pandas(frame: Any) -> Any:
     return frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
-def _from_columns(frame: Any) -> np.ndarray:
+def _from_columns(frame: TableLike) -> np.ndarray:
     """A Polars frame or an Arrow table. Read whole, it would be cast to a type of its choosing."""
     if not hasattr(frame, "shape"):
         raise TypeError(f"X is a {type(frame).__name__}, which holds no rows yet; collect it first")
@@ -52,7 +53,7 @@ def _from_columns(frame: Any) -> np.ndarray:
     return np.column_stack(columns) if columns else np.empty(frame.shape)
 
 
-def _numbers(name: str, array: Any, dtype: Any) -> Any:
+def _numbers(name: str, array: Matrix, dtype: DTypeLike) -> Matrix:
     try:
         if array.dtype.kind not in "cSUMm":
             return array.astype(dtype, copy=False)
@@ -61,7 +62,7 @@ def _numbers(name: str, array: Any, dtype: Any) -> Any:
     raise TypeError(f"{name} has dtype {array.dtype}; it must hold real numbers")
 
 
-def check_finite(X: Any) -> None:
+def check_finite(X: TableLike) -> None:
     bad = scipy.sparse.coo_matrix(X if scipy.sparse.issparse(X) else np.where(np.isfinite(X), 0, X))
     for k in np.flatnonzero(~np.isfinite(bad.data))[:1]:
         raise ValueError(
@@ -70,7 +71,7 @@ def check_finite(X: Any) -> None:
         )
 
 
-def _column(name: str, values: Any, n: int) -> np.ndarray:
+def _column(name: str, values: TableLike, n: int) -> np.ndarray:
     array = sharding.own_rows(values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.shape != (n,):
@@ -86,7 +87,7 @@ def _require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None
         raise ValueError(f"{name} has {values[row]} at row {row}; {rule}")
 
 
-def weights(sample_weight: Any, n: int) -> np.ndarray:
+def weights(sample_weight: TableLike, n: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(n)
     if isinstance(sample_weight, int | float | np.number):
@@ -99,7 +100,9 @@ def weights(sample_weight: Any, n: int) -> np.ndarray:
     return weight
 
 
-def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple[np.ndarray, Any]:
+def targets(
+    y: TableLike, loss: str, kept: np.ndarray, dtype: DTypeLike, mesh: Mesh | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The targets of the kept rows as the loss takes them, and the classes, if it has any."""
     y = _column("y", y, len(kept))
     if loss not in (*BINARY, "multinomial"):
@@ -126,7 +129,7 @@ def targets(y: Any, loss: str, kept: np.ndarray, dtype: Any, mesh: Any) -> tuple
     if len(classes) < 2:
         raise ValueError(f"y holds only one class, {classes[0]}; classification needs at least two")
     if loss == "multinomial":
-        return np.searchsorted(classes, y).astype(np.int32), classes
+        return np.asarray(np.searchsorted(classes, y), np.int32), classes
     if len(classes) > 2:
         raise ValueError(
             f'y holds {len(classes)} classes but loss="{loss}" takes two; use loss="multinomial", '

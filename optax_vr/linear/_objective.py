@@ -2,19 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr import losses
-from optax_vr._contract.method import Point
-from optax_vr._contract.transformation import Context
+from optax_vr._contract.method import Context, Point
+from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, random, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Array, Count, Scalar, Tree
 from optax_vr._data import sparse
 from optax_vr._data.objective import Objective, ValueFn
-from optax_vr._default.curvature import Metric
 from optax_vr._proximal.operators import L1
 from optax_vr._stopping.tolerances import tolerances
 
@@ -24,10 +23,10 @@ _STALE = 0.2  # the relative change in the rows' curvatures that calls for a new
 
 
 class Rows(NamedTuple):
-    X: Any
+    X: jax.Array | sparse.SparseRows
     y: jax.Array
     weight: jax.Array  # sums to 1 over all rows
-    leverage: Any  # the row's squared norm, with every column scaled to a mean square of 1
+    leverage: Array  # the row's squared norm, with every column scaled to a mean square of 1
 
 
 class Notes(NamedTuple):
@@ -40,13 +39,13 @@ class Notes(NamedTuple):
     chance: jax.Array
 
 
-class Memo(NamedTuple):
+class Cache(NamedTuple):
     rows: Notes
     metric: Metric
     snapshot: jax.Array
 
 
-def _per_row(numbers: jax.Array, like: jax.Array) -> jax.Array:
+def _per_row(numbers: Array, like: jax.Array) -> Array:
     return numbers if like.ndim == 1 else numbers[:, None]
 
 
@@ -63,9 +62,9 @@ def _inverse(hessian: jax.Array) -> jax.Array:
 class LinearObjective(Objective):
     """The parameters are one array: a row per feature, and then one for the intercept, if any."""
 
-    ridge: Any  # the L2 penalty on each row of the parameters
+    ridge: Array  # the L2 penalty on each row of the parameters
     intercept: bool
-    baseline: Any  # the best intercept if all else is zero
+    baseline: Array  # the best intercept if all else is zero
     mean: jax.Array  # of each column, and 0 for the intercept
     spread: jax.Array  # each column's mean square, about its mean if there is an intercept
     shift: jax.Array  # the user's column is `unit` times the stored one, plus this
@@ -82,13 +81,15 @@ class LinearObjective(Objective):
     def block_steps(self) -> int:
         return self.steps
 
-    def _predict(self, X: Any, params: jax.Array) -> jax.Array:
+    def _predict(self, X: jax.Array | sparse.SparseRows, params: jax.Array) -> jax.Array:
         return X @ params[:-1] + params[-1:] if self.intercept else X @ params
 
     def _penalised(self, params: jax.Array) -> jax.Array:
-        return _per_row(self.ridge, params) * params
+        return params * _per_row(self.ridge, params)
 
-    def _gradient(self, X: Any, slope: jax.Array, params: jax.Array) -> jax.Array:
+    def _gradient(
+        self, X: jax.Array | sparse.SparseRows, slope: jax.Array, params: jax.Array
+    ) -> jax.Array:
         grad = (slope.T @ X).T
         if self.intercept:
             grad = jnp.concatenate([grad, slope.sum(axis=0, keepdims=True)])
@@ -109,29 +110,29 @@ class LinearObjective(Objective):
     def staged(self, params: Tree) -> tuple[Objective, jax.ShapeDtypeStruct]:
         return self, jax.ShapeDtypeStruct((), params.dtype)  # the losses are this package's own
 
-    def new_memo(self, params: jax.Array) -> Memo:
+    def new_cache(self, params: jax.Array) -> Cache:
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
         notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))
         if self.hessian_rows:
-            return Memo(
+            return Cache(
                 notes,
                 Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False)),
                 params,
             )
-        return Memo(
+        return Cache(
             notes, Metric(zeros(len(params)), self.mean if self.intercept else None), params
         )
 
-    def memo_partition(self, by_row: Any, shared: Any) -> Any:
-        return Memo(by_row, shared, shared)
+    def cache_partition(self, by_row: Tree, shared: Tree) -> Tree:
+        return Cache(by_row, shared, shared)
 
-    def evaluate(self, params: jax.Array, memo: Memo) -> tuple[jax.Array, Tree, Memo]:
+    def evaluate(self, params: jax.Array, cache: Cache) -> tuple[jax.Array, Tree, Cache]:
         X, y, weight, _ = self.data
         z = self._predict(X, params)
         slope = self._slope(z, y)
         grad = self._gradient(X, _per_row(weight, slope) * slope, params)
-        notes = memo.rows._replace(slope=slope, curvature=self._curvature(z, y))
-        return self._value(z, params), grad, Memo(notes, memo.metric, params)
+        notes = cache.rows._replace(slope=slope, curvature=self._curvature(z, y))
+        return self._value(z, params), grad, Cache(notes, cache.metric, params)
 
     def _baseline(self, params: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
@@ -172,18 +173,19 @@ class LinearObjective(Objective):
         return largest * trees.norm(trees.divide(grad, largest))
 
     def gain_bound(
-        self, point: Point, l1: Tree, memo: Memo, final: jax.Array
+        self, point: Point, l1: Tree, cache: Cache, final: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The penalty alone bends the loss so much that at most |gradient|^2 / (2 l2) is left."""
         slope = jnp.abs(point.grad if l1 is None else L1(l1).slope(point.params, point.grad))
-        level = self.total(jnp.sum(self.data.weight * memo.rows.curvature))
+        level = self.total(jnp.sum(self.data.weight * cache.rows.curvature))
         if self.intercept:  # it has no penalty, and drags each coefficient along by its column
             dragged = jnp.sqrt(self.spread + self.mean**2).at[-1].set(0)
             slope += _per_row(dragged, slope) * slope[-1:]
-        bend = self.ridge.at[-1].set(level) if self.intercept else self.ridge
+        bend = jnp.asarray(self.ridge)
+        bend = bend.at[-1].set(level) if self.intercept else bend
         gain = jnp.sum(jnp.where(slope > 0, slope * (slope / _per_row(bend, slope)), 0)) / 2
         classes = max(1, point.params[0].size - 1)
-        dispersion = trees.divide(self._mean_square(memo.rows.slope), classes * level)
+        dispersion = trees.divide(self._mean_square(cache.rows.slope), classes * level)
         explained = jnp.maximum(self._mean_loss(self._baseline(slope)) - point.value, 0)
         limits = tolerances(point.params)
         # Being a true bound, it needs none of the margin that an estimate does.
@@ -201,8 +203,8 @@ class LinearObjective(Objective):
         fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(X, p), y)))
         return lambda params: fitted(params) + trees.vdot(params, self._penalised(params)) / 2
 
-    def prepare(self, key: jax.Array, memo: Memo) -> tuple[Memo, Any]:
-        (_, _, weight, leverage), notes = self.data, memo.rows
+    def prepare(self, key: jax.Array, cache: Cache) -> tuple[Cache, Scalar]:
+        (_, _, weight, leverage), notes = self.data, cache.rows
         mass = weight * leverage
         level, drift, bent = self.total(
             jnp.stack(
@@ -216,38 +218,40 @@ class LinearObjective(Objective):
         eps = jnp.finfo(level.dtype).eps
         level = jnp.where(level > 0, level, eps)
 
-        def with_chances(memo: Memo) -> Memo:
+        def with_chances(cache: Cache) -> Cache:
             chance = mass * (notes.curvature / level + _FLAT_SHARE)
-            return memo._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
+            return cache._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
 
         if self.steps > 1:
-            memo = with_chances(memo)
+            cache = with_chances(cache)
         ridge = self.ridge
         if not self.hessian_rows:
             diagonal = trees.divide(1, level * self.spread + ridge)
-            return memo._replace(metric=memo.metric._replace(diagonal=diagonal)), 0.0
+            return cache._replace(metric=cache.metric._replace(diagonal=diagonal)), 0.0
 
-        def refresh(memo: Memo) -> Memo:
-            hessian = self._hessian(key, memo if self.steps > 1 else with_chances(memo))
+        def refresh(cache: Cache) -> Cache:
+            hessian = self._hessian(key, cache if self.steps > 1 else with_chances(cache))
             typical = level * (self.spread + self.mean**2)
             # A column that the sample missed gets its typical curvature. The others get a trace of
             # it, which keeps the factorisation clear of rounding where columns are collinear.
             extra = ridge + jnp.where(jnp.diag(hessian) > 0, eps ** (2 / 3), 1) * typical
             inverse = _inverse(hessian + jnp.diag(jnp.where(extra > 0, extra, 1)))
-            factored = memo.rows._replace(factored=notes.curvature)
-            return memo._replace(rows=factored, metric=memo.metric._replace(matrix=inverse))
+            factored = cache.rows._replace(factored=notes.curvature)
+            return cache._replace(rows=factored, metric=cache.metric._replace(matrix=inverse))
 
         stale = drift >= _STALE * bent
         spent = stale.astype(level.dtype) * min(self.hessian_rows / self.n, 1)
-        memo = memo._replace(metric=memo.metric._replace(renewed=stale))
-        return lanes.when(stale, refresh, memo), spent
+        cache = cache._replace(metric=cache.metric._replace(renewed=stale))
+        return lanes.when(stale, refresh, cache), spent
 
-    def _hessian(self, key: jax.Array, memo: Memo) -> jax.Array:
+    def _hessian(self, key: jax.Array, cache: Cache) -> jax.Array:
         X, _, weight, _ = self.data
-        scale = weight * memo.rows.curvature
+        scale = weight * cache.rows.curvature
         if self.hessian_rows < self.n:
-            rows, weight = (x[0] for x in self._sample(key, 1, self.local(self.hessian_rows), memo))
-            X, scale = self._take(rows), weight * sparse.gather(memo.rows.curvature, rows)
+            rows, weight = (
+                x[0] for x in self._sample(key, 1, self.local(self.hessian_rows), cache)
+            )
+            X, scale = self._take(rows), weight * sparse.gather(cache.rows.curvature, rows)
         X = X.toarray() if isinstance(X, sparse.SparseRows) else X
         if self.intercept:
             X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
@@ -255,14 +259,14 @@ class LinearObjective(Objective):
         return self.total(jnp.matmul(X.T, X, precision="highest"))
 
     def _sample(
-        self, key: jax.Array, steps: int, size: int, memo: Memo
+        self, key: jax.Array, steps: int, size: int, cache: Cache
     ) -> tuple[jax.Array, jax.Array]:
         """Rows by their chances, and the weights that make each step's sum unbiased.
 
         The draws are stratified, one to each equal slice of the total chance, and dealt out so that
         every step spans all rows and successive steps take slices far apart.
         """
-        _, _, _, cumulative, chance = memo.rows
+        _, _, _, cumulative, chance = cache.rows
         stride = next(
             s for s in range(int(0.618 * steps) + 1, 2 * steps + 1) if math.gcd(s, steps) == 1
         )
@@ -276,7 +280,7 @@ class LinearObjective(Objective):
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
         return rows, trees.divide(weight, size * sparse.gather(chance, rows))
 
-    def _take(self, rows: jax.Array) -> Any:
+    def _take(self, rows: jax.Array) -> jax.Array | sparse.SparseRows:
         X = self.data.X
         if not isinstance(X, sparse.SparseRows):
             return sparse.gather(X, rows)
@@ -284,13 +288,13 @@ class LinearObjective(Objective):
         # answer: the estimate is still exact at the snapshot.
         return X.take(rows, len(rows) * self.chunks_per_row // 8 + X.reserve)
 
-    def draw(self, key: jax.Array, first: Any, steps: int, memo: Memo) -> Tree:
-        return self._sample(key, steps, self.local(self.batch_size), memo)
+    def draw(self, key: jax.Array, first: Count, steps: int, cache: Cache) -> Tree:
+        return self._sample(key, steps, self.local(self.batch_size), cache)
 
-    def minibatch(self, drawn: Tree, memo: Memo) -> Context:
+    def minibatch(self, drawn: Tree, cache: Cache) -> Context:
         rows, weight = drawn
         X, y = self._take(rows), sparse.gather(self.data.y, rows)
-        before = sparse.gather(memo.rows.slope, rows)
+        before = sparse.gather(cache.rows.slope, rows)
 
         def fitted(params: jax.Array) -> jax.Array:
             z = self._predict(X, params)
@@ -299,7 +303,7 @@ class LinearObjective(Objective):
 
         def value_fn(params: jax.Array) -> jax.Array:
             """The minibatch loss, less its tangent at the snapshot."""
-            move = params - memo.snapshot
+            move = params - cache.snapshot
             return self.summed(fitted)(params) + jnp.sum(move * self._penalised(move)) / 2
 
-        return Context(value_fn, centred=True, curvature=memo.metric)
+        return Context(value_fn, centred=True, metric=cache.metric)

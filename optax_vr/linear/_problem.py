@@ -1,15 +1,19 @@
 """Lays a linear problem out for the solver: storage, statistics, batch size and metric."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh
 
 from optax_vr import losses
 from optax_vr._core import checks
+from optax_vr._core.types import TableLike
 from optax_vr._data import rows, sharding, sparse
+from optax_vr._data.objective import choose_batch_size
 from optax_vr.linear import _columns, _inputs
 from optax_vr.linear._objective import LinearObjective, Rows
 
@@ -31,13 +35,13 @@ class Problem(NamedTuple):
     y: np.ndarray
 
 
-class Plan(NamedTuple):
+class Strategy(NamedTuple):
     batch_size: int
     steps: int
     hessian_rows: int
 
 
-def plan(n: int, width: int, entries: float, loss: str, smooth: bool) -> Plan:
+def strategy(n: int, width: int, entries: float, loss: str, smooth: bool) -> Strategy:
     """Chooses the metric and the inner loop from what each costs.
 
     Args:
@@ -53,17 +57,19 @@ def plan(n: int, width: int, entries: float, loss: str, smooth: bool) -> Plan:
     if smooth and cheap and width <= _WIDEST_HESSIAN:
         # Inner steps improve on the sampled Hessian only if they see several times its rows.
         stepping = loss == "multinomial" or n >= 32 * sampled
-        return Plan(min(n, 4 * width), 16, sampled) if stepping else Plan(1, 1, sampled)
+        return Strategy(min(n, 4 * width), 16, sampled) if stepping else Strategy(1, 1, sampled)
     # A step touches every column, so its rows should have about as many entries.
     usual, wide = max(32, math.isqrt(n) // 2), int(2 * width / (3 * max(entries, 1)))
     batch_size = min(max(usual, wide), max(1, n // 4))
-    return Plan(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)), 0)
+    return Strategy(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)), 0)
 
 
-def _best_constant(y: np.ndarray, weight: np.ndarray, loss: str, classes: Any, mesh: Any) -> Any:
+def _best_constant(
+    y: np.ndarray, weight: np.ndarray, loss: str, classes: int, mesh: Mesh | None
+) -> np.ndarray | float:
     """The intercept of a model that has nothing else; for the Huber loss, a guess at it."""
     if loss == "multinomial":
-        logs = np.log(sharding.sum_over_processes(np.bincount(y, weight, len(classes)), mesh))
+        logs = np.log(sharding.sum_over_processes(np.bincount(y, weight, classes), mesh))
         return logs - logs.mean()
     if loss == "huber":
         median = np.quantile(y, 0.5, weights=weight, method="inverted_cdf")
@@ -75,7 +81,14 @@ def _best_constant(y: np.ndarray, weight: np.ndarray, loss: str, classes: Any, m
 
 
 def lay_out(
-    X: Any, y: Any, loss: str, sample_weight: Any, intercept: bool, l2: Any, smooth: bool, mesh: Any
+    X: Any,
+    y: TableLike,
+    loss: str,
+    sample_weight: TableLike,
+    intercept: bool,
+    l2: Sequence[float | None],
+    smooth: bool,
+    mesh: Mesh | None,
 ) -> Problem:
     """`X` has been through `_inputs.features`. `l2` lists the penalties that will be fitted."""
     checks.option("loss", loss, losses.BY_NAME)
@@ -88,10 +101,11 @@ def lay_out(
         X, weight = X[kept], weight[kept]
     total, n = sharding.sum_over_processes([weight.sum(), len(weight)], mesh)
     weight, n = weight / total, int(n)
-    baseline = _best_constant(y, weight, loss, classes, mesh) if intercept else 0.0
+    count = 0 if classes is None else len(classes)
+    baseline = _best_constant(y, weight, loss, count, mesh) if intercept else 0.0
     offset = 0.0
     if loss in ("squared", "huber"):  # this keeps the targets' size out of the rounding
-        y, offset, baseline = y - baseline, baseline, 0.0
+        y, offset, baseline = y - baseline, float(baseline), 0.0
     y, weight = y if classes is not None else y.astype(X.dtype), weight.astype(X.dtype)
     weakest = min(1 / total if penalty is None else penalty for penalty in l2)
     X, frame, moments = _columns.conditioned(X, weight, intercept, weakest, mesh)
@@ -99,15 +113,15 @@ def lay_out(
     mean, spread, leverage = _columns.statistics(X, moments, intercept, ridge)
     place = (lambda x: x) if mesh else rows.to_device
 
-    shape = (len(mean), len(classes)) if loss == "multinomial" else (len(mean),)
+    shape = (len(mean), count) if loss == "multinomial" else (len(mean),)
     entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
-    chosen = plan(n, shape[0], entries, loss, smooth)
+    chosen = strategy(n, shape[0], entries, loss, smooth)
     data, shards, chunks_per_row = Rows(X, y, weight, leverage), None, 0
     if mesh is not None:
         data, shards, _ = sharding.distribute(data, mesh)
         real = np.arange(len(data.weight) // mesh.size) < shards.counts[:, None]
         data = data._replace(weight=data.weight * real.ravel().astype(X.dtype))
-        chosen = chosen._replace(batch_size=max(1, chosen.batch_size // mesh.size) * mesh.size)
+        chosen = chosen._replace(batch_size=choose_batch_size(chosen.batch_size, n, mesh.size))
     elif scipy.sparse.issparse(X) and entries < _DENSE_FROM * X.shape[1]:
         stored = sparse.from_csr(X, 1)
         chunks = -(-np.diff(X.indptr) // stored.columns.shape[1])
@@ -124,7 +138,7 @@ def lay_out(
         sampling="replacement",
         shards=shards,
         chunk_size=None,
-        ridge=None,
+        ridge=np.zeros(0),  # each fit sets its own
         intercept=intercept,
         baseline=np.asarray(baseline, X.dtype),
         mean=place(mean),

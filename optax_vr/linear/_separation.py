@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg
+from jax.sharding import Mesh
 
 from optax_vr._data import sharding
 
@@ -11,7 +12,9 @@ _SATURATED = 8.0  # a margin beyond which a row has stopped pulling
 _SLACK = 1e-6
 
 
-def separation(X: Any, y: np.ndarray, loss: str, params: np.ndarray, mesh: Any) -> str | None:
+def separation(
+    X: Any, y: np.ndarray, loss: str, params: np.ndarray, mesh: Mesh | None
+) -> str | None:
     """Says "wholly" or "in part" if a direction raises some rows' margins and lowers none.
 
     A fit runs off along such a direction. So the candidate is the fit itself, or else the part of

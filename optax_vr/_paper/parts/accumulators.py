@@ -1,32 +1,36 @@
 """AdaGrad's G_t, and the step in the norm of A_t = G_t^(1/2)."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr._core import precision, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Scalar, Tree
 from optax_vr._proximal.operators import Proximal
 
 
 class Accumulator(Protocol):
-    def init(self, params: Tree) -> Any:
+    def init(self, params: Tree) -> Tree:
         """G_0."""
 
-    def add(self, total: Any, grad: Tree) -> Any: ...
+    def add(self, total: Tree, grad: Tree) -> Tree: ...
 
-    def trace(self, total: Any) -> jax.Array: ...
+    def trace(self, total: Tree) -> jax.Array: ...
 
-    def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
+    def move(
+        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
+    ) -> Tree:
         """The update from x to the proximal point of x - eta A^-1 g."""
 
+
+class AdaGrad(Accumulator, Protocol):
     def reach(self, grad: Tree) -> jax.Array:
         """|g| / |A_1^-1 g|: the eta at which the first step of a loop has length |g|."""
 
 
-def _scaled_move(params: Tree, grad: Tree, rate: Any, prox: Proximal | None) -> Tree:
+def _scaled_move(params: Tree, grad: Tree, rate: Scalar, prox: Proximal | None) -> Tree:
     move = trees.scale(-rate, grad)
     if prox is None:
         return move
@@ -37,24 +41,23 @@ def _scaled_move(params: Tree, grad: Tree, rate: Any, prox: Proximal | None) -> 
 class Identity:
     """No accumulator: A_t = I."""
 
-    def init(self, params: Tree) -> Any:
+    def init(self, params: Tree) -> Tree:
         return ()
 
-    def add(self, total: Any, grad: Tree) -> Any:
+    def add(self, total: Tree, grad: Tree) -> Tree:
         return total
 
-    def trace(self, total: Any) -> jax.Array:
+    def trace(self, total: Tree) -> jax.Array:
         return jnp.zeros(())
 
-    def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
+    def move(
+        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
+    ) -> Tree:
         return _scaled_move(params, grad, eta, prox)
-
-    def reach(self, grad: Tree) -> jax.Array:
-        return jnp.ones((), trees.scalar_dtype(grad))
 
 
 @dataclasses.dataclass(frozen=True)
-class Scalar:
+class SquaredNorm:
     """G_t is the sum of squared norms."""
 
     def init(self, params: Tree) -> jax.Array:
@@ -66,7 +69,9 @@ class Scalar:
     def trace(self, total: jax.Array) -> jax.Array:
         return total
 
-    def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
+    def move(
+        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
+    ) -> Tree:
         rate = eta * jax.lax.rsqrt(jnp.where(total > 0, total, jnp.inf))
         return _scaled_move(params, grad, rate, prox)
 
@@ -83,7 +88,7 @@ def _positive(root: jax.Array) -> jax.Array:
 class Diagonal:
     """G_t is delta plus the sum of squares, entry by entry."""
 
-    delta: Any
+    delta: Scalar
 
     def init(self, params: Tree) -> Tree:
         return jax.tree.map(lambda x: x + jnp.asarray(self.delta, x.dtype), trees.zeros(params))
@@ -94,7 +99,9 @@ class Diagonal:
     def trace(self, total: Tree) -> jax.Array:
         return trees.vdot(total, jax.tree.map(jnp.ones_like, total))
 
-    def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
+    def move(
+        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
+    ) -> Tree:
         metric = jax.tree.map(lambda s: _positive(jnp.sqrt(s)), total)
         move = trees.scale(-eta, jax.tree.map(jnp.divide, grad, metric))
         if prox is None:
@@ -114,7 +121,7 @@ class FullState(NamedTuple):
 class Full:
     """G_t is delta I plus the sum of outer products."""
 
-    delta: Any
+    delta: Scalar
     max_size: int
 
     def init(self, params: Tree) -> FullState:
@@ -133,7 +140,9 @@ class Full:
     def trace(self, total: FullState) -> jax.Array:
         return jnp.trace(total.matrix)
 
-    def move(self, total: Any, params: Tree, grad: Tree, eta: Any, prox: Proximal | None) -> Tree:
+    def move(
+        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
+    ) -> Tree:
         vector, unravel = trees.ravel(grad)
         values, basis = jnp.linalg.eigh(total.matrix)
         # Eigenvalues below the rounding of the largest are noise, and may be negative.

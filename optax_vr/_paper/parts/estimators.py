@@ -1,19 +1,7 @@
-"""Variance-reduced estimates of the gradient."""
+"""What a variance-reduced estimate is corrected against."""
 
-import jax
-
-from optax_vr._contract.transformation import Context
 from optax_vr._core import trees
-from optax_vr._core.trees import Tree
-
-
-def gradient_change(grads: Tree, snapshot: Tree, context: Context) -> tuple[Tree, int]:
-    """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
-    if context.centred:
-        return trees.widen(grads), 1
-    if context.snapshot_grad is not None:
-        return trees.sub(grads, context.snapshot_grad), 2
-    return trees.sub(grads, jax.grad(context.value_fn)(snapshot)), 2
+from optax_vr._core.types import Tree
 
 
 def fixed_anchor(snapshot: Tree, full_grad: Tree, params: Tree, estimate: Tree) -> Tree:

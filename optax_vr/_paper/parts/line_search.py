@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.transformation import Context
+from optax_vr._contract.method import Context
 from optax_vr._core import lanes, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 
 _DECREASE = 0.5
 _SHRINK = 0.7

@@ -1,29 +1,29 @@
 """Rules that choose the next snapshot, by steering the last update of a loop to it."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr._contract.method import Loop
 from optax_vr._core import trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Tree
 
 
 class SnapshotRule(Protocol):
-    def init(self, params: Tree) -> Any: ...
+    def init(self, params: Tree) -> Tree: ...
 
-    def step(self, state: Any, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Any]:
+    def step(self, state: Tree, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Tree]:
         """The update to make at x_t, t = loop.step, in place of `move`; and the new state."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Last:
-    def init(self, params: Tree) -> Any:
+    def init(self, params: Tree) -> Tree:
         return ()
 
-    def step(self, state: Any, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Any]:
+    def step(self, state: Tree, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Tree]:
         return move, state
 
 
@@ -40,7 +40,7 @@ class Average:
 
 
 class StagesState(NamedTuple):
-    inner: Any
+    inner: Tree
     mean: Tree  # of this stage's snapshots so far
 
 
@@ -54,7 +54,7 @@ class Stages:
     def init(self, params: Tree) -> StagesState:
         return StagesState(self.inner.init(params), trees.zeros(params))
 
-    def step(self, state: StagesState, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Any]:
+    def step(self, state: StagesState, loop: Loop, params: Tree, move: Tree) -> tuple[Tree, Tree]:
         move, inner = self.inner.step(state.inner, loop, params, move)
         count: jax.Array = jnp.remainder(loop.outer - 1, self.loops) + 1
         mean = trees.running_mean(state.mean, trees.add(params, move), count)

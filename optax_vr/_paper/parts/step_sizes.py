@@ -1,16 +1,19 @@
 """Rules that give each outer loop its step size."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from optax_vr._contract.method import Loop, Point, initial_key
+from optax_vr._contract.defaults import initial_key
+from optax_vr._contract.method import Loop, Point, Setup
 from optax_vr._core import checks, random, trees
-from optax_vr._core.trees import Tree
+from optax_vr._core.types import Key, Scalar, Tree
 from optax_vr._core.user_functions import UserFunction, of_loop
-from optax_vr._paper.parts.accumulators import Accumulator, Scalar
+from optax_vr._paper.parts import accumulators
+from optax_vr._paper.parts.accumulators import AdaGrad
 from optax_vr._proximal.operators import Proximal
 
 
@@ -20,18 +23,17 @@ class Opening(NamedTuple):
     loop: Loop  # the loop that has ended
     point: Point  # the new snapshot
     previous: Point  # the snapshot before it, or the probe
-    accumulator: Accumulator
     prox: Proximal | None
 
 
 class StepSizeRule(Protocol):
-    def init(self, params: Tree) -> Any: ...
+    def init(self, params: Tree, setup: Setup | None) -> Tree: ...
 
-    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+    def open(self, state: Tree, opening: Opening) -> tuple[Scalar, Tree]:
         """The step size and the new state."""
 
 
-def check_learning_rate(learning_rate: Any) -> Any:
+def check_learning_rate(learning_rate: optax.ScalarOrSchedule) -> Scalar | UserFunction:
     if callable(learning_rate):
         return UserFunction(learning_rate, of_loop)
     return checks.non_negative("learning_rate", learning_rate)
@@ -41,12 +43,12 @@ def check_learning_rate(learning_rate: Any) -> Any:
 class Given:
     """A number, or a schedule over outer loops."""
 
-    learning_rate: Any
+    learning_rate: Scalar | UserFunction
 
-    def init(self, params: Tree) -> Any:
+    def init(self, params: Tree, setup: Setup | None) -> Tree:
         return ()
 
-    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+    def open(self, state: Tree, opening: Opening) -> tuple[Scalar, Tree]:
         rate = self.learning_rate
         return (rate(opening.loop.outer) if callable(rate) else rate), state
 
@@ -60,7 +62,7 @@ def _secant(opening: Opening) -> tuple[Tree, Tree]:
 class BarzilaiBorwein(Given):
     """|s|^2 / (m s.y) from successive snapshots; the last step size where s.y is not positive."""
 
-    def open(self, state: Any, opening: Opening) -> tuple[Any, Any]:
+    def open(self, state: Tree, opening: Opening) -> tuple[Scalar, Tree]:
         loop = opening.loop
         dtype = loop.step_size.dtype
         s, y = _secant(opening)
@@ -89,11 +91,12 @@ class Heuristic:
     solution on the boundary would shrink with the square of the distance.
     """
 
-    key: Any
+    key: Key | None
+    accumulator: AdaGrad
 
-    def init(self, params: Tree) -> HeuristicState:
+    def init(self, params: Tree, setup: Setup | None) -> HeuristicState:
         smoothness = jnp.zeros((), trees.scalar_dtype(params))
-        return HeuristicState(smoothness, initial_key(self.key), trees.zeros(params))
+        return HeuristicState(smoothness, initial_key(self.key, setup), trees.zeros(params))
 
     def probe(self, state: HeuristicState, point: Point, prox: Proximal | None) -> Tree:
         """The move to the point whose gradient gives the first estimate of L."""
@@ -104,7 +107,7 @@ class Heuristic:
             return move
         return trees.sub(prox.euclidean(trees.add(point.params, move), 0.0), point.params)
 
-    def open(self, state: HeuristicState, opening: Opening) -> tuple[Any, HeuristicState]:
+    def open(self, state: HeuristicState, opening: Opening) -> tuple[Scalar, HeuristicState]:
         (params, _, grad), (s, y) = opening.point, _secant(opening)
         estimate = trees.divide(trees.norm(y), trees.norm(s))
         smoothness = jnp.maximum(state.smoothness, jnp.where(jnp.isfinite(estimate), estimate, 0))
@@ -115,7 +118,7 @@ class Heuristic:
         if opening.prox is not None:
             mapping = opening.prox.mapping(params, grad, inverse)
             state, grad = state._replace(blocked=trees.sub(grad, mapping)), mapping
-        eta = opening.accumulator.reach(grad) * inverse
-        if isinstance(opening.accumulator, Scalar):
+        eta = self.accumulator.reach(grad) * inverse
+        if isinstance(self.accumulator, accumulators.SquaredNorm):
             return eta / 2**0.5, state
         return jnp.where(opening.loop.outer == 0, eta / trees.size(params) ** 0.5, eta), state

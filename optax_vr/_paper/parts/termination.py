@@ -1,55 +1,39 @@
 """Rules that end an inner loop."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.method import Loop, initial_key
+from optax_vr._contract.defaults import LONGEST_LOOP, initial_key
+from optax_vr._contract.method import Loop, Setup
 from optax_vr._core import checks, random, trees
-from optax_vr._core.lanes import Ledger
-from optax_vr._core.trees import Tree
-from optax_vr._core.user_functions import of_loop
+from optax_vr._core.lanes import UnmaskedBuffer
+from optax_vr._core.types import Count, Key, Scalar, Tree
 
-_LONGEST = 2**30  # steps are counted in 32 bits
 _EXACT_WHEN_TRACED = 2**14  # steps that the ratio test covers if `inner_steps` is not a constant
 
 
 class Termination(Protocol):
-    def init(self, params: Tree, epoch: Any) -> Any: ...
+    def init(self, params: Tree, epoch: Count, setup: Setup | None) -> Tree: ...
 
-    def open(self, state: Any, loop: Loop, epoch: jax.Array) -> tuple[Any, Any]:
+    def open(self, state: Tree, loop: Loop, epoch: jax.Array) -> tuple[jax.Array, Tree]:
         """The most updates that the new loop may take, and the new state."""
 
-    def step(self, state: Any, loop: Loop, trace: jax.Array) -> tuple[Loop, Any]:
+    def step(self, state: Tree, loop: Loop, trace: jax.Array) -> tuple[Loop, Tree]:
         """Sees Tr G_t after step t = loop.step, and may end the loop there."""
-
-
-def current_epoch(inner_steps: Any, loop: Loop, has_value: bool) -> jax.Array:
-    """`inner_steps` for the loop that opens: the driver's, a number, or a rule's answer."""
-    if inner_steps is None:
-        return loop.epoch
-    if callable(inner_steps):
-        if inner_steps.example is of_loop:
-            inner_steps = inner_steps(loop.outer)
-        elif has_value:
-            inner_steps = inner_steps(loop.outer, loop.verdict.value)
-        else:
-            raise ValueError("this inner_steps rule takes the loss: pass full_value with full_grad")
-        inner_steps = jnp.nan_to_num(jnp.ceil(inner_steps))
-    return jnp.clip(jnp.asarray(inner_steps), 1, _LONGEST).astype(jnp.int32)
 
 
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    def init(self, params: Tree, epoch: Any) -> Any:
+    def init(self, params: Tree, epoch: Count, setup: Setup | None) -> Tree:
         return ()
 
-    def open(self, state: Any, loop: Loop, epoch: jax.Array) -> tuple[Any, Any]:
+    def open(self, state: Tree, loop: Loop, epoch: jax.Array) -> tuple[jax.Array, Tree]:
         return epoch, state
 
-    def step(self, state: Any, loop: Loop, trace: jax.Array) -> tuple[Loop, Any]:
+    def step(self, state: Tree, loop: Loop, trace: jax.Array) -> tuple[Loop, Tree]:
         return loop, state
 
 
@@ -57,66 +41,68 @@ class Fixed:
 class Geometric(Fixed):
     """A coin of probability 1 / epoch after every step, all tossed at once when the loop opens."""
 
-    key: Any
+    key: Key | None
 
-    def init(self, params: Tree, epoch: Any) -> jax.Array:
-        return initial_key(self.key)
+    def init(self, params: Tree, epoch: Count, setup: Setup | None) -> jax.Array:
+        return initial_key(self.key, setup)
 
-    def open(self, state: jax.Array, loop: Loop, epoch: jax.Array) -> tuple[Any, Any]:
+    def open(self, state: jax.Array, loop: Loop, epoch: jax.Array) -> tuple[jax.Array, Tree]:
         wait = -jnp.log(random.uniform(state, loop.outer))
         length = jnp.floor(wait / -jnp.log1p(-1 / epoch.astype(jnp.float32))) + 1
-        return jnp.minimum(length, _LONGEST), state
+        return jnp.minimum(length, LONGEST_LOOP), state
 
 
 class RatioState(NamedTuple):
     """What the test needs to form R = (Tr G_t - Tr G_{t/2}) / Tr G_{t/2} exactly.
 
-    t and t/2 have the same odd part, so the ledger keeps one entry for each odd number: a quarter
+    t and t/2 have the same odd part, so `earlier` keeps one entry for each odd number: a quarter
     as many as there are steps. A step whose odd part lies beyond it is not tested. Each step files
     the trace of the step before, which makes the write safe to repeat.
     """
 
     ratio: jax.Array  # at the latest even step
     trace: jax.Array  # Tr G_t
-    ledger: Ledger
+    earlier: UnmaskedBuffer  # the traces of earlier steps
 
 
-def new_ratio(params: Tree, steps: Any) -> RatioState:
+def new_ratio(params: Tree, steps: Count) -> RatioState:
     """A state that tests every even step up to `steps`."""
     steps = _EXACT_WHEN_TRACED if checks.is_traced(steps) else int(steps)
     zeros = lambda *shape: jnp.zeros(shape, trees.scalar_dtype(params))
-    return RatioState(zeros(), zeros(), Ledger(zeros(steps // 4 + 2)))
+    return RatioState(zeros(), zeros(), UnmaskedBuffer(zeros(steps // 4 + 2)))
 
 
 def ratio_test(
-    state: RatioState, t: jax.Array, trace: jax.Array, threshold: Any
+    state: RatioState, t: jax.Array, trace: jax.Array, threshold: Scalar
 ) -> tuple[jax.Array, RatioState]:
     """Whether R at step t has reached the threshold (or is NaN), and the new state."""
-    spare = state.ledger.entries.shape[0] - 1
+    spare = state.earlier.entries.shape[0] - 1
 
     def slot(step: jax.Array) -> jax.Array:
         half_odd_part = step >> (jax.lax.population_count(step ^ (step - 1)))
         return jnp.where(step > 0, jnp.minimum(half_odd_part, spare), spare)
 
-    entries = jax.lax.dynamic_update_index_in_dim(state.ledger.entries, state.trace, slot(t - 1), 0)
+    entries = jax.lax.dynamic_update_index_in_dim(
+        state.earlier.entries, state.trace, slot(t - 1), 0
+    )
     half = jax.lax.dynamic_index_in_dim(entries, slot(t), keepdims=False)
     tested = ((t & 1) == 0) & (slot(t) < spare)
     ratio = jnp.where(tested, trees.divide(trace - half, half), state.ratio)
     fired = tested & ~(ratio < jnp.asarray(threshold, ratio.dtype))
-    return fired, RatioState(ratio, trace, Ledger(entries))
+    return fired, RatioState(ratio, trace, UnmaskedBuffer(entries))
 
 
 @dataclasses.dataclass(frozen=True)
 class Adaptive:
     """Algorithm 3: the ratio test, after half an epoch and for at most ten."""
 
-    threshold: Any
+    threshold: Scalar
 
-    def init(self, params: Tree, epoch: Any) -> RatioState:
+    def init(self, params: Tree, epoch: Count, setup: Setup | None) -> RatioState:
         return new_ratio(params, 10 * epoch)
 
-    def open(self, state: RatioState, loop: Loop, epoch: jax.Array) -> tuple[Any, RatioState]:
-        cap = 10 * jnp.minimum(epoch, _LONGEST // 10)
+    def open(self, state: RatioState, loop: Loop, epoch: jax.Array) -> tuple[jax.Array, RatioState]:
+        cap = 10 * jnp.minimum(epoch, LONGEST_LOOP // 10)
         return cap, state._replace(ratio=jnp.zeros_like(state.ratio))
 
     def step(self, state: RatioState, loop: Loop, trace: jax.Array) -> tuple[Loop, RatioState]:
