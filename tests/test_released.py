@@ -1,0 +1,62 @@
+"""What was released keeps working: names, arguments, iterates and checkpoints."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import released
+from problems import ROOT
+
+from optax_vr._default.auto import AutoState
+from optax_vr._storage import names
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def test_released_signatures():
+    now = released.signatures()
+    for name, arguments in json.loads((FIXTURES / "signatures.json").read_text()).items():
+        assert name in now, f"{name} is gone"
+        positional = [x for x in arguments if x[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(x in now[name] for x in arguments), name
+        assert all(x in arguments or x[2] is not None for x in now[name]), name
+
+
+@pytest.fixture(params=[1, 2])
+def stored(request, tmp_path):
+    """The runs of `released.py` in each format, and what they gave when left unbroken."""
+    shutil.unpack_archive(FIXTURES / f"runs_v{request.param}.zip", tmp_path)
+    return tmp_path
+
+
+def assert_unbroken(result, stored, name):
+    with np.load(stored / "unbroken.npz") as expected:
+        np.testing.assert_allclose(released.numbers(result), expected[name], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_iterates_are_the_same_and_checkpoints_resume(stored, name):
+    assert_unbroken(released.run(name, released.LOOPS), stored, name)
+    saving = {"checkpoint": stored / name, "checkpoint_every": 99, "key": 99}  # the saved key wins
+    assert_unbroken(released.run(name, released.LOOPS, **saving), stored, name)
+
+
+@pytest.mark.parametrize("name", ["auto_svrg", "auto_svrg, l1"])
+def test_a_method_with_a_new_layout_restarts_from_its_snapshot(stored, name, monkeypatch):
+    before = released.run(name, released.LOOPS).history
+    monkeypatch.setitem(names.LAYOUTS, AutoState, names.LAYOUTS[AutoState] + 1)
+    result = released.run(name, released.LOOPS, checkpoint=stored / name, checkpoint_every=99)
+    saved, history = released.SAVED, result.history
+    np.testing.assert_allclose(np.array(history)[:, :saved], np.array(before)[:, :saved], 1e-9)
+    np.testing.assert_allclose(np.array(history)[2:, saved], np.array(before)[2:, saved], 1e-9)
+    assert history.loss[saved] == pytest.approx(before.loss[saved - 1], rel=1e-12)
+    assert result.loss < history.loss[saved] and result.state.loop.outer == released.LOOPS - saved
+    monkeypatch.undo()
+    with pytest.raises(ValueError, match="later release"):
+        released.run(name, released.LOOPS, checkpoint=stored / name)
+
+
+def test_every_field_has_a_stored_name():
+    assert all(tuple(words) == kind._fields for kind, words in names.WORDS.items())
