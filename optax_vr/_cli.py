@@ -14,7 +14,7 @@ from optax_vr import datasets, losses, plots
 from optax_vr._core import checks
 from optax_vr._core.types import Matrix
 from optax_vr._study.compare import DEFAULT_METHODS, METHODS, compare
-from optax_vr._study.comparison import printable
+from optax_vr._study.comparison import printable, summary
 
 _LOSSES = ("logistic", "squared", "huber", "squared_hinge")
 _DENSE_ENTRIES, _DENSE_FROM = 2**26, 0.02  # a file this small and this full is faster as an array
@@ -91,9 +91,10 @@ def _compare(args: argparse.Namespace) -> None:
         title=f"{name}, {args.loss} loss, batch {min(args.batch_size, len(y))}",
         progress=sys.stderr.isatty(),
     )
-    print(study)
+    report = f"{study}\n\n{summary(study)}"
+    print(report)
     study.save(args.output / "comparison.npz")
-    (args.output / "table.txt").write_text(f"{study}\n", encoding="utf-8")
+    (args.output / "table.txt").write_text(f"{report}\n", encoding="utf-8")
     (args.output / "table.csv").write_text(study.to_csv(), encoding="utf-8")
     for plot in (plots.convergence, plots.sensitivity):
         figure = figure_type(figsize=plots.SIZE, layout="constrained")

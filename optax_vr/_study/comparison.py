@@ -51,6 +51,44 @@ class Runs(NamedTuple):
         return int(np.argmin(self.step_sizes)) if index is None else index
 
 
+_ENDINGS = {
+    Status.CONVERGED: "converged",
+    Status.MAX_OUTER: "used the budget",
+    Status.STALLED: "stalled",
+    Status.DIVERGED: "diverged",
+    Status.NONFINITE: "met a NaN",
+}
+
+
+def _in_words(statuses: np.ndarray) -> str:
+    codes, counts = np.unique(statuses, return_counts=True)
+    if len(codes) == 1:
+        return _ENDINGS[Status(codes[0])]
+    return ", ".join(f"{count} {_ENDINGS[Status(code)]}" for code, count in zip(codes, counts))
+
+
+def summary(comparison: "Comparison") -> str:
+    """Says that the budget is fixed, and who got furthest within it."""
+    norm = lambda runs: float(median_grad_norm(runs)[runs.best])
+    tol = lambda runs: float(np.median(runs.tol[runs.best]))
+    passes = lambda runs: float(np.median(runs.passes[runs.best]))
+    rank = lambda item: (0 if norm(item[1]) <= tol(item[1]) else norm(item[1]), passes(item[1]))
+    (name, best), *others = sorted(comparison.runs.items(), key=rank)
+    budget = (
+        f"Every method had the same fixed budget of {best.loss_history.shape[-1] - 1} outer loops, "
+        "so using it up is no failure."
+    )
+    if not np.isfinite(norm(best)):
+        return f"{budget}\nNo method got anywhere: most runs of each one failed."
+    tuning = "with its best step size" if best.tuned else "with no tuning"
+    tied = others and rank(others[0])[0] == 0
+    verb = "reached the tolerance soonest" if tied else "got furthest"
+    return (
+        f"{budget}\n{printable(name)} {verb}, {tuning}: "
+        f"a gradient norm of {norm(best):.1e} in {passes(best):.0f} passes."
+    )
+
+
 def printable(text: str) -> str:
     """A name with its control characters spelt out, so that it cannot move a cursor or a row."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
@@ -80,7 +118,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         table: list[tuple[str, ...]] = [_COLUMNS]
-        for name, step, *norms, loss, passes, status in self._rows():
+        for runs, (name, step, *norms, loss, passes, _) in zip(self.runs.values(), self._rows()):
+            status = _in_words(runs.status[runs.best])
             shown = ["failed" if x == np.inf else f"{x:.1e}" for x in norms]
             tuning = "no tuning" if np.isnan(step) else f"{step:g}"
             table.append((printable(name), tuning, *shown, f"{loss:.8g}", f"{passes:.0f}", status))
