@@ -1,6 +1,12 @@
-"""Settings shared by the tests and the docstring examples."""
+"""Settings shared by the tests and the docstring examples.
+
+The quick tests compile hundreds of programs and hardly run them. So all their processes share one
+compilation cache, and compile without optimising. The slow tests compile as a user does.
+"""
 
 import os
+import shutil
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +20,22 @@ jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
 
 
-@pytest.fixture
-def quick_compiling():
-    """For tests that compile many programs and hardly run them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # workers inherit the environment
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp()
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        if config.option.markexpr == "not slow" and jax.__version_info__[:2] == (0, 10):
+            flags = os.environ.get("XLA_FLAGS", "")
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def _compiler_effort(request):
+    optimised = any(map(request.node.get_closest_marker, ("slow", "optimised")))
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(autouse=True)

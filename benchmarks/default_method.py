@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+import shared_loss
 from common import arguments, dense_problem, geometric_mean, header, optima, race, row
 
 import optax_vr as vr
@@ -25,12 +26,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 BUDGET = 400  # passes
 
 
-def any_loss(number: Any, l2: Any, w: jax.Array, batch: Any) -> jax.Array:
-    """The three losses in one function, so that they share a compilation."""
-    losses = [vr.losses.BY_NAME[name] for name in LOSSES]
-    return jax.lax.switch(number, losses, batch[0] @ w, batch[1]).mean() + l2 / 2 * w @ w
-
-
 def passes_to_gap(history: vr.History, best: float) -> float:
     met = history.loss - best <= 1e-8 * (history.loss[0] - best)
     return min(history.passes[met][0], BUDGET) if met.any() else BUDGET
@@ -40,9 +35,7 @@ def passes(args: Any, method: Any, seeds: int) -> list[float]:
     medians = []
     for case in optima(args.shared):
         _, start, data = dense_problem(args.shared, case["data"])
-        loss = jax.tree_util.Partial(
-            any_loss, jax.device_put(LOSSES.index(case["loss"])), 1 / len(data[1])
-        )
+        loss = shared_loss.objective(case["loss"], 1 / len(data[1]))
         runs = [vr.solve(loss, start, data, method, key=key, tol=1e-7) for key in range(seeds)]
         medians.append(np.median([passes_to_gap(r.history, float(case["f_star"])) for r in runs]))
     return medians

@@ -5,7 +5,6 @@ It exits with 1 if a run says CONVERGED at a gap over 1e-8 in float64 or 1e-5 in
 
 import argparse
 import collections
-import functools
 import sys
 import warnings
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import random_problems
+import shared_loss
 from random_problems import LOSSES, SHAPES, Problem
 
 import optax_vr as vr
@@ -63,15 +63,6 @@ def draw(seed: int) -> Case:
     return Case(pick(CALLERS), pick((64, 32)), pick(SHAPES), pick(LOSSES), seed)
 
 
-def any_loss(number: jax.Array, l2: float, w: jax.Array, batch: tuple) -> jax.Array:
-    """All losses of one prediction in one function, so that they share a compilation."""
-    z, losses = batch[0] @ w[:-1] + w[-1], [vr.losses.BY_NAME[name] for name in LOSSES]
-    rows = (
-        losses[-1](z, batch[1]) if w.ndim > 1 else jax.lax.switch(number, losses[:-1], z, batch[1])
-    )
-    return rows.mean() + l2 / 2 * (w[:-1] ** 2).sum()
-
-
 def run(case: Case, problem: Problem) -> tuple[vr.Status, np.ndarray]:
     X, y, name, l2, start, _ = problem
     if case.caller == "fit":
@@ -81,7 +72,9 @@ def run(case: Case, problem: Problem) -> tuple[vr.Status, np.ndarray]:
             result = vr.linear.fit(X, y, loss=name, l2=l2, init=init, key=case.seed)
         return result.status, np.concatenate([result.params.coef, [result.params.intercept]])
     with jax.enable_x64(case.bits == 64):
-        loss = functools.partial(any_loss, jax.device_put(LOSSES.index(name)), l2)
+        by_row = shared_loss.named(name)
+        fit = lambda w, batch: by_row(batch[0] @ w[:-1] + w[-1], batch[1]).mean()
+        loss = lambda w, batch: fit(w, batch) + l2 / 2 * (w[:-1] ** 2).sum()
         result = vr.solve(loss, start, (X, y), METHODS[case.caller], key=case.seed)
     return result.status, np.asarray(result.params)
 

@@ -130,7 +130,7 @@ class LinearObjective(Objective):
         X, y, weight, _ = self.data
         z = self._predict(X, params)
         slope = self._slope(z, y)
-        grad = self._gradient(X, _per_row(weight, slope) * slope, params)
+        grad = self._gradient(X, slope * _per_row(weight, slope), params)
         notes = cache.rows._replace(slope=slope, curvature=self._curvature(z, y))
         return self._value(z, params), grad, Cache(notes, cache.metric, params)
 

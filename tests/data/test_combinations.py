@@ -16,7 +16,7 @@ KINDS = ("dense", "sparse", "mapped", "batches", "mesh", "make_mesh", "set_mesh"
 
 def succeed(cells):
     run = subprocess.run(
-        [sys.executable, ROOT / "tests" / "grid.py", *cells],
+        [sys.executable, ROOT / "tests" / "support" / "grid.py", *cells],
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,

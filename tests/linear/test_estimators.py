@@ -14,10 +14,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import optax_vr as vr
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 X, y = load_iris(return_X_y=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Classifier", "Regressor"])
 def test_check_estimator(kind):
     results = check_estimator(getattr(vr.linear, kind)(), on_fail=None, on_skip=None)

@@ -19,7 +19,6 @@ from problems import by_hand, classification, logistic
 import optax_vr as vr
 from optax_vr._compiling import programs
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 M = {"inner_steps": 3}
 METHODS = {
     "adasvrg": (vr.adasvrg, M),

@@ -13,6 +13,7 @@ from problems import ROOT, classification, logistic
 
 import optax_vr as vr
 from optax_vr import _cli
+from optax_vr._study.comparison import summary
 
 DATA, ODD = classification(), "_cost $\\oops$"
 squared = vr.losses.objective("squared")
@@ -65,6 +66,17 @@ def test_version_1_opens_and_names_stay_text(study):
         ODD,
         "'=1+1\\n",
     ]
+
+
+def test_the_table_is_in_words_and_the_columns_keep_their_names(study):
+    assert "used the budget" in repr(study) and "MAX_OUTER" not in repr(study)
+    header, first, *_ = study.to_csv().splitlines()
+    assert header == "method,step size,gradient norm,least,most,loss,passes,status"
+    assert first.endswith("3 MAX_OUTER")
+    frame = study.to_frame()
+    budget, winner = summary(study).splitlines()
+    assert "fixed budget of 10 outer loops" in budget
+    assert winner.startswith(f"{frame.method[frame.gradient_norm.idxmin()]} got furthest")
 
 
 def test_other_files_are_refused(tmp_path):

@@ -16,7 +16,6 @@ from problems import SHARED, classification, counted, logistic, needs_shared
 import optax_vr as vr
 from optax_vr._stopping import probes
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 rng = np.random.default_rng(0)
 N = 600
 A, NOISE, U = rng.normal(size=(N, 3)), rng.normal(size=N), rng.normal(size=N)

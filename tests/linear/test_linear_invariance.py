@@ -11,7 +11,6 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 import optax_vr as vr
 from optax_vr.linear import _columns
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 rng = np.random.default_rng(0)
 N, DIM = 500, 24
 X = np.round(8 * rng.normal(size=(N, DIM))) / 8 * (rng.random((N, DIM)) < 0.08)

@@ -31,6 +31,7 @@ def test_the_api_reference_is_current():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

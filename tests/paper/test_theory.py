@@ -24,6 +24,7 @@ GAP = np.mean((X @ START - Y) ** 2) - F_STAR
 L_MAX = 2.0
 RHO = ((2 * RADIUS) ** 2 / ETA + 2 * ETA) * np.sqrt(L_MAX)
 analysed = functools.partial(vr.adasvrg, snapshot="average", projection=vr.ball(RADIUS))
+pytestmark = pytest.mark.optimised
 
 
 def mean_gaps(make, loops, values=(ETA,), **options):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import shared_loss
 
 import optax_vr as vr
 from optax_vr._core import random
@@ -17,7 +18,7 @@ from optax_vr._data.objective import Objective
 from optax_vr._job.job import Job
 from optax_vr._loops.inner import block_place
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="the real data sets, in ../shared, are absent"
@@ -118,12 +119,17 @@ def real(name):
     return X, vr.datasets.signed_labels(y)
 
 
-def real_problem(name, loss, sparse=False):
+def real_problem(name, loss):
     X, y = real(name)
-    data = (X if sparse else X.toarray(), y)
-    return vr.losses.objective(loss, 1 / len(y)), np.zeros(X.shape[1]), data
+    return shared_loss.objective(loss, 1 / len(y)), np.zeros(X.shape[1]), (X.toarray(), y)
 
 
 def reference(name):
     with open(SHARED / "reference" / name) as file:
         return list(csv.DictReader(file))
+
+
+@functools.cache
+def authors(data, loss):
+    rows = reference("authors_code.csv")
+    return {row["method"]: row for row in rows if (row["data"], row["loss"]) == (data, loss)}

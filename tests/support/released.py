@@ -1,6 +1,6 @@
 """Runs and signatures that every release must keep. Run it in a release to write its fixtures:
 
-python tests/released.py FOLDER
+python tests/support/released.py FOLDER
 """
 
 import inspect

@@ -14,7 +14,6 @@ from problems import classification, logistic
 import optax_vr as vr
 from optax_vr._storage.checkpoints import Checkpoints
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 DATA = classification()
 
 

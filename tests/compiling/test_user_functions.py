@@ -12,7 +12,6 @@ from problems import compilations
 
 import optax_vr as vr
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 ROWS = np.arange(1.0, 17.0) / 8.5  # of mean 1
 START = np.zeros(2)
 settings = types.SimpleNamespace(value=0.0, array=np.zeros(2))
