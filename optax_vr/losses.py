@@ -24,6 +24,7 @@ def logistic(z: jax.Array, y: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
+@jax.jit  # a loss is traced at every call of `solve`, and this keeps the series out of that
 def _softplus(x: jax.Array) -> jax.Array:
     # log(1 + e) = 2 atanh(s) with s = e / (2 + e) <= 1/3. Unlike log1p, its series vectorises.
     e = jnp.exp(-jnp.abs(x))

@@ -1,7 +1,9 @@
 """A finite sum as the loops see it: whole, or by minibatch."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,14 @@ def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
         raise ValueError(f"data has {n} rows; the limit is 2^31 - 1, so group rows into blocks")
     wanted = math.isqrt(n) // 2 if batch_size is None else checks.count("batch_size", batch_size)
     return max(1, min(wanted, n) // devices) * devices
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _penalised(
+    by_row: Callable[..., jax.Array], l2: Scalar, params: Tree, batch: Tree
+) -> jax.Array:
+    """Only for its cache of shapes."""
+    return losses.Penalised(by_row, l2)(params, batch)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +127,7 @@ class Objective:
         sizes = (self.local(self.batch_size), self.rows_at_once)
         examples = [(params, rows.abstract(self.data, size)) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
-            return self, jax.eval_shape(lambda *args: self.loss(*args), *examples[0])
+            return self, _penalised.eval_shape(self.loss.loss, self.loss.l2, *examples[0])
         with precision.full():
             loss = staging.stage(self.loss, examples)
         if getattr(loss.shapes, "shape", None) != ():

@@ -10,7 +10,7 @@ from optax_vr._core.types import Matrix, Sparse
 from optax_vr._data import rows, sharding
 from optax_vr.linear import _inputs
 
-_OFF_CENTRE = 0.9  # the share of a column's mean square that its mean may have
+_OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have
 _WIDEST_RANGE = 2.0**16  # of a column's size about 1, so that its fourth power fits float32
 
 
