@@ -116,7 +116,7 @@ def _whiten_block(
     idle = (singular <= least) & (abs(basis @ slope) <= blur / 4 + _ROUNDING * site.eps * size)
     inverse_root = xp.where(idle, 0, 1 / xp.sqrt(curvature))
     coupling = inverse_root[:, None] * xp.tril(lower, -1) * inverse_root[None] / 2
-    values, vectors = xp.linalg.eigh(coupling + coupling.T)
+    values, vectors = xp.linalg.eigh(site.finite(coupling + coupling.T))
     roots = xp.sqrt(xp.maximum(1 + values, site.eps))
     matrix = (vectors.T * inverse_root[None]) @ basis / roots[:, None]
     return matrix, xp.where(idle, curvature, 0), basis @ slope
@@ -186,6 +186,8 @@ def build(site: Site) -> Model:
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
     reach = 1 + site.lengths(position)
     settled = xp.minimum(over(idle_slope**2, idle), idle * reach * reach).sum() / 2
+    measured = xp.isfinite(scale).all() & xp.isfinite(root)  # else slopes have been divided to zero
+    settled = xp.where(measured, settled, np.inf)
     effect, noise = grads @ position, over(centred[order], typical).max() ** 2
     net_size = (effect @ effect + xp.maximum(position[:block] @ hessian @ position[:block], 0)) / 2
     alike = (noise < site.eps) | (len(position) == 1)

@@ -53,8 +53,10 @@ def sketch(job: Job, total: Sketch | None, point: Point, key: jax.Array) -> Sket
     def add(total: Sketch, indices: jax.Array) -> tuple[Sketch, None]:
         value, grad = jax.value_and_grad(job.objective.group_loss(indices))(point.params)
         row = jax.lax.rem(total.groups, jnp.int32(rows))
-        grads = total.grads.at[row].add(trees.ravel(trees.sub(grad, point.grad))[0])
-        values = total.values.at[row].add(value.astype(dtype) - point.value)
+        # A loss may be undefined on so few rows, as a mean with weights is if all of them are zero.
+        known = lambda x: jnp.where(jnp.isnan(x), 0, x)
+        grads = total.grads.at[row].add(known(trees.ravel(trees.sub(grad, point.grad))[0]))
+        values = total.values.at[row].add(known(value.astype(dtype) - point.value))
         return Sketch(grads, values, total.groups + 1), None
 
     return jax.lax.scan(add, total, job.objective.groups(random.fold(key, total.groups), group))[0]

@@ -237,3 +237,20 @@ def test_raw_tables(name, dtype):
         with jax.enable_x64(dtype == np.float64):
             result = vr.solve(loss, start, (X.astype(dtype), y), key=seed)
         assert result.status != vr.Status.CONVERGED or right(np.asarray(result.params))
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_loss_that_is_nan_on_small_groups(traced):
+    """A mean with weights, most of them zero, is 0 / 0 on some groups of the sketch."""
+    weight = 1.0 * (np.arange(N) % 10 == 0)
+    loss = lambda w, b: jnp.sum(b[2] * (b[0] @ w - b[1]) ** 2) / jnp.sum(b[2])
+    says = lambda w: passes_as_right(w, (A, Y, weight), loss)
+    says = jax.jit(says) if traced else says
+    best = np.linalg.lstsq(A[::10], Y[::10], rcond=None)[0]
+    assert says(best) and not says(best + 0.01)
+
+
+def test_measurements_that_overflow_are_no_proof():
+    rows = np.float32([3e38, -3e38] * 200 + [1e38])
+    loss = lambda w, batch: jnp.sum(w * (batch / len(batch))) + w * w
+    assert not passes_as_right(np.float32(0), rows, loss)
