@@ -87,11 +87,12 @@ def conditioned(
             raise ValueError("the squares of X overflow float64; scale its columns down")
 
     with np.errstate(all="ignore"):
-        share = mean.astype(float) ** 2 / second
+        known = np.isfinite(second) & (second > np.finfo(X.dtype).tiny / np.finfo(X.dtype).eps ** 2)
+        share = np.where(known, mean.astype(float) ** 2 / second, np.nan)
     # Where squares leave the dtype's range the share is unknown, and centring does no harm.
-    far = (mean != 0) & ~((share > 0) & (share <= _OFF_CENTRE))
+    far = (mean != 0) & ~(share <= _OFF_CENTRE)
     if is_sparse and far.any():  # unless only a few heavy rows make it look full
-        far &= (4 * np.bincount(X.indices, minlength=d) >= n) | ((share > 0.9999) & (share < 2))
+        far &= (4 * np.bincount(X.indices, minlength=d) >= n) | (share > 0.9999)
     if far.any():
         X, shift = _centred(X, far, weight, mesh)
         moments = _moments(X, weight, intercept, mesh)
