@@ -9,7 +9,8 @@ import nbformat
 import pytest
 from problems import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "docs" / "optax.md", ROOT / "docs" / "linear.md"]
+MANUAL = [ROOT / "docs" / "optax.md", ROOT / "docs" / "linear.md"]
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -130,7 +130,7 @@ CONSTRAINTS = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_constraints_in_any_units(name, dtype):
     projection, options = CONSTRAINTS[name]
