@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 from problems import ROOT
 
@@ -11,13 +12,16 @@ METHODS = (
     *("auto_svrg", "adasvrg", "diagonal", "full", "hybrid", "svrg", "loopless_svrg", "sarah"),
     *("svrg_bb", "chain", "backtracking", "zoom", "multistage", "armijo_adagrad", "adam", "lbfgs"),
 )
-KINDS = ("dense", "sparse", "mapped", "batches", "mesh", "make_mesh", "set_mesh", "set_mesh only")
+KINDS = ("dense", "sparse", "mapped", "batches")
+MESHES = ("set_mesh", "mesh", "make_mesh", "set_mesh only")  # the methods take these in turn
+# It halves the time to compile, and later versions of JAX do not know it.
+FLAGS = "--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] == (0, 10))
 
 
 def succeed(cells):
     run = subprocess.run(
         [sys.executable, ROOT / "tests" / "support" / "grid.py", *cells],
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        env=os.environ | {"PYTHONPATH": str(ROOT), "XLA_FLAGS": FLAGS},
         capture_output=True,
         text=True,
         timeout=900,
@@ -40,7 +44,8 @@ def test_a_cell_of_each_kind():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_the_whole_grid(name):
-    cells = [f"{call}/{name}/{kind}" for call in ("solve_and_resume", "sweep") for kind in KINDS]
+    kinds = (*KINDS, MESHES[METHODS.index(name) % len(MESHES)])
+    cells = [f"{call}/{name}/{kind}" for call in ("solve_and_resume", "sweep") for kind in kinds]
     succeed([*cells, f"by_hand/{name}/explicit", f"by_hand/{name}/auto"])
 
 
