@@ -133,7 +133,9 @@ def test_a_message_has_file_line_and_cause(write, last, cause, monkeypatch):
         load_libsvm(write(CLEAN.replace("\n", "\r\n") + last))
 
 
-@pytest.mark.parametrize("content", ["", "\n# nothing\n", gzip.compress(b"")])
+@pytest.mark.parametrize(
+    "content", ["", "\n# nothing\n", gzip.compress(b"")], ids=["no bytes", "a comment", "gzip"]
+)
 def test_an_empty_file(write, content):
     with pytest.raises(ValueError, match="line 1: the file is empty"):
         load_libsvm(write(content))
