@@ -1,12 +1,9 @@
 """The full gradient, a chunk of rows at a time where one call would need too much memory."""
 
-import math
-
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 
-from optax_vr._core import trees
+from optax_vr._core import memory, trees
 from optax_vr._core.types import Count, Loss, Tree
 from optax_vr._data import rows
 
@@ -14,20 +11,8 @@ ACTIVATION_BYTES = 2**29
 _NEVER_CHUNKED = 1024  # rows
 
 
-def _bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
-        made = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
-        total += sum(map(_bytes_made, inner))
-        if not inner and equation.primitive.name not in ("transpose", "reshape", "squeeze"):
-            total += sum(math.prod(aval.shape) * aval.dtype.itemsize for aval in made)
-    return total
-
-
 def activation_bytes(loss: Loss, params: Tree, data: Tree) -> int:
-    """The size of all intermediate values of a gradient: a bound, as the compiler fuses many."""
-    return _bytes_made(jax.make_jaxpr(jax.grad(loss))(params, data).jaxpr)
+    return memory.intermediate_bytes(jax.grad(loss), params, data)
 
 
 def mean_in_chunks(
