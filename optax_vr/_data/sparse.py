@@ -43,6 +43,7 @@ class SparseRows:
     starts: jax.Array | None  # each row's first chunk, and then the number of chunks
     shape: tuple[int, int] = _static()
     reserve: int = _static()  # the chunks that any minibatch fits in
+    longest: int = _static()  # the most chunks in one row
 
     ndim = 2
     __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
@@ -116,9 +117,9 @@ class SparseRows:
         shape = (rows.shape[0], self.shape[1])
         if self.starts is None:
             return SparseRows(
-                gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0
+                gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0, 1
             )
-        reserve = reserve or self.reserve
+        reserve = reserve or min(self.reserve, len(rows) * self.longest)
         lasts = gather(self.starts, rows + 1)
         ends = jnp.cumsum(lasts - gather(self.starts, rows))
         slots = jnp.arange(reserve, dtype=ends.dtype)
@@ -129,7 +130,7 @@ class SparseRows:
             used, gather(lasts, owners) - (end - slots), slots % self.columns.shape[0]
         )
         values = jnp.where(used[:, None], gather(self.values, chunks), 0)
-        return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0)
+        return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0, 0)
 
 
 def is_sparse(x: object) -> bool:
@@ -176,4 +177,5 @@ def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
     if not even:
         arrays[2:] = np.repeat(np.arange(n, dtype=np.uint32), counts), starts.astype(np.uint32)
     most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
-    return SparseRows(*jax.device_put(arrays), shape=(n, d), reserve=int(most))  # type: ignore[misc]
+    columns, values, owners, starts = jax.device_put(arrays)
+    return SparseRows(columns, values, owners, starts, (n, d), int(most), int(counts.max()))
