@@ -24,6 +24,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # workers inherit the environment
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp()
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin on other workers' cores
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         if config.option.markexpr == "not slow" and jax.__version_info__[:2] == (0, 10):
             flags = os.environ.get("XLA_FLAGS", "")
