@@ -8,6 +8,7 @@ on the shapes that the program needs, and the arguments then take the place of i
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import cast
 
@@ -16,7 +17,11 @@ import numpy as np
 from jax.extend import core
 
 from optax_vr._compiling import fingerprints, untyping
+from optax_vr._core import checks
 from optax_vr._core.types import Array, Tree
+
+_REMEMBERED = 8  # functions whose other examples are known
+_COMPARED = 2**12  # entries of constants that are quicker to compare than to trace again
 
 
 class Unmatched(Exception):
@@ -126,9 +131,7 @@ def _argument(x: Array) -> Array:
     return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
 
 
-def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: object) -> Staged:
-    """Traces `function(*example, **untraced)` for each example."""
-    traces = [_Trace(lambda *args: function(*args, **untraced), args) for args in examples]
+def _staged(function: Callable[..., Tree], traces: Sequence[_Trace]) -> Staged:
     first = traces[0].constants
     if all(len(trace.constants) == len(first) for trace in traces):
         columns = zip(*(trace.constants for trace in traces))
@@ -138,3 +141,27 @@ def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: o
     values = [_argument(x) for x, up in zip(first, lifted) if up]
     key = tuple(trace.key(lifted) for trace in traces)
     return Staged(function, key, traces[0].shapes, first, lifted, values)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _slot(key: Hashable) -> list[Staged]:
+    return []
+
+
+def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: object) -> Staged:
+    """Traces `function(*example, **untraced)` for each example.
+
+    The others are skipped if this very function did the same on the first example before.
+    """
+    trace = lambda args: _Trace(lambda *args: function(*args, **untraced), args)
+    first = trace(examples[0])
+    small = sum(map(np.size, first.constants)) <= _COMPARED
+    if len(examples) == 1 or not small or checks.is_traced(first.constants):
+        return _staged(function, [first, *map(trace, examples[1:])])
+    leaves, structure = jax.tree.flatten(examples[1:])
+    shapes = structure, tuple((np.shape(x), x.dtype) for x in leaves)
+    slot = _slot((fingerprints.Same(function), first.key([False] * len(first.constants)), shapes))
+    if not slot:
+        slot.append(_staged(function, [first, *map(trace, examples[1:])]))
+    values = [_argument(x) for x, up in zip(first.constants, slot[0].lifted) if up]
+    return dataclasses.replace(slot[0], constants=first.constants, values=values)

@@ -124,7 +124,7 @@ class Objective:
 
     def staged(self, params: Tree) -> tuple["Objective", jax.ShapeDtypeStruct]:
         """This objective with its loss traced as it is now, and the abstract value of the loss."""
-        sizes = (self.local(self.batch_size), self.rows_at_once)
+        sizes = (self.rows_at_once, self.local(self.batch_size))  # the first decides the answer
         examples = [(params, rows.abstract(self.data, size)) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
             return self, _penalised.eval_shape(self.loss.loss, self.loss.l2, *examples[0])

@@ -166,3 +166,18 @@ def test_a_sweep_reads_its_factory_anew():
             runs = vr.sweep(fitted, START + 0.5, ROWS, make, [0.1], seeds=1, max_outer=1, tol=0)
         np.testing.assert_allclose(runs.params, 0.5 + 0.1 * value)
     assert not seen
+
+
+def test_a_second_call_traces_once_and_still_sees_a_change():
+    centre, rows = [1.0], []
+
+    def loss(w, batch):
+        rows.append(len(batch))
+        return jnp.mean((w - batch - centre[0]) ** 2)
+
+    solve = lambda: vr.solve(loss, 0.0, np.zeros(100), vr.svrg(0.25), tol=1e-9).params
+    assert solve() == pytest.approx(1)
+    rows.clear()
+    assert solve() == pytest.approx(1) and rows == [100]
+    centre[0] = 2.0
+    assert solve() == pytest.approx(2)
