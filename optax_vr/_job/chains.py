@@ -43,7 +43,8 @@ class Chain:
         return self.init_fn(self.step, params, key)[1][0].join()
 
     def init(self, params: Tree, key: jax.Array) -> Tree:
-        return self.init_fn(self.step, params, key)[0]
+        # A constant comes back from the trace as a Python number, on which `~` means another thing.
+        return jax.tree.map(jnp.asarray, self.init_fn(self.step, params, key)[0])
 
     def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> Update:
         context = request.context
