@@ -12,12 +12,14 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from optax_vr._core.types import Array, Tree
 from optax_vr._stopping import probes
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
+_CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softmax's do
 
 
 class Site(NamedTuple):
@@ -39,6 +41,11 @@ class Site(NamedTuple):
 
     def finite(self, x: Array) -> Array:
         return self.xp.where(self.xp.isfinite(x), x, 0)
+
+    def when(self, wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+        if self.xp is np:
+            return compute() if wanted else otherwise
+        return jax.lax.cond(wanted, compute, lambda: otherwise)
 
     def lengths(self, columns: Array) -> Array:
         """Euclidean norms along the first axis, whose squares may be outside the dtype's range."""
@@ -70,6 +77,7 @@ class Model(NamedTuple):
     natural: Array  # each parameter's step size, which shows what binds
     slope: Array  # the whitened gradient
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
+    faint: Array  # the gain from a penalty there, if slopes as small as rounding are to be believed
     noise: Array  # 1, or 0 if all rows have the same gradient
     size: Array  # the sum of M_jj w_j^2: what a relative error of 1 in each parameter costs
     net_size: Array  # w.M w, which is far less where large parameters cancel
@@ -94,16 +102,38 @@ def _most_collinear_first(site: Site, grads: Array) -> Array:
     return order[xp.argsort(-closeness)]
 
 
+def _only_rounding(
+    site: Site, singular: Array, bends: Array, measure_again: Callable[[], Array]
+) -> tuple[Array, Array]:
+    """The directions whose curvature is rounding, and whether a second group was needed to tell.
+
+    A softmax ignores a shift common to all classes only because its terms cancel. So there the
+    Hessian is wrong by eps, where for copies of a column it is wrong by eps^2. A faint penalty
+    looks alike, but is the same on all rows.
+    """
+    noise, sizes = _CANCELLING * site.eps, site.xp.abs(bends)
+    suspect = (singular < noise) & (sizes < noise) & (sizes > 30 * singular**2)
+    again = site.when(suspect.any(), measure_again, bends)
+    return suspect & (site.xp.abs(bends - again) > sizes / 16), suspect.any()
+
+
+class _Block(NamedTuple):
+    matrix: Array  # F
+    idle: Array  # the curvature of each direction that F leaves out, and 0 for the others
+    penalised: Array  # the same, where that is a faint penalty's and not rounding
+    slope: Array  # along each direction
+    twice: Array  # whether it took a second group
+
+
 def _whiten_block(
     site: Site,
     grads: Array,
     hessian: Array,
-    products: Callable[[Array], Array],
+    products: Callable[[Array, int], Array],
     slope: Array,
     blur: Array,
     size: Array,
-) -> tuple[Array, Array, Array]:
-    """F; and in the directions that it leaves out, the curvatures and the slopes."""
+) -> _Block:
     xp = site.xp
     # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
     # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
@@ -111,15 +141,20 @@ def _whiten_block(
     _, singular, basis = xp.linalg.svd(site.finite(stacked), full_matrices=False)
     least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
     # The Hessian is measured again in this basis, each entry along the softer of its directions.
-    lower = xp.tril(products(basis) @ basis.T)
-    curvature = (xp.maximum(singular, least) ** 2 + xp.maximum(xp.diag(lower), 0)) / 2
+    lower = xp.tril(products(basis, 0) @ basis.T)
+    curvature = (xp.maximum(singular, least) ** 2 + abs(xp.diag(lower))) / 2
     idle = (singular <= least) & (abs(basis @ slope) <= blur / 4 + _ROUNDING * site.eps * size)
+    other_rows = lambda: (products(basis, 1) * basis).sum(axis=1)
+    rounded, twice = _only_rounding(site, singular, xp.diag(lower), other_rows)
+    idle, curvature = idle | rounded, xp.where(rounded, xp.maximum(curvature, singular), curvature)
     inverse_root = xp.where(idle, 0, 1 / xp.sqrt(curvature))
     coupling = inverse_root[:, None] * xp.tril(lower, -1) * inverse_root[None] / 2
     values, vectors = xp.linalg.eigh(site.finite(coupling + coupling.T))
-    roots = xp.sqrt(xp.maximum(1 + values, site.eps))
+    roots = xp.sqrt(xp.maximum(abs(1 + values), site.eps))
     matrix = (vectors.T * inverse_root[None]) @ basis / roots[:, None]
-    return matrix, xp.where(idle, curvature, 0), basis @ slope
+    beyond_data = xp.diag(lower) > 8 * xp.maximum(singular, site.eps) ** 2
+    penalised = xp.where(idle & ~rounded & beyond_data, xp.diag(lower), 0)
+    return _Block(matrix, xp.where(idle, curvature, 0), penalised, basis @ slope, twice)
 
 
 def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
@@ -149,11 +184,15 @@ def build(site: Site) -> Model:
     if block < len(slope):
         order = _most_collinear_first(site, grads).astype(np.int32)
         # The ratios agree where a parameter is coupled to no other, and are its curvature there.
-        first, second = finite(site.run(probes.group_ratios, natural))
-        lone = xp.where(abs(first - second) < 1e-4 * first, first, 0)
+        first, second, least = finite(site.run(probes.group_ratios, natural))
+        # Where no row varies, as between the data under a smoothness penalty, a bound must do.
+        least = xp.where(root * xp.sqrt(least) > 100 * typical, least, 0)
+        lone = xp.where(abs(first - second) < 1e-4 * first, first, least)
     grads, slope, typical = grads[:, order], slope[order], typical[order]
-    measure = lambda directions: site.run(probes.group_products, natural, order[:block], directions)
-    own, hessian = map(finite, measure(xp.eye(block, dtype=slope.dtype)))
+    measure = lambda directions, which: site.run(
+        probes.group_products, natural, order[:block], directions, np.uint32(which)
+    )
+    own, hessian = map(finite, measure(xp.eye(block, dtype=slope.dtype), 0))
     bend = xp.sqrt(xp.concatenate([xp.maximum(xp.diag(hessian), 0), lone[order[block:]]]))
 
     # Where the group has a gradient, it shows the dispersion itself.
@@ -169,8 +208,8 @@ def build(site: Site) -> Model:
     hessian = inner.T * hessian * inner
     # The rounding of a column of the sketch, which grows with the terms of its sums.
     blur = site.eps * (1 + xp.sqrt(group + groups / len(grads)) / 4)
-    products = lambda directions: finite(measure(directions * inner)[1]) * inner
-    matrix, idle, idle_slope = _whiten_block(
+    products = lambda directions, which: finite(measure(directions * inner, which)[1]) * inner
+    matrix, idle, penalised, idle_slope, twice = _whiten_block(
         site,
         grads[:, :block],
         hessian,
@@ -197,9 +236,12 @@ def build(site: Site) -> Model:
         natural=natural,
         slope=whitening.of_gradient(slope[back]),
         settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
+        faint=over(idle_slope**2, penalised).sum() / 2,
         noise=noise,
         size=position**2 @ diagonal,
         net_size=net_size,
         signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect) / overstated),
-        groups=sketch.groups + 2 * (block + 1 + (block < len(slope))),
+        groups=sketch.groups
+        + (2 + twice.astype(np.int32)) * (block + 1)
+        + 2 * (block < len(slope)),
     )

@@ -123,19 +123,22 @@ def group_products(
     natural: jax.Array,
     places: jax.Array,
     directions: jax.Array,
+    which: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """One group's gradient, and its Hessian times each direction, all within the block."""
-    gradient = _group_gradient(job, point, key)
+    """Group 0's or 1's gradient, and its Hessian times each direction, all within the block."""
+    gradient = _group_gradient(job, point, key + which)
     hessian = _hessian(job, point, key, natural, gradient)
     within = lambda v: hessian(jnp.zeros_like(natural).at[places].set(v))[places]
     return trees.ravel(gradient(point.params))[0][places], jax.lax.map(within, directions)
 
 
 def group_ratios(job: Job, _: None, point: Point, key: jax.Array, natural: jax.Array) -> jax.Array:
-    """(H z) / z for the same group and two random z."""
+    """(H z) / z for the same group and two random z; then (H z)^2 / (z.H z), at most H_jj."""
     hessian = _hessian(job, point, key, natural, _group_gradient(job, point, key))
     probes = random.normal(key, 2 * natural.size, natural.dtype).reshape(2, -1)
-    return jax.lax.map(hessian, probes) / probes
+    bent = jax.lax.map(hessian, probes)
+    least = (bent * trees.divide(bent, jnp.sum(bent * probes, axis=1, keepdims=True))).max(axis=0)
+    return jnp.concatenate([bent / probes, least[None]])
 
 
 def full_product(
