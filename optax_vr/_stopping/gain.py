@@ -15,6 +15,7 @@ from optax_vr._stopping.local_model import Model, Site
 from optax_vr._stopping.tolerances import Tolerances
 
 _MOST_STEPS = 20
+_EXACT_FIT = 1e-2  # with more rounding than this, in dispersions, the residuals are a few ulps
 
 
 class Search(NamedTuple):
@@ -25,6 +26,14 @@ class Search(NamedTuple):
     steps: Array
 
 
+class Estimate(NamedTuple):
+    excess: Array  # the gain over what may be left
+    doubtful: Array  # the gradient's rounding alone could hide more than may be left
+    faint: Array  # a penalty pulls by less than that rounding
+    groups: Array  # that it took
+    passes: Array
+
+
 def _allowed(site: Site, model: Model, search: Search, limits: Tolerances, final: Array) -> Array:
     xp = site.xp
     # Sizes count only once a step has checked the model's curvature against the true one.
@@ -33,11 +42,12 @@ def _allowed(site: Site, model: Model, search: Search, limits: Tolerances, final
         checked * site.finite(x) for x in (model.size, model.net_size, model.signal)
     )
     # Parameters that cancel make rounding costly, and a better answer would not have them.
-    fair = xp.minimum(size, 100 * net_size)
-    rounding = limits.eps**2 * fair
+    fair, explained = xp.minimum(size, 100 * net_size), limits.share * signal
+    rounding = 64 * limits.eps**2 * fair
     digits = xp.where(final, limits.final_digits**2 * fair, limits.digits**2 * fair)
-    exact_fit = xp.maximum(64 * rounding, xp.minimum(digits, limits.share * signal))
-    floor = xp.minimum(xp.maximum(limits.share, 4 * limits.eps**2 * size), limits.share * signal)
+    exact_fit = xp.minimum(xp.maximum(rounding, digits), explained)
+    exact_fit = xp.where(final, xp.maximum(exact_fit, rounding), exact_fit)
+    floor = xp.minimum(xp.maximum(limits.share, 4 * limits.eps**2 * size), explained)
     usual = xp.where(final, limits.final_gain + floor, limits.gain)
     return xp.maximum(usual, exact_fit - model.noise)
 
@@ -60,9 +70,10 @@ def _step(site: Site, model: Model, search: Search) -> Search:
     )
 
 
-def excess(site: Site, limits: Tolerances, final: Array) -> tuple[Array, Array, Array]:
-    """The gain over what may be left; and the groups and the whole passes that it took."""
+def estimate(site: Site, limits: Tolerances, final: Array) -> Estimate:
     xp, model = site.xp, local_model.build(site)
+    if limits.gradient_eps < limits.eps:
+        model = model._replace(settled=model.settled + model.faint)
     allowed = lambda search: _allowed(site, model, search, limits, final)
 
     def upper(search: Search) -> Array:
@@ -82,4 +93,9 @@ def excess(site: Site, limits: Tolerances, final: Array) -> tuple[Array, Array, 
             search = _step(site, model, search)
     else:
         search = jax.lax.while_loop(undecided, lambda search: _step(site, model, search), search)
-    return upper(search) / allowed(search), model.groups, search.steps
+    # Large terms that cancel, as with an offset column, bias the gradient by a few of their ulps.
+    harmless = xp.maximum(limits.gain, limits.share * site.finite(model.signal) / 8)
+    bias = limits.gradient_eps**2 * model.size
+    doubtful = (bias > harmless) & (bias < _EXACT_FIT)
+    excess = upper(search) / allowed(search)
+    return Estimate(excess, doubtful, model.faint > 0, model.groups, search.steps)

@@ -17,11 +17,12 @@ from optax_vr._core.types import Array, Tree
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
-from optax_vr._stopping import gain, probes
+from optax_vr._stopping import double, gain, probes
 from optax_vr._stopping.local_model import Site
-from optax_vr._stopping.tolerances import tolerances
+from optax_vr._stopping.tolerances import WITH_DOUBLE_GRADIENT, Tolerances, tolerances
 
 _STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
+_CLOSE = 100.0  # a final check that fails by less may have failed for its own rounding
 _PASSES = History._fields.index("passes")
 
 
@@ -38,20 +39,22 @@ class Answer(NamedTuple):
     passes: Array
 
 
-def _stuck(carry: Carry) -> jax.Array:
-    """Whether the last eighth of the run lowered neither the loss nor, by half, the gradient."""
+def _stuck(carry: Carry) -> tuple[jax.Array, jax.Array]:
+    """Whether the run's last eighth was level; and whether neither loss nor gradient fell in it."""
     k, lag = carry.outer, jnp.maximum(3, carry.outer >> 3)
     before = History(*carry.history[jnp.maximum(k - lag, 0)])
     rounding = 16 * tolerances(carry.params).eps * jnp.abs(carry.loss)
-    level = carry.loss >= before.loss - rounding
-    return (k >= lag) & level & (2 * carry.grad_norm > before.grad_norm)
+    level = (k >= lag) & (jnp.abs(carry.loss - before.loss) <= rounding)
+    stuck = (k >= lag) & (carry.loss >= before.loss - rounding)
+    return level, stuck & (2 * carry.grad_norm > before.grad_norm)
 
 
 def question(carry: Carry, point: Point, norm: jax.Array, moved: jax.Array) -> Question:
     """Asks when the gradient is small, and at growing intervals while the run stands still."""
-    k, stuck, ending = carry.outer, _stuck(carry), carry.status != RUNNING
+    k, (level, stuck), ending = carry.outer, _stuck(carry), carry.status != RUNNING
     interval = jnp.maximum(jnp.int32(1) << (29 - jax.lax.clz(jnp.maximum(k, 8))), 2)
-    still = moved <= _STILL * trees.norm(point.params)
+    # Parameters may wander for ever in directions that change nothing.
+    still = level | (moved <= _STILL * trees.norm(point.params))
     due = (norm <= carry.tol) | (still & (ending | (stuck & (k & (interval - 1) == 0))))
     sound = jnp.isfinite(norm + point.value + trees.norm(point.params))
     key = random.fold(carry.key, ~carry.loops_opened)
@@ -63,35 +66,49 @@ def no_question(carry: Carry) -> Question:
     return Question(jnp.array(False), jnp.array(False), point, carry.loss, carry.key)
 
 
-def _answer(job: Job, asked: Question, xp: ModuleType, run: Callable[..., Tree]) -> Answer:
-    point, limits = asked.point, tolerances(asked.point.params)
+def _estimate(
+    job: Job, asked: Question, limits: Tolerances, xp: ModuleType, run: Callable[..., Tree]
+) -> tuple[Answer, Array]:
+    """With whether a more precise gradient could change it. A doubtful pass counts as a miss."""
+    point = asked.point
     wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
     flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
     layout = probes.layout(job.objective, trees.size(point.params))
     constrained = job.l1 is not None or job.optimizer.outline.constraint is not None
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
     site = Site(xp, run, *numbers, layout, limits.eps, constrained)
-    excess, groups, steps = gain.excess(site, limits, asked.final)
+    excess, doubtful, faint, groups, steps = gain.estimate(site, limits, asked.final)
     passes = groups.astype(wide) * (layout.group / job.objective.n) + steps.astype(wide)
-    return Answer(excess, passes)
+    unsure = xp.where(excess <= 1, doubtful | faint, asked.final & (doubtful | (excess < _CLOSE)))
+    return Answer(xp.where(doubtful, xp.maximum(excess, 2), excess), passes), unsure
 
 
 def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answer:
     """`call(probe, *arguments)` runs a probe compiled, over all rows if it is one that adds."""
     asked = jax.device_get(asked)
-    dtype = trees.scalar_dtype(asked.point.params)
+    dtype, limits = trees.scalar_dtype(asked.point.params), tolerances(asked.point.params)
     cast = lambda tree, to: jax.tree.map(
         lambda x: np.asarray(x, to if x.dtype.kind == "f" else None), tree
     )
-    run = lambda probe, *args: cast(call(probe, asked.point, asked.key, *cast(args, dtype)), float)
-    with np.errstate(all="ignore"):
-        return cast(_answer(job, asked, np, run), dtype)
+
+    def estimate(point: Point, limits: Tolerances) -> tuple[Answer, Array]:
+        run = lambda probe, *args: cast(call(probe, point, asked.key, *cast(args, dtype)), float)
+        with np.errstate(all="ignore"):
+            found, unsure = _estimate(job, asked._replace(point=point), limits, np, run)
+            return cast(found, dtype), unsure
+
+    found, unsure = estimate(asked.point, limits)
+    if not unsure or (grad := double.gradient(job.objective, asked.point.params)) is None:
+        return found
+    again = estimate(asked.point._replace(grad=grad), WITH_DOUBLE_GRADIENT)[0]
+    return again._replace(passes=found.passes + 1 + again.passes)
 
 
 def answer_compiled(job: Job, carry: Carry, asked: Question) -> Answer:
-    zero = jnp.zeros_like(carry.passes)
+    zero, limits = jnp.zeros_like(carry.passes), tolerances(carry.params)
     run = lambda probe, *args: probe(job, None, asked.point, asked.key, *args)
-    return lanes.apart(asked.due, lambda: _answer(job, asked, jnp, run), Answer(zero, zero))
+    estimate = lambda: _estimate(job, asked, limits, jnp, run)[0]
+    return lanes.apart(asked.due, estimate, Answer(zero, zero))
 
 
 def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
@@ -106,7 +123,9 @@ def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
         status=status,
         history=carry.history.at[carry.outer, _PASSES].add(passes),
         passes=carry.passes + jnp.where(going, passes, 0),
-        tol=jnp.where(going, asked.norm * jnp.where(jnp.isfinite(fall), fall, 0.1), carry.tol),
+        tol=jnp.where(
+            going, asked.norm * jnp.where(jnp.isfinite(found.excess), fall, 0.1), carry.tol
+        ),
     )
 
 
