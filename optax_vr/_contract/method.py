@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._contract.metric import Metric
+from optax_vr._contract.sample import Sample
 from optax_vr._core import trees
 from optax_vr._core.types import Count, Flag, Tree, ValueFn
 from optax_vr._proximal.operators import Proximal, proximal_for
@@ -58,6 +59,8 @@ class Context(NamedTuple):
     snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, if the caller has it
     centred: bool = False  # `value_fn` is tilted so that this gradient is zero
     metric: Metric | None = None  # from a driver that knows the model
+    sample: Sample | None = None  # from a driver, if the method wants one and the loss allows
+    full_value_fn: ValueFn | None = None  # by hand, if the user gives it
 
     def gradient_change(self, grads: Tree, snapshot: Tree) -> tuple[Tree, int]:
         """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
@@ -172,6 +175,11 @@ class Method(abc.ABC, Generic[State]):
     @property
     def probes(self) -> bool:
         """Whether `open` may set `loop.probing` and ask for another full gradient at once."""
+        return False
+
+    @property
+    def wants_sample(self) -> bool:
+        """Whether it measures on rows of its own choosing, and counts those evaluations."""
         return False
 
     @abc.abstractmethod

@@ -1,11 +1,12 @@
 """The form in which a preconditioner passes from a driver to a method."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import trees
+from optax_vr._core import lanes, trees
 from optax_vr._core.types import Flag, Tree
 
 
@@ -21,11 +22,22 @@ class Metric(NamedTuple):
     centre: Tree = None
     matrix: Tree = None
     renewed: Flag = False  # the curvature has changed so much that older secant pairs mislead
+    less: Tree = None  # L, if P is diag(`diagonal`) - L^T L
+    basis: Tree = None  # B, if P is B B^T
+    in_basis: Flag = True  # False while the diagonal stands in for it
 
     def __call__(self, grad: jax.Array) -> jax.Array:
+        times = functools.partial(jnp.matmul, precision="highest")
+        if self.basis is not None:
+            other = grad if self.diagonal is None else self.scale(grad)
+            return lanes.when(
+                self.in_basis, lambda _: times(self.basis, times(grad, self.basis)), other
+            )
+        if self.less is not None:
+            return self.scale(grad) - times(times(self.less, grad), self.less)
         if self.matrix is not None:
             columns = grad.reshape(len(self.matrix), -1)
-            return jnp.matmul(self.matrix, columns, precision="highest").ravel()
+            return times(self.matrix, columns).ravel()
         if self.centre is not None:
             grad = grad - jnp.outer(self.centre, grad[-(grad.size // self.centre.size) :]).ravel()
         return self.uncentre(self.scale(grad))

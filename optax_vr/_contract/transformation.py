@@ -107,8 +107,8 @@ class _Adapter:
             moves, state = vr_serve(self.method, updates, state, params, value_fn)
         else:
             given = Point(params, full_value, full_grad)
-            context = Context(value_fn, value=value, l1=l1)
-            moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
+            context = Context(value_fn, value=value, l1=l1, full_value_fn=full_value_fn)
+            moves, state = _by_hand(self.method, state, updates, given, context)
         return trees.cast_like(moves, params), state
 
 
@@ -130,11 +130,10 @@ def _by_hand(
     state: Tree,
     grads: Tree,
     given: Point,
-    full_value_fn: ValueFn | None,
     context: Context,
 ) -> Update:
     """One update for a caller who does not say whether a snapshot is due."""
-    params, due = given.params, needs_full_grad(state)
+    params, full_value_fn, due = given.params, context.full_value_fn, needs_full_grad(state)
 
     def step(update: Update) -> Update:
         return method.step(update[1], params, grads, context)

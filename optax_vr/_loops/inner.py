@@ -31,7 +31,7 @@ class Inner(NamedTuple):
 def open_loop(job: Job, carry: Carry, offered: Offer, context: Context) -> Inner:
     """The update that takes the snapshot."""
     point, trials = offered.point, None
-    context = context._replace(value=point.value)
+    context = context._replace(value=point.value, phase=Phase.MAIN)
     searching = line_searches.present(carry.state)
     corrected = searching and job.anchor(carry.state) is not None
     if corrected:
