@@ -47,6 +47,12 @@ def _pair(pairs: Secants, age: jax.Array, free: jax.Array | None) -> tuple[jax.A
     return (s, y) if free is None else (jnp.where(free, s, 0), jnp.where(free, y, 0))
 
 
+def newest(pairs: Secants) -> tuple[jax.Array, jax.Array]:
+    """Zeros, if the last loop gave no pair."""
+    s, y = _pair(pairs, jnp.int32(0), None)
+    return jnp.where(pairs.held > 0, s, 0), y
+
+
 def deflate(pairs: Secants, grad: jax.Array, free: jax.Array | None) -> tuple[jax.Array, Secants]:
     """The gradient left, and the pairs with their weights. `free` masks coordinates, or is None."""
 
