@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._contract.method import Verdict
-from optax_vr._default.constants import CLOSER, PATIENCE, ROUNDING
+from optax_vr._default.constants import CLOSER, CREDIT, PATIENCE, RETREAT, ROUNDING, SLOW
 
 
 class Record(NamedTuple):
     value: jax.Array  # the loss at the snapshot
-    magnitude: jax.Array  # the largest accepted loss in absolute value, which sets the rounding
+    magnitude: jax.Array  # of the loss's terms, which sets the rounding; at least any accepted loss
+    gain: jax.Array  # of the last accepted loop, with any credit
     least_residual: jax.Array
     idle: jax.Array  # loops since the loss or the residual last improved
     nonfinite: jax.Array  # whether one of those loops ended on a NaN or an infinity
@@ -20,29 +21,46 @@ class Record(NamedTuple):
 
 def new_record(dtype: np.dtype) -> Record:
     zero = lambda: jnp.zeros((), dtype)
-    return Record(zero(), zero(), zero(), jnp.zeros((), jnp.int32), jnp.array(False))
+    return Record(zero(), zero(), zero(), zero(), jnp.zeros((), jnp.int32), jnp.array(False))
 
 
 def weigh(
-    record: Record, verdict: Verdict, predicted: jax.Array, eps: float, outer: jax.Array
+    record: Record,
+    verdict: Verdict,
+    predicted: jax.Array,
+    eps: float,
+    outer: jax.Array,
+    shrinkable: jax.Array,
+    retreat: jax.Array,
 ) -> tuple[Verdict, Record]:
     """Accepts a point that lowers the loss.
 
     Near the optimum the loss is flat to rounding long before the gradient is. There the test falls
     to `predicted`, the change in the loss by the trapezoid rule on the two gradients.
+
+    The first point is accepted unless it has overflowed and is `shrinkable`. A `retreat` must take
+    most of the loss away, or it would pull a network's random start towards the saddle at zero.
     """
     first = outer == 0
     change, band = verdict.value - record.value, ROUNDING * eps * record.magnitude
     finite = jnp.isfinite(verdict.value + verdict.residual)
     lower = finite & (change < -band)
-    accepted = first | lower | (finite & (change <= band) & (predicted <= 0))
-    closer = accepted & (verdict.residual < CLOSER * record.least_residual)
-    idle = jnp.where(first | lower | closer, 0, record.idle + 1)
+    accepted = lower | (finite & (change <= band) & (predicted <= 0))
+    accepted &= ~retreat | (jnp.abs(verdict.value) < jnp.abs(record.value) * RETREAT**-0.5)
+    accepted = jnp.where(first, finite | jnp.isnan(verdict.value) | ~shrinkable, accepted)
+    closer = verdict.residual < CLOSER * record.least_residual
+    progress, afresh = accepted & (first | lower | closer), accepted & (first | retreat)
+    idle = jnp.where(progress, 0, record.idle + 1)
     stalled = idle >= jnp.maximum(PATIENCE, outer >> 2)
+    magnitude = jnp.where(afresh, 0, record.magnitude)
+    gain = -jnp.where(lower, change, predicted)
+    gain = jnp.where(gain < SLOW / CREDIT * record.gain, CREDIT * gain, gain)
+    gain = jnp.where(afresh, jnp.finfo(change.dtype).max, gain)
     record = Record(
         value=jnp.where(accepted, verdict.value, record.value),
-        magnitude=jnp.maximum(record.magnitude, jnp.where(accepted, jnp.abs(verdict.value), 0)),
-        least_residual=jnp.where(first | lower | closer, verdict.residual, record.least_residual),
+        magnitude=jnp.maximum(magnitude, jnp.where(accepted, jnp.abs(verdict.value), 0)),
+        gain=jnp.where(accepted, gain, record.gain),
+        least_residual=jnp.where(progress, verdict.residual, record.least_residual),
         idle=idle,
         nonfinite=(idle > 0) & (record.nonfinite | ~finite),
     )

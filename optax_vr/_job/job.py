@@ -10,6 +10,7 @@ from optax_vr._contract.transformation import Offer, Request, offer
 from optax_vr._core import trees
 from optax_vr._core.types import Tree
 from optax_vr._data.objective import Objective
+from optax_vr._data.sample import sample_of
 from optax_vr._job.optimizers import Optimizer
 from optax_vr._job.recipes import Recipe
 from optax_vr._proximal.operators import Proximal, proximal_for
@@ -26,12 +27,18 @@ class Job:
     default_tol: bool = False  # whether the default stopping rule is compiled in
     paired: bool = False  # take a step's two gradients in one vmapped call
 
+    @property
+    def gives_sample(self) -> bool:
+        """The proximal step of an L1 penalty could not use what a method would measure on it."""
+        return self.optimizer.outline.wants_sample and self.l1 is None
+
     def with_data(self, data: Tree) -> "Job":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
 
     def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> tuple[Tree, Tree]:
         """The new parameters and state."""
-        request = request._replace(context=request.context._replace(l1=self.l1))
+        sample = sample_of(self.objective, params) if self.gives_sample else None
+        request = request._replace(context=request.context._replace(l1=self.l1, sample=sample))
         moves, new = self.optimizer.update(request, grads, state, params)
         moved = optax.apply_updates(params, trees.cast_like(moves, params))
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.

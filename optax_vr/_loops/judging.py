@@ -58,8 +58,9 @@ def _record(
     history = jax.lax.dynamic_update_index_in_dim(carry.history, row, k, 0)
 
     size = 1 + trees.norm(carry.answer)
-    scale = jnp.where(first, jnp.abs(loss) + norm * size, carry.scale)
-    tol = jnp.where(first & finite, jnp.maximum(carry.tol, carry.rtol * seen.residual), carry.tol)
+    begins = first | ~jnp.isfinite(carry.loss + carry.grad_norm)  # a start may have overflowed
+    scale = jnp.where(begins, jnp.abs(loss) + norm * size, carry.scale)
+    tol = jnp.where(begins & finite, jnp.maximum(carry.tol, carry.rtol * seen.residual), carry.tol)
     rise = loss - history[0, 0]
     blown_up = ~first & ((carry.max_norm > _BLOWN_UP * size) | jnp.isinf(loss) | jnp.isinf(norm))
     spent = (k >= job.max_outer) | verdict.finished
@@ -68,9 +69,10 @@ def _record(
         (spent, Status.MAX_OUTER),
         (verdict.stalled, Status.STALLED),
         (verdict.stalled & verdict.nonfinite, Status.NONFINITE),
+        (spent & ~jnp.isfinite(loss + norm), Status.NONFINITE),
         (rise > jnp.where(spent, _LOST, _HOPELESS) * scale, Status.DIVERGED),
         ((norm <= tol) & (carry.rtol == 0), Status.CONVERGED),
-        (offered & ~finite, Status.NONFINITE),
+        (verdict.accepted & ~finite, Status.NONFINITE),
         (offered & ~finite & blown_up, Status.DIVERGED),
     ):
         status = jnp.where(holds, int(code), status)
@@ -96,4 +98,5 @@ def _question(
     kept = anchor._replace(value=old.loss - penalty)
     kept_norm = job.offer(old.state, old.key, kept).review.verdict.residual
     point, norm = trees.where(offered, (point, norm), (kept, kept_norm))
-    return question(new, point, norm, moved)
+    asked = question(new, point, norm, moved)
+    return asked._replace(due=asked.due & jnp.isfinite(new.grad_norm))  # or there is no snapshot

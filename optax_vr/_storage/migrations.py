@@ -1,6 +1,6 @@
 """Brings a stored run up to the present format, and to the present layout of its method's state."""
 
-from optax_vr._contract.method import Loop
+from optax_vr._contract.method import Loop, method_state
 from optax_vr._core import random
 from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry
@@ -57,7 +57,17 @@ def _restarted(saved: Saved, fresh: Carry) -> Saved:
     return saved._replace(arrays=arrays)
 
 
+def _extended(saved: Saved, fresh: Carry, words: set[str]) -> Saved:
+    new = {name: x for name, x in names.leaves(fresh).items() if words.intersection(name)}
+    arrays = {_spelt(name, saved.version): x for name, x in new.items()}
+    return saved._replace(arrays=arrays | saved.arrays)
+
+
 def migrated(saved: Saved, fresh: Carry) -> dict[str, Array]:
-    if saved.layout < names.saved_run(fresh).layout:
+    kind, layout = type(method_state(fresh.state)), names.saved_run(fresh).layout
+    steps = [(kind, later) for later in range(saved.layout + 1, layout + 1)]
+    if not all(step in names.ADDED for step in steps):
         saved = _restarted(saved, fresh)
+    elif steps:
+        saved = _extended(saved, fresh, set().union(*(names.ADDED[step] for step in steps)))
     return _from_version_1(saved, names.leaves(fresh)) if saved.version == 1 else saved.arrays

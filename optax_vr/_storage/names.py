@@ -15,10 +15,13 @@ from optax_vr._contract.method import Loop, Verdict, method_state
 from optax_vr._core.lanes import UnmaskedBuffer
 from optax_vr._core.types import Array, Tree
 from optax_vr._default.acceptance import Record
-from optax_vr._default.auto import AutoState
 from optax_vr._default.momentum import Descent
 from optax_vr._default.preconditioners import Scales
 from optax_vr._default.secants import Secants
+from optax_vr._default.state import AutoState
+from optax_vr._default.surveys.low_rank import LowRank
+from optax_vr._default.surveys.matrix import Matrix
+from optax_vr._default.surveys.pace import Pace
 from optax_vr._job.carry import Carry
 from optax_vr._job.plain import PlainState
 from optax_vr._job.recipes import Recipe
@@ -33,7 +36,9 @@ from optax_vr._paper.parts.termination import RatioState
 FORMAT_VERSION = 2
 
 # Raise a method's number when its state changes. Older runs then restart from their snapshot.
-LAYOUTS: dict[type, int] = {AutoState: 1, SVRGState: 1, HybridState: 1, AdaGradState: 1}
+LAYOUTS: dict[type, int] = {AutoState: 2, SVRGState: 1, HybridState: 1, AdaGradState: 1}
+# Unless a layout only added these words: then they get their first values, and the run goes on.
+ADDED: dict[tuple[type, int], set[str]] = {(AutoState, 2): {"/pace", "/surveyed", "/gain"}}
 
 # Each class's fields, as `field` or as `field:word` where the stored word is another.
 _FIELDS = {
@@ -51,8 +56,12 @@ _FIELDS = {
     StagesState: "inner mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
-    AutoState: "loop snapshot full_grad record pairs scales descent rest target trust stretch",
-    Record: "value magnitude least_residual idle nonfinite",
+    AutoState: "loop snapshot full_grad record pace pairs scales surveyed descent rest target "
+    "trust stretch",
+    Record: "value magnitude gain least_residual idle nonfinite",
+    Pace: "key surveys waited retreating retreated",
+    Matrix: "basis units floor damping ranked",
+    LowRank: "diagonal less",
     Secants: "s y newest held weights",
     Scales: "levels seen diagonal smoothness floor direction",
     Descent: "ahead position mean work gain noise",

@@ -168,7 +168,7 @@ def _fits(
     rough = not problem.objective.hessian_rows or params.ndim > 1
     acceleration = momentum.nesterov if rough else momentum.no_momentum
     method = transformation(
-        Auto(problem.objective.steps, memory, preconditioners.Given(), acceleration)
+        Auto(problem.objective.steps, memory, preconditioners.Given(), acceleration, None)
     )
     for l2, l1 in penalties:
         l2 = 1 / problem.total_weight if l2 is None else l2

@@ -19,6 +19,14 @@ def loss(w, batch):
 
 CALLS = {
     "solve": lambda data: vr.solve(loss, START, data).params,
+    "wide": lambda data: (
+        vr.solve(
+            lambda w, b: loss(w.mean(axis=0), b),
+            START + np.zeros((200, 1), np.float32),
+            data,
+            tol=0,
+        ).params
+    ),
     "full": lambda data: vr.solve(loss, START, data, vr.adasvrg(variant="full"), tol=0).params,
     "chain": lambda data: (
         vr.solve(loss, START, data, optax.chain(vr.scale_by_svrg(), optax.lbfgs()), tol=0).params

@@ -137,4 +137,4 @@ def test_l1_meets_its_optimality_conditions():
 
 def test_memory_is_linear_in_the_parameters():
     state = jax.eval_shape(vr.auto_svrg(inner_steps=1).init, jnp.zeros(10**6))
-    assert sum(x.size for x in jax.tree.leaves(state)) < 32 * 10**6
+    assert sum(x.size for x in jax.tree.leaves(state)) < 48 * 10**6

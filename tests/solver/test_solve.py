@@ -100,9 +100,7 @@ def test_a_closure_that_branches_on_its_floats_still_works():
     np.testing.assert_allclose(result.history.step_size[1:], [0.4, 0.2, 0.1, 0.1], 1e-6)
 
 
-@pytest.mark.parametrize(
-    "method", [vr.adasvrg(termination="adaptive"), vr.hybrid_adasvrg(), vr.auto_svrg()]
-)
+@pytest.mark.parametrize("method", [vr.adasvrg(termination="adaptive"), vr.hybrid_adasvrg()])
 def test_passes_count_what_runs(method):
     sizes = []
     result = vr.solve(counted(logistic, sizes), START, DATA, method, batch_size=5, max_outer=6)

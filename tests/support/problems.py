@@ -106,8 +106,10 @@ def counted(loss, sizes):
     """`loss`, noting in `sizes` the rows of each evaluation that really runs."""
 
     def noting(params, batch):
-        rows = jax.tree.leaves(batch)[0].shape[0]
-        jax.debug.callback(lambda: sizes.append(rows))
+        leaf = jax.tree.leaves(batch)[0]
+        rows = leaf.shape[0]
+        # Under a `vmap` over single rows, an argument makes it run once for each.
+        jax.debug.callback(lambda *_: sizes.append(rows), *[leaf] * (rows == 1))
         return loss(params, batch)
 
     return noting
