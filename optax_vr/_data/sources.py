@@ -11,6 +11,7 @@ from optax_vr._core.types import Tree
 from optax_vr._data import rows
 
 CHUNK_BYTES = 2**24
+SAMPLE_BYTES = 2**25
 
 
 def is_mapped(data: Tree) -> bool:
@@ -106,6 +107,22 @@ class Batches:
             )
         if filled:
             yield jax.tree.map(lambda x: x[:filled], chunk)
+
+
+class Selection:
+    """A row from each of `size` equal stretches of the data, copied as the chunks go by."""
+
+    def __init__(self, like: Tree, n: int, size: int, rng: np.random.Generator) -> None:
+        bounds = np.arange(size + 1) * n // size
+        self._indices, self._seen = rng.integers(bounds[:-1], bounds[1:]), 0
+        self.arrays = jax.tree.map(lambda x: rows.aligned((size, *x.shape[1:]), x.dtype), like)
+
+    def read(self, chunk: Tree) -> None:
+        """Chunks after the first reading of the data change nothing."""
+        first, last = np.searchsorted(self._indices, [self._seen, self._seen + rows.count(chunk)])
+        for target, leaf in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(chunk)):
+            target[first:last] = leaf[self._indices[first:last] - self._seen]
+        self._seen += rows.count(chunk)
 
 
 def take(arrays: Tree, indices: np.ndarray) -> Tree:

@@ -18,6 +18,7 @@ class Streamed(Objective):
     """`data` is only the first minibatch, and the host draws rows where others draw indices."""
 
     stream_rows: int  # per chunk
+    sample_rows: int  # that a method may measure on
 
     @property
     def block_steps(self) -> int:
@@ -46,4 +47,6 @@ def streamed(
     size = chunk_size or -(-sources.CHUNK_BYTES // sources.row_bytes(source.sample) // 64) * 64
     first = jax.tree.map(np.array, next(source.chunks(batch_size)))
     size = min(max(size, batch_size), source.n)
-    return Streamed(loss, jax.device_put(first), source.n, batch_size, sampling, None, None, size)
+    sample = min(max(sources.SAMPLE_BYTES // sources.row_bytes(source.sample), size), source.n)
+    usual = (loss, jax.device_put(first), source.n, batch_size, sampling, None)
+    return Streamed(*usual, chunk_size and size, size, sample)

@@ -1,6 +1,7 @@
 """The outer loop for data on the host. It calls the same compiled pieces as `outer.advance`."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import cast
@@ -54,7 +55,8 @@ def _draw(job: Job, _: None, key: jax.Array, number: jax.Array, block: Count) ->
     return objective.draw(epoch_key, first, objective.block_steps, ()), steps, opening
 
 
-def _open(job: Job, _: None, carry: Carry, offered: Offer, batch: Tree) -> Tree:
+def _open(job: Job, _: None, carry: Carry, offered: Offer, batch: Tree, sample: Tree) -> Tree:
+    job = job if sample is None else job.with_data(sample)
     inner = open_loop(job, carry, offered, job.objective.minibatch(batch, ()))
     return inner, inner.unfinished
 
@@ -75,14 +77,17 @@ class Stream:
 
     def advance(self, carry: Carry, until: np.int32) -> Carry:
         for _ in range(int(carry.loops_opened), until):
-            point, _, mean = outer.evaluate_candidate(self.job, carry, self._evaluate)
+            sample = self._sample(carry)
+            evaluate = functools.partial(self._evaluate, sample)
+            point, _, mean = outer.evaluate_candidate(self.job, carry, evaluate)
             carry, offered, asked = self.program(_judge, None, carry, point, mean)
             if asked is not None and asked.due:
                 found = rule.answer_on_host(self.job, asked, self._probe)
                 carry = self.program(_settle, None, carry, asked, found)
             if carry.status != RUNNING:
                 break
-            inner, going = self.program(_open, None, carry, offered, self._opening(carry))
+            held = sample and jax.tree.map(rows.to_device, sample.arrays)
+            inner, going = self.program(_open, None, carry, offered, self._opening(carry), held)
             # The host cuts the next block while the device works on the last.
             length = int(method_state(inner.state).loop.length)
             for block, steps in self._blocks(carry, length) if going else ():
@@ -92,15 +97,26 @@ class Stream:
             carry = self.program(_close, None, carry, inner)
         return carry
 
-    def _over_chunks(self, add: Callable[..., Tree], *args: Tree) -> Tree:
+    def _sample(self, carry: Carry) -> sources.Selection | None:
+        """For a method that measures on rows. They are picked up during the full gradient."""
+        if not self.job.gives_sample:
+            return None
+        rng = np.random.default_rng([*np.asarray(carry.key), int(carry.loops_opened), 1])
+        return sources.Selection(self.source.sample, self.source.n, self.objective.sample_rows, rng)
+
+    def _over_chunks(
+        self, add: Callable[..., Tree], *args: Tree, sample: sources.Selection | None = None
+    ) -> Tree:
         total: Tree = None
         for chunk in self.source.chunks(self.objective.stream_rows):
+            if sample is not None:
+                sample.read(chunk)
             chunk = jax.tree.map(rows.to_device, chunk)
             total = self.program(_OnChunk(add), jax.block_until_ready(total), args, chunk)
         return total
 
-    def _evaluate(self, params: Tree, cache: Tree) -> Tree:
-        return *self._over_chunks(_add_mean, params), cache
+    def _evaluate(self, sample: sources.Selection | None, params: Tree, cache: Tree) -> Tree:
+        return *self._over_chunks(_add_mean, params, sample=sample), cache
 
     def _probe(self, probe: Callable[..., Tree], *args: Tree) -> Tree:
         if probe in (probes.sketch, probes.full_product):
