@@ -2,6 +2,8 @@
 
 import argparse
 import csv
+import functools
+import importlib.util
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -52,6 +54,29 @@ def dense_problem(shared: Path, name: str, loss: str = "logistic") -> tuple[Any,
     X, y = load(shared, name)
     data = jax.device_put((X if isinstance(X, np.ndarray) else X.toarray(), y))
     return vr.losses.objective(loss, 1 / len(y)), jax.numpy.zeros(X.shape[1]), data
+
+
+@functools.cache
+def shared_problems(shared: Path) -> Any:
+    """The module that builds the raw tables and the models on real data."""
+    spec = importlib.util.spec_from_file_location("shared_problems", shared / "problems.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+@functools.cache
+def raw_tables(shared: Path) -> dict[str, tuple]:
+    """X, y and the loss's name; and for `solve` the loss, with a free intercept, and the start."""
+
+    def table(X: np.ndarray, y: np.ndarray, kind: str) -> tuple:
+        def loss(w: jax.Array, batch: tuple) -> jax.Array:
+            fit = vr.losses.BY_NAME[kind](batch[0] @ w[:-1] + w[-1], batch[1])
+            return fit.mean() + (w[:-1] ** 2).sum() / (2 * len(y))
+
+        classes = (y.max() + 1,) * (kind == "multinomial")
+        return X, y, kind, loss, np.zeros((X.shape[1] + 1, *classes))
+
+    return {name: table(*make()) for name, make in shared_problems(shared).TABLES.items()}
 
 
 def optima(shared: Path) -> list[dict[str, str]]:

@@ -7,22 +7,27 @@ import jax
 import numpy as np
 import optax
 import shared_loss
-from common import arguments, dense_problem, geometric_mean, header, optima, race, row
+from common import arguments, dense_problem, geometric_mean, header, optima, race, raw_tables, row
 
 import optax_vr as vr
 from optax_vr._contract.transformation import transformation
-from optax_vr._default import momentum, preconditioners, stretches
+from optax_vr._default import momentum, stretches
 from optax_vr._default.auto import Auto
+from optax_vr._default.surveys.sizes import Sizes
 
 LOSSES = ("logistic", "squared", "huber")
+LOW_RANK = {"surveys": Sizes(widest=0)}
 ABLATIONS: dict[str, dict[str, Any]] = {
-    "nothing": {},
-    "momentum": {"acceleration": momentum.no_momentum},
-    "all but the last secant pair": {"memory": 1},
-    "diagonal scaling": {"preconditioner": preconditioners.Given()},
-    "tail averaging": {"outcome": momentum.last_iterate},
-    "stretch": {"stretching": stretches.none},
+    "as it is": {},
+    "one secant pair": {"memory": 1},
+    "no surveys": {"surveys": None},
+    "low rank for any size": LOW_RANK,
+    "that, with its diagonal alone": {"surveys": Sizes(widest=0, rank=0)},
+    "that, without momentum": LOW_RANK | {"acceleration": momentum.no_momentum},
+    "that, without tail averaging": LOW_RANK | {"outcome": momentum.last_iterate},
+    "that, without stretch": LOW_RANK | {"stretching": stretches.none},
 }
+ON_TABLES = 4  # the first ablations, which differ in their metric
 BUDGET = 400  # passes
 
 
@@ -67,13 +72,19 @@ def main() -> None:
         header("data", *LOSSES)
         for i in range(0, len(cases), 3):
             row(cases[i]["data"], *(f"{ours[j]:.0f} ({theirs[j]})" for j in range(i, i + 3)))
-        print(f"Ratio: mean {geometric_mean(theirs / ours):.2f}, least {min(theirs / ours):.2f}")
+        ratios = theirs / ours
+        print(f"Ratio: mean {geometric_mean(ratios):.1f}, {min(ratios):.1f} to {max(ratios):.1f}")
     if "ablation" in args.parts:
-        header("without", "L-BFGS passes / ours, mean", "least", f"unsolved in {BUDGET} passes")
-        for name, parts_used in ABLATIONS.items():
-            ours = passes(args, transformation(Auto(**parts_used)), 1)
-            ratios = theirs / ours
-            row(name, f"{geometric_mean(ratios):.2f}", f"{min(ratios):.2f}", ours.count(BUDGET))
+        header("variant", "L-BFGS passes / ours, mean", "least", "unsolved", "raw tables CONVERGED")
+        for number, (name, parts_used) in enumerate(ABLATIONS.items()):
+            method, solved = transformation(Auto(**parts_used)), ""
+            ratios = theirs / (ours := passes(args, method, 1))
+            if number < ON_TABLES:
+                tables = raw_tables(args.shared).values()
+                runs = [vr.solve(loss, start, (X, y), method) for X, y, _, loss, start in tables]
+                solved = f"{sum(r.status == vr.Status.CONVERGED for r in runs)} of {len(runs)}"
+            means = f"{geometric_mean(ratios):.1f}", f"{min(ratios):.2f}"
+            row(name, *means, ours.count(BUDGET), solved)
     if "time" in args.parts:
         header("data", "loss", "ours, s", "optax.lbfgs, s", "ratio", "first calls, s")
         ratios = []

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
+import shared_loss
 from common import arguments
-from default_method import LOSSES, any_loss
+from default_method import LOSSES
 from matplotlib.figure import Figure
 
 import optax_vr as vr
@@ -22,7 +22,7 @@ FLIPS, EPOCHS = (0.0, 0.1, 0.2), 50
 def study(shared: Path, name: str, loss: str, batch_size: int) -> vr.Comparison:
     path = shared / "data" / name
     X, y = vr.datasets.load_libsvm(path) if path.exists() else vr.datasets.fetch(name)
-    objective = jax.tree_util.Partial(any_loss, np.array(LOSSES.index(loss)), 1 / len(y))
+    objective = shared_loss.objective(loss, 1 / len(y))
     data = (X.toarray(), vr.datasets.signed_labels(y))
     title = f"{name}, {loss}, batch {batch_size}"
     return vr.compare(objective, np.zeros(X.shape[1]), data, batch_size=batch_size, title=title)

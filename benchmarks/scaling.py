@@ -21,6 +21,8 @@ from common import arguments, dense_problem, load, race
 import optax_vr as vr
 
 ROWS, COLUMNS = 2_600_000, 200  # 4.2 GB
+DENSE = [(100_000, 60), (1_000_000, 60), (100_000, 600), (5000, 1000), (5000, 10_000)]
+LOOK_UP = [(10_000, 100_000), (100_000, 100_000), (10_000, 1_000_000)]
 
 
 def megabytes(field: str) -> float:
@@ -99,6 +101,25 @@ def growth(n: int) -> None:
     print(f"sparse fit, {n} rows: {times.warm:.2f} s, {peak - before:.0f} MB beyond the data")
 
 
+def default_growth(n: int, d: int, look_up: bool) -> None:
+    """Eight loops of `solve` on correlated dense columns, or on effects by look-up."""
+    rng = np.random.default_rng(0)
+    truth, rows = rng.normal(size=d), rng.integers(d, size=(n, 8))
+    X = rows if look_up else (rng.normal(size=(n, d)) + rng.normal(size=(n, 1))) / d**0.5
+    predict = lambda w, X: w[X].sum(axis=1) if look_up else X @ w
+    data = jax.device_put((X, np.sign(predict(truth, X) + rng.logistic(size=n))))
+    loss = lambda w, b: vr.losses.logistic(predict(w, b[0]), b[1]).mean() + w @ w / (2 * n)
+    run = lambda: vr.solve(loss, np.zeros(d), data, tol=0, max_outer=8)
+    jax.block_until_ready(run())
+    before = megabytes("RssAnon")
+    times, peak = with_peak(lambda: race({"": run}, 1)[""])
+    print(
+        f"solve, {n} rows, {d} {'effects' if look_up else 'columns'}: "
+        f"{1e3 * times.warm / times.result.passes:.1f} ms a pass; "
+        f"{before:.0f} MB anonymous when compiled, {peak:.0f} at the peak"
+    )
+
+
 def devices(shared: Path) -> None:
     jax.config.update("jax_num_cpu_devices", 2)
     for name in ("mushrooms", "w8a"):
@@ -119,6 +140,8 @@ def main() -> None:
             (news20, shared, "multinomial"),
             (growth, 100_000),
             (growth, 1_000_000),
+            *[(default_growth, n, d, False) for n, d in DENSE],
+            *[(default_growth, n, d, True) for n, d in LOOK_UP],
             (write_rows, folder),
             (stream, folder, False),
             (stream, folder, True),
