@@ -1,8 +1,9 @@
-"""The default method and `linear.fit` on the LIBSVM problems."""
+"""The default method and `linear.fit` on real data."""
 
 import numpy as np
 import pytest
-from problems import authors, needs_shared, real, real_problem, reference
+from common import shared_problems
+from problems import SHARED, authors, needs_shared, real, real_problem, reference
 
 import optax_vr as vr
 
@@ -24,7 +25,7 @@ def test_the_default_method_beats_lbfgs_and_the_tuned_methods():
         ratios.append(int(row["lbfgs_passes"]) / np.median(passes))
         rivals = [float(r["grad_norm_median"]) for r in authors(row["data"], row["loss"]).values()]
         assert np.median(norms) <= max(1e-9, min(rivals, default=np.inf))
-    assert min(ratios) >= 1 / 1.25 and np.exp(np.mean(np.log(ratios))) >= 2
+    assert min(ratios) >= 1.5 and np.exp(np.mean(np.log(ratios))) >= 6
 
 
 @pytest.mark.parametrize("data", ["mushrooms", "w8a", "german_number"])
@@ -55,3 +56,13 @@ def test_checking_the_answer_costs_under_a_tenth(data):
         for runs, budget in zip((solves, fits), budgets):
             assert all(run.status == vr.Status.CONVERGED for run in runs)
             assert np.median([run.passes for run in runs]) <= 1.1 * budget
+
+
+@pytest.mark.parametrize(
+    ("name", "best", "lbfgs"), [("probe", 0.141579044952, 339), ("effects", 0.505173115902, 493)]
+)
+def test_many_parameters_take_a_third_of_the_passes_of_lbfgs(name, best, lbfgs):
+    result = vr.solve(*shared_problems(SHARED).MODELS[name]())
+    history = result.history
+    assert result.status == vr.Status.CONVERGED
+    assert history.passes[history.loss - best <= 1e-8 * (history.loss[0] - best)][0] <= lbfgs / 3

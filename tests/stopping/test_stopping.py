@@ -1,7 +1,6 @@
 """With the default tolerance, CONVERGED means that little of the loss is left to gain."""
 
 import functools
-import importlib.util
 import re
 
 import jax
@@ -11,6 +10,7 @@ import optax
 import pytest
 import scipy.optimize
 import truthful_stopping as study
+from common import raw_tables
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
@@ -172,15 +172,16 @@ def test_a_loss_with_no_second_derivative():
 def test_the_checks_are_counted_and_the_same_everywhere():
     sizes, data, start = [], classification(50), np.full(5, 30.0)
     loss = lambda w, batch: logistic(w, batch) + jnp.exp(w[0])  # a far start, so several checks
-    result = vr.solve(counted(loss, sizes), start, data)
+    result = vr.solve(counted(loss, sizes), start, data, l1=0.0)  # which leaves out the surveys
     jax.effects_barrier()
     assert result.status == vr.Status.CONVERGED
     assert result.passes == pytest.approx(sum(sizes) / 50)
     checked = np.flatnonzero(np.diff(result.history.passes) > 4.5) + 1
     assert len(checked) > 1
-    half = vr.solve(loss, start, data, max_outer=checked[0])
-    np.testing.assert_allclose(vr.solve(loss, start, data, resume=half).history, result.history)
-    traced = jax.jit(lambda: vr.solve(loss, start, data))()
+    solve = functools.partial(vr.solve, loss, start, data, l1=0.0)
+    half = solve(max_outer=checked[0])
+    np.testing.assert_allclose(solve(resume=half).history, result.history)
+    traced = jax.jit(lambda: solve())()
     np.testing.assert_allclose(traced.history.passes, result.history.passes)
     runs = vr.sweep(loss, start, data, lambda _: vr.auto_svrg(), [1.0], seeds=3, max_outer=200)
     assert (runs.status == vr.Status.CONVERGED).all()
@@ -205,7 +206,7 @@ def test_a_slice_of_the_random_study(bits):
     outcomes = list(study.study(cases))
     assert [x for x in outcomes if x.false] == []
     converged = sum(x.status == vr.Status.CONVERGED for x in outcomes)
-    assert converged >= max(len(cases) / 2, 0.85 * sum(x.right for x in outcomes))
+    assert converged >= (0.97 if bits == 64 else 0.85) * len(cases)
 
 
 TABLES = ["cancer", "wine", "digits", "diabetes", "wage", "wage_huber", "bikes", "flights"]
@@ -216,27 +217,17 @@ TABLES = ["cancer", "wine", "digits", "diabetes", "wage", "wage_huber", "bikes",
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", TABLES)
 def test_raw_tables(name, dtype):
-    spec = importlib.util.spec_from_file_location("tables", SHARED / "problems.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    X, y, kind = module.TABLES[name]()
+    X, y, kind, loss, start = raw_tables(SHARED)[name]
     figures = (SHARED / "reference" / "README.md").read_text(encoding="utf-8")
     null, best = map(float, re.search(rf"\| {name} \| (\S+) \| (\S+) \|", figures).groups())
-
-    def loss(w, batch):
-        fit = vr.losses.BY_NAME[kind](batch[0] @ w[:-1] + w[-1], batch[1])
-        return fit.mean() + jnp.sum(w[:-1] ** 2) / (2 * len(y))
-
     right = lambda w: loss(np.float64(w), (X, y)) - best <= study.PROMISED[dtype] * (null - best)
-    start = np.zeros(
-        (X.shape[1] + 1, y.max() + 1) if kind == "multinomial" else X.shape[1] + 1, dtype
-    )
     for seed in range(2):
         fitted = vr.linear.fit(X.astype(dtype), y, loss=kind, key=seed)
         assert fitted.status == vr.Status.CONVERGED
         assert right(np.concatenate([fitted.params.coef, [fitted.params.intercept]]))
         with jax.enable_x64(dtype == np.float64):
-            result = vr.solve(loss, start, (X.astype(dtype), y), key=seed)
-        assert result.status != vr.Status.CONVERGED or right(np.asarray(result.params))
+            result = vr.solve(loss, dtype(start), (X.astype(dtype), y), key=seed)
+        assert result.status == vr.Status.CONVERGED and right(np.asarray(result.params))
 
 
 @pytest.mark.parametrize("traced", [False, True])
@@ -254,3 +245,31 @@ def test_measurements_that_overflow_are_no_proof():
     rows = np.float32([3e38, -3e38] * 200 + [1e38])
     loss = lambda w, batch: jnp.sum(w * (batch / len(batch))) + w * w
     assert not passes_as_right(np.float32(0), rows, loss)
+
+
+@pytest.mark.parametrize("seed", [417, 571, 729, 845, 925])
+def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
+    """A biased gradient, a faint penalty, a near-exact fit, and a start that overflows."""
+    (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg")])
+    assert outcome.case.bits == 32 and not outcome.false
+
+
+def test_a_float32_answer_with_a_large_offset_is_checked_in_float64():
+    data, best, _ = hidden_effect(1e4, dtype=np.float32)
+    with jax.enable_x64(False):
+        result = vr.solve(squared, np.zeros_like(best), data)
+        traced = jax.jit(lambda: vr.solve(squared, result.params, data, max_outer=0).status)()
+    exact = lambda w: squared(np.float64(w), jax.tree.map(np.float64, data))
+    assert result.status == vr.Status.CONVERGED and result.params.dtype == np.float32
+    assert exact(result.params) - exact(least_squares(*data)) < 1e-5 * np.var(data[1])
+    assert traced == vr.Status.MAX_OUTER  # there, nothing can vouch for it
+
+
+def test_many_parameters_that_only_a_smoothness_penalty_holds():
+    size, rng = 900, np.random.default_rng(0)
+    data = rng.integers(size // 3, size=N) * 3, rng.normal(size=N)
+    loss = lambda w, b: jnp.mean((w[b[0]] - b[1]) ** 2) + 0.01 * jnp.sum(jnp.diff(w) ** 2)
+    picks, steps = np.eye(size)[data[0]], np.diff(np.eye(size), axis=0)
+    best = np.linalg.solve(picks.T @ picks / N + 0.01 * steps.T @ steps, picks.T @ data[1] / N)
+    assert passes_as_right(best, data, loss)
+    assert not passes_as_right(best + 1e-3 * (np.arange(size) % 3 > 0), data, loss)
