@@ -203,7 +203,7 @@ def auto_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformation
     matrix by hand.
 
     Args:
-      inner_steps: updates per snapshot, as in `adasvrg`. `solve` and `sweep` choose it loop by loop.
+      inner_steps: updates per snapshot, as in `adasvrg`. `solve` and `sweep` choose their own.
 
     Examples:
       >>> loss = lambda p, batch: jnp.mean((p - batch) ** 2)
