@@ -55,7 +55,9 @@ def _noise(site: Site, sample: Sample, groups: jax.Array) -> _Noise:
     spread = jnp.maximum(size**0.5 * values.std(), 1e-3 * jnp.abs(values.mean()))
     factor = trees.divide(size, spread, 1.0)
     sketch = jnp.sqrt(factor / count) * (sketch - sketch.mean(axis=0, keepdims=True))
-    return sample.average(_Noise(sketch, factor * squares / count, factor * peak))
+    # Rows may all have the same slope, as they have for a robust loss's intercept from afar.
+    shared = factor * site.grad**2 / size
+    return sample.average(_Noise(sketch, factor * squares / count + shared, factor * peak + shared))
 
 
 def _least_diagonal(site: Site, sample: Sample, groups: jax.Array, peak: jax.Array) -> jax.Array:
@@ -102,6 +104,16 @@ def _unexplained(noise: _Noise, count: int) -> jax.Array:
     return jax.lax.fori_loop(0, constants.FACTOR_ROUNDS, weigh, jnp.ones_like(squares))
 
 
+def _quantile(values: jax.Array, counted: jax.Array, level: float) -> jax.Array:
+    """Among those counted of a few thousand entries; 0 if there are none."""
+    stride = -(-values.size // 4096)
+    ordered, count = (
+        jnp.sort(jnp.where(counted, values, jnp.inf)[::stride]),
+        counted[::stride].sum(),
+    )
+    return finite(ordered[(level * count.astype(values.dtype)).astype(jnp.int32)])
+
+
 def _scaling(noise: _Noise, least: jax.Array, share: jax.Array, rows: int) -> jax.Array:
     """The curvatures to divide by: none where a few epochs can do without.
 
@@ -109,11 +121,14 @@ def _scaling(noise: _Noise, least: jax.Array, share: jax.Array, rows: int) -> ja
     where it is needed, it is by a column's size and not by how often rows touch it.
     """
     bends = jnp.maximum(noise.mean, least) * share
-    some = bends[:: -(-bends.size // 4096)]
-    low = jnp.nanquantile(jnp.where(some > 0, some, bends.max()), 0.1)
+    low = _quantile(bends, bends > 0, 0.1)
     alike = bends.sum() < constants.UNSCALED_EPOCHS * rows * low
-    sizes = jnp.maximum(noise.peak / constants.PEAK, least) * share
-    chosen = jnp.where(alike, jnp.minimum(bends * constants.UNSCALED_RANGE, low), sizes)
+    # The few rows of a rare column may be fitted so well that their gradients hide its size.
+    rare = noise.peak >= constants.COMMON * noise.mean
+    usual = _quantile(noise.peak, rare & (noise.peak > 0), 0.5)
+    sizes = jnp.where(rare, jnp.maximum(noise.peak, usual), noise.peak / constants.PEAK)
+    unscaled = jnp.minimum(bends * constants.UNSCALED_RANGE, low)
+    chosen = jnp.where(alike, unscaled, jnp.maximum(sizes, least) * share)
     return jnp.where(chosen > 0, chosen, chosen.max())
 
 
