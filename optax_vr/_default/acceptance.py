@@ -47,7 +47,7 @@ def weigh(
     lower = finite & (change < -band)
     accepted = lower | (finite & (change <= band) & (predicted <= 0))
     accepted &= ~retreat | (jnp.abs(verdict.value) < jnp.abs(record.value) * RETREAT**-0.5)
-    accepted = jnp.where(first, finite | jnp.isnan(verdict.value) | ~shrinkable, accepted)
+    accepted = jnp.where(first, finite | ~shrinkable, accepted)
     closer = verdict.residual < CLOSER * record.least_residual
     progress, afresh = accepted & (first | lower | closer), accepted & (first | retreat)
     idle = jnp.where(progress, 0, record.idle + 1)

@@ -117,7 +117,10 @@ class Auto(Method[AutoState]):
             verdict = verdict._replace(value=value)
         else:
             eps = max(eps, float(jnp.finfo(jnp.result_type(point.value)).eps))
-        shrinkable = jnp.isfinite(new).all() & new.any()
+        # A NaN points to the data or the domain, unless the parameters' squares overflow.
+        huge = jnp.isinf(trees.vdot(new, new))
+        verdict = verdict._replace(residual=jnp.where(huge, jnp.inf, verdict.residual))
+        shrinkable = jnp.isfinite(new).all() & new.any() & (huge | ~jnp.isnan(verdict.value))
         arguments = (predicted, eps, outer, shrinkable, state.pace.retreating)
         return Review(*acceptance.weigh(state.record, verdict, *arguments))
 

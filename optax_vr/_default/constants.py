@@ -26,6 +26,8 @@ SLOW = 0.2
 CREDIT = 3.0
 # The best multiples of a step along an exponential tail, where each step halves the slope.
 FADING = (1.2, 3.0)
+# So many such steps gain nine digits. A longer tail is a start far out, and needs a search.
+FADING_LOOPS = 30
 # The most parameters that get a full matrix. A survey's cubic part is then well under a second.
 WIDEST = 768
 # By hand, a Hessian waits for a loop per so many parameters, which is about what it takes in time.

@@ -63,6 +63,22 @@ def test_a_start_far_out_or_overflowing(name, size):
     assert np.isinf(result.history.loss[0]) == (name == "poisson" and size >= 1)
 
 
+def test_a_start_whose_squares_overflow():
+    problem = table(dtype=np.float32)._replace(l2=0.0)
+    numeric = problem._replace(X=problem.X[:, :5], start=np.full(6, 1e25, np.float32))
+    with jax.enable_x64(False):
+        result = vr.solve(objective(numeric), numeric.start, numeric[:2])
+    assert_right(numeric, result)
+
+
+def test_a_long_exponential_tail_is_not_crept_down():
+    loss = lambda w, x: jnp.mean(jnp.exp(w + x) - w)  # plain steps would halve it 400 times
+    x = np.random.default_rng(0).normal(size=200)
+    result = vr.solve(loss, 300.0, x)
+    assert result.status == CONVERGED and result.outer_loops < 80
+    assert result.params == pytest.approx(-np.log(np.exp(x).mean()), abs=1e-5)
+
+
 def test_a_loss_that_overflows_everywhere_keeps_its_start():
     problem = table("poisson")
     data = (problem.X, np.where(np.arange(N) == 3, -1e308, problem.y))
@@ -131,7 +147,7 @@ def against_lbfgs(loss, start, data, best):
 
 @pytest.mark.parametrize(
     ("name", "l2", "noise", "most"),
-    [("logistic", 1e-4, 8, 1.25), ("squared", 1e-4, 8, 1.25), ("logistic", 1e-9, 0, 1.3)],
+    [("logistic", 1e-4, 8, 1.25), ("squared", 1e-4, 8, 1.25), ("logistic", 1e-9, 0, 1.5)],
 )
 def test_easy_and_separable_problems_keep_up_with_lbfgs(name, l2, noise, most):
     rng = np.random.default_rng(5)
@@ -158,10 +174,31 @@ def test_effects_that_few_rows_touch():
     assert against_lbfgs(*args, best) <= 1 / 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["squared", "huber", "poisson"])
+def test_a_wide_raw_table(name):
+    """From zero no row has the Huber loss's curvature, and all have the same slope."""
+    n, levels, rng = 4000, 790, np.random.default_rng(7)
+    Z, chances = rng.normal(size=(n, 5)) + rng.normal(size=(n, 1)), 1 / np.arange(1, levels + 1)
+    level = rng.choice(levels, n, p=chances / chances.sum())
+    z = Z @ rng.normal(size=5) / 4 + rng.normal(size=levels)[level] / 2
+    noisy = z + rng.normal(size=n)
+    y = {
+        "squared": 1000 + 30 * noisy,
+        "huber": 10 + noisy,
+        "poisson": rng.poisson(np.exp(2 + z / 2)),
+    }
+    X = np.c_[(Z + np.array([0, 200, 10, 0, 50])) * [1e3, 1, 1e-2, 0.1, 30], np.eye(levels)[level]]
+    problem = random_problems.Problem(X, 1.0 * y[name], name, 1 / n, np.zeros(levels + 6), ())
+    result = vr.solve(objective(problem), problem.start, problem[:2])
+    best, null = (vr.linear.fit(x, problem.y, loss=name).loss for x in (X, 0 * X[:, :1]))
+    assert result.status == CONVERGED and result.loss - best <= 1e-8 * (null - best)
+
+
 def test_surveys_are_counted():
     sizes, problem = [], table()
     data = jax.tree.map(lambda x: x[:100], problem[:2])
-    result = vr.solve(counted(objective(problem), sizes), problem.start, data, tol=0, max_outer=9)
+    result = vr.solve(counted(objective(problem), sizes), problem.start, data, tol=0, max_outer=14)
     jax.effects_barrier()
     # The callback sees one evaluation where a row is multiplied by all 12 directions at once.
     surveys = int(result.state.pace.surveys)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core.types import Count, Flag
-from optax_vr._default.constants import FADING, FAR, SLOW
+from optax_vr._default.constants import FADING, FADING_LOOPS, FAR, SLOW
 
 
 class Pace(NamedTuple):
@@ -34,7 +34,8 @@ def is_slow(
     No metric would do better there.
     """
     fading = (best_multiple > FADING[0]) & (best_multiple < FADING[1]) & (gain / 2 < before)
-    return ~(accepted & ((gain < SLOW * before) | (pace.plain & fading)))
+    fading &= pace.plain & (pace.waited < FADING_LOOPS)
+    return ~(accepted & ((gain < SLOW * before) | fading))
 
 
 def is_far(value: jax.Array, grad: jax.Array, params: jax.Array) -> jax.Array:
