@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec as P
+from numpy.typing import DTypeLike
 
 from optax_vr._core.types import Array, Flag, Scalar, Tree
 
@@ -116,3 +117,9 @@ def divide(numerator: Array | float, denominator: jax.Array, otherwise: Scalar =
     """The quotient where the denominator is positive. No NaN is formed on the way."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def on_host(tree: Tree, dtype: DTypeLike) -> Tree:
+    """As NumPy arrays, with the floating-point ones in `dtype`."""
+    real = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    return jax.tree.map(lambda x: np.asarray(x, dtype if real(x) else None), tree)

@@ -72,8 +72,8 @@ def _step(site: Site, model: Model, search: Search) -> Search:
 
 def estimate(site: Site, limits: Tolerances, final: Array) -> Estimate:
     xp, model = site.xp, local_model.build(site)
-    if limits.gradient_eps < limits.eps:
-        model = model._replace(settled=model.settled + model.faint)
+    if precise := limits.measured_eps < np.finfo(np.float32).eps:
+        model = model._replace(settled=model.settled + model.drift)
     allowed = lambda search: _allowed(site, model, search, limits, final)
 
     def upper(search: Search) -> Array:
@@ -95,7 +95,8 @@ def estimate(site: Site, limits: Tolerances, final: Array) -> Estimate:
         search = jax.lax.while_loop(undecided, lambda search: _step(site, model, search), search)
     # Large terms that cancel, as with an offset column, bias the gradient by a few of their ulps.
     harmless = xp.maximum(limits.gain, limits.share * site.finite(model.signal) / 8)
-    bias = limits.gradient_eps**2 * model.size
+    bias = limits.measured_eps**2 * model.size
     doubtful = (bias > harmless) & (bias < _EXACT_FIT)
     excess = upper(search) / allowed(search)
-    return Estimate(excess, doubtful, model.faint > 0, model.groups, search.steps)
+    faint = model.faint | (False if precise else model.drift > 8 * harmless)
+    return Estimate(excess, doubtful, faint, model.groups, search.steps)

@@ -77,7 +77,8 @@ class Model(NamedTuple):
     natural: Array  # each parameter's step size, which shows what binds
     slope: Array  # the whitened gradient
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
-    faint: Array  # the gain from a penalty there, if slopes as small as rounding are to be believed
+    faint: Array  # whether a penalty acts there, with a pull that rounding hides
+    drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
     size: Array  # the sum of M_jj w_j^2: what a relative error of 1 in each parameter costs
     net_size: Array  # w.M w, which is far less where large parameters cancel
@@ -120,8 +121,9 @@ def _only_rounding(
 class _Block(NamedTuple):
     matrix: Array  # F
     idle: Array  # the curvature of each direction that F leaves out, and 0 for the others
-    penalised: Array  # the same, where that is a faint penalty's and not rounding
+    penalised: Array  # whether any of that is a faint penalty's
     slope: Array  # along each direction
+    shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
     twice: Array  # whether it took a second group
 
 
@@ -153,8 +155,17 @@ def _whiten_block(
     roots = xp.sqrt(xp.maximum(abs(1 + values), site.eps))
     matrix = (vectors.T * inverse_root[None]) @ basis / roots[:, None]
     beyond_data = xp.diag(lower) > 8 * xp.maximum(singular, site.eps) ** 2
-    penalised = xp.where(idle & ~rounded & beyond_data, xp.diag(lower), 0)
-    return _Block(matrix, xp.where(idle, curvature, 0), penalised, basis @ slope, twice)
+    penalised = (idle & ~rounded & beyond_data).any()
+    shifts = xp.where(rounded[:, None], basis, 0)
+    return _Block(matrix, xp.where(idle, curvature, 0), penalised, basis @ slope, shifts, twice)
+
+
+def _drift(site: Site, shifts: Array, slope: Array, position: Array) -> Array:
+    """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains."""
+    pull, shift = (shifts @ slope) @ shifts, (shifts @ position) @ shifts
+    # Offsets make parameters large without any drift, and rounding then looks like a large pull.
+    drifted = site.xp.abs(shift) > 2 * site.xp.abs(position - shift)
+    return site.xp.where(drifted, abs(pull * shift), 0).sum() / 2
 
 
 def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
@@ -209,7 +220,7 @@ def build(site: Site) -> Model:
     # The rounding of a column of the sketch, which grows with the terms of its sums.
     blur = site.eps * (1 + xp.sqrt(group + groups / len(grads)) / 4)
     products = lambda directions, which: finite(measure(directions * inner, which)[1]) * inner
-    matrix, idle, penalised, idle_slope, twice = _whiten_block(
+    matrix, idle, penalised, idle_slope, shifts, twice = _whiten_block(
         site,
         grads[:, :block],
         hessian,
@@ -236,7 +247,8 @@ def build(site: Site) -> Model:
         natural=natural,
         slope=whitening.of_gradient(slope[back]),
         settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
-        faint=over(idle_slope**2, penalised).sum() / 2,
+        faint=penalised,
+        drift=_drift(site, shifts, slope[:block], position[:block]),
         noise=noise,
         size=position**2 @ diagonal,
         net_size=net_size,

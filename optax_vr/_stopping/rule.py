@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_vr._compiling.programs import Program
 from optax_vr._contract.method import Point
 from optax_vr._core import lanes, random, trees
 from optax_vr._core.types import Array, Tree
@@ -19,7 +20,7 @@ from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
 from optax_vr._stopping import double, gain, probes
 from optax_vr._stopping.local_model import Site
-from optax_vr._stopping.tolerances import WITH_DOUBLE_GRADIENT, Tolerances, tolerances
+from optax_vr._stopping.tolerances import CHECKED_IN_DOUBLE, Tolerances, tolerances
 
 _STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
 _CLOSE = 100.0  # a final check that fails by less may have failed for its own rounding
@@ -54,7 +55,8 @@ def question(carry: Carry, point: Point, norm: jax.Array, moved: jax.Array) -> Q
     k, (level, stuck), ending = carry.outer, _stuck(carry), carry.status != RUNNING
     interval = jnp.maximum(jnp.int32(1) << (29 - jax.lax.clz(jnp.maximum(k, 8))), 2)
     # Parameters may wander for ever in directions that change nothing.
-    still = level | (moved <= _STILL * trees.norm(point.params))
+    stalled = carry.status == int(Status.STALLED)
+    still = level | stalled | (moved <= _STILL * trees.norm(point.params))
     due = (norm <= carry.tol) | (still & (ending | (stuck & (k & (interval - 1) == 0))))
     sound = jnp.isfinite(norm + point.value + trees.norm(point.params))
     key = random.fold(carry.key, ~carry.loops_opened)
@@ -69,39 +71,50 @@ def no_question(carry: Carry) -> Question:
 def _estimate(
     job: Job, asked: Question, limits: Tolerances, xp: ModuleType, run: Callable[..., Tree]
 ) -> tuple[Answer, Array]:
-    """With whether a more precise gradient could change it. A doubtful pass counts as a miss."""
+    """With whether more precision could change it. A doubtful pass counts as a miss."""
     point = asked.point
     wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
     flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
     layout = probes.layout(job.objective, trees.size(point.params))
     constrained = job.l1 is not None or job.optimizer.outline.constraint is not None
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
-    site = Site(xp, run, *numbers, layout, limits.eps, constrained)
+    site = Site(xp, run, *numbers, layout, limits.measured_eps, constrained)
     excess, doubtful, faint, groups, steps = gain.estimate(site, limits, asked.final)
     passes = groups.astype(wide) * (layout.group / job.objective.n) + steps.astype(wide)
     unsure = xp.where(excess <= 1, doubtful | faint, asked.final & (doubtful | (excess < _CLOSE)))
     return Answer(xp.where(doubtful, xp.maximum(excess, 2), excess), passes), unsure
 
 
+@np.errstate(all="ignore")
+def _on_host(
+    job: Job, asked: Question, limits: Tolerances, call: Callable[..., Tree]
+) -> tuple[Answer, Array]:
+    point, dtype = asked.point, trees.scalar_dtype(asked.point.params)
+
+    def run(probe: Callable[..., Tree], *args: Tree) -> Tree:
+        return trees.on_host(call(probe, point, asked.key, *trees.on_host(args, dtype)), float)
+
+    return _estimate(job, asked, limits, np, run)
+
+
+def answer_in_double(wide: Job, asked: Question) -> Answer:
+    """About float32 parameters, given their point under the widened job."""
+    program = Program(wide)
+    call = lambda probe, *args: program(probe, None, *args)
+    return _on_host(wide, asked, CHECKED_IN_DOUBLE, call)[0]
+
+
 def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answer:
     """`call(probe, *arguments)` runs a probe compiled, over all rows if it is one that adds."""
     asked = jax.device_get(asked)
-    dtype, limits = trees.scalar_dtype(asked.point.params), tolerances(asked.point.params)
-    cast = lambda tree, to: jax.tree.map(
-        lambda x: np.asarray(x, to if x.dtype.kind == "f" else None), tree
-    )
-
-    def estimate(point: Point, limits: Tolerances) -> tuple[Answer, Array]:
-        run = lambda probe, *args: cast(call(probe, point, asked.key, *cast(args, dtype)), float)
-        with np.errstate(all="ignore"):
-            found, unsure = _estimate(job, asked._replace(point=point), limits, np, run)
-            return cast(found, dtype), unsure
-
-    found, unsure = estimate(asked.point, limits)
-    if not unsure or (grad := double.gradient(job.objective, asked.point.params)) is None:
-        return found
-    again = estimate(asked.point._replace(grad=grad), WITH_DOUBLE_GRADIENT)[0]
-    return again._replace(passes=found.passes + 1 + again.passes)
+    params = asked.point.params
+    found, unsure = _on_host(job, asked, tolerances(params), call)
+    if unsure:
+        with jax.enable_x64(True):
+            if wide := double.widened(job, params):
+                again = answer_in_double(wide, asked._replace(point=double.point(wide, params)))
+                found = again._replace(passes=found.passes + 1 + again.passes)
+    return trees.on_host(found, trees.scalar_dtype(params))
 
 
 def answer_compiled(job: Job, carry: Carry, asked: Question) -> Answer:

@@ -18,15 +18,15 @@ class Tolerances(NamedTuple):
     share: float  # what may be left in the end, over the loss that the model explains
     digits: float  # the relative error of the parameters of a model that fits every row
     final_digits: float
-    gradient_eps: float
+    measured_eps: float  # of the check's own arithmetic
 
 
 # The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
 # small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
-_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-10, 1e-12, 1e-10, 2.0**-52)
+_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-9, 1e-12, 1e-10, 2.0**-52)
 _SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 0.0, 1e-5, 2.0**-23)
-# No margin is needed for the rounding of a gradient taken in float64.
-WITH_DOUBLE_GRADIENT = _SINGLE._replace(share=4e-6, gradient_eps=_DOUBLE.eps)
+# Float32 parameters checked in float64 need less of a margin.
+CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, measured_eps=_DOUBLE.eps)
 
 
 def tolerances(params: Tree) -> Tolerances:

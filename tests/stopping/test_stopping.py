@@ -247,11 +247,26 @@ def test_measurements_that_overflow_are_no_proof():
     assert not passes_as_right(np.float32(0), rows, loss)
 
 
-@pytest.mark.parametrize("seed", [417, 571, 729, 845, 925])
+@pytest.mark.parametrize("seed", [167, 417, 571, 729, 925])
 def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
-    """A biased gradient, a faint penalty, a near-exact fit, and a start that overflows."""
+    """A biased gradient or Hessian, a faint penalty, a near-exact fit, and an overflowing start."""
     (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg")])
     assert outcome.case.bits == 32 and not outcome.false
+
+
+def test_a_softmax_that_has_drifted_under_a_faint_penalty():
+    """A shift common to all classes, in a column so large that its curvature is below rounding."""
+    X, y, l2 = np.c_[A * [1, 1, 1e8], np.ones(N)], np.digitize(Y, [-1, 1]), 1e-6
+    loss = vr.losses.objective("multinomial", l2)
+    best = vr.linear.fit(X, y, loss="multinomial", l2=l2, fit_intercept=False).params.coef
+    drifted = best + np.array([0, 0, 0.3, 0])[:, None]
+    assert loss(drifted, (X, y)) - loss(best, (X, y)) > 1e-7
+    assert passes_as_right(best, (X, y), loss) and not passes_as_right(drifted, (X, y), loss)
+
+
+def test_a_stalled_run_is_checked_however_it_wanders():
+    (outcome,) = study.study([study.draw(351)._replace(caller="auto_svrg")])
+    assert outcome.right and outcome.status == vr.Status.CONVERGED
 
 
 def test_a_float32_answer_with_a_large_offset_is_checked_in_float64():
