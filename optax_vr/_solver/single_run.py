@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._compiling import skeletons
 from optax_vr._compiling.programs import Program
-from optax_vr._core import checks, random
+from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Count, Key, Path, Scalar, Tree
 from optax_vr._data import sharding
 from optax_vr._data.streamed import Source
@@ -20,6 +20,7 @@ from optax_vr._job.result import Result
 from optax_vr._loops import outer
 from optax_vr._loops.finish import finish
 from optax_vr._loops.outer import Held
+from optax_vr._solver import second_run
 from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.streaming import Stream
@@ -115,4 +116,7 @@ def run(
             watchers.append(folder.save)
         if progress:
             watchers.append(stack.enter_context(progress_bar(job.max_outer, progress)))
-        return finish(drive(advance, carry, watchers, every))
+        carry = drive(advance, carry, watchers, every)
+    again = lambda wide: run(wide, trees.on_host(params, float), carry.key, None, progress=progress)
+    shown = second_run.in_double(job, carry, again)
+    return dataclasses.replace(finish(shown), _carry=carry)
