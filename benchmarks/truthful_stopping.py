@@ -90,11 +90,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--call", choices=set(CALLERS), help="one for all problems, not a mix")
     args = parser.parse_args()
+    cases = map(draw, range(args.first_seed, args.first_seed + args.problems))
     groups = collections.defaultdict(list)
-    for outcome in study(map(draw, range(args.first_seed, args.first_seed + args.problems))):
+    for outcome in study(case._replace(caller=args.call or case.caller) for case in cases):
         groups[outcome.case[:2]].append(outcome)
-        if outcome.false:
+        if outcome.false or (args.call and outcome.status != vr.Status.CONVERGED):
             print(outcome, flush=True)
     print(
         "| call | bits | problems | CONVERGED | of them wrong | worst gap | right, not CONVERGED |"
