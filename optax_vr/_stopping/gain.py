@@ -30,6 +30,7 @@ class Estimate(NamedTuple):
     excess: Array  # the gain over what may be left
     doubtful: Array  # the gradient's rounding alone could hide more than may be left
     faint: Array  # a penalty pulls by less than that rounding
+    blurred: Array  # directions taken for flat, as between columns that differ in their last bits
     groups: Array  # that it took
     passes: Array
 
@@ -47,7 +48,7 @@ def _allowed(site: Site, model: Model, search: Search, limits: Tolerances, final
     digits = xp.where(final, limits.final_digits**2 * fair, limits.digits**2 * fair)
     exact_fit = xp.minimum(xp.maximum(rounding, digits), explained)
     exact_fit = xp.where(final, xp.maximum(exact_fit, rounding), exact_fit)
-    floor = xp.minimum(xp.maximum(limits.share, 4 * limits.eps**2 * size), explained)
+    floor = xp.minimum(xp.maximum(limits.most, 4 * limits.eps**2 * size), explained)
     usual = xp.where(final, limits.final_gain + floor, limits.gain)
     return xp.maximum(usual, exact_fit - model.noise)
 
@@ -99,4 +100,4 @@ def estimate(site: Site, limits: Tolerances, final: Array) -> Estimate:
     doubtful = (bias > harmless) & (bias < _EXACT_FIT)
     excess = upper(search) / allowed(search)
     faint = model.faint | (False if precise else model.drift > 8 * harmless)
-    return Estimate(excess, doubtful, faint, model.groups, search.steps)
+    return Estimate(excess, doubtful, faint, model.blurred, model.groups, search.steps)

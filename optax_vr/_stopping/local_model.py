@@ -78,6 +78,7 @@ class Model(NamedTuple):
     slope: Array  # the whitened gradient
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
+    blurred: Array  # how many of them may be no more than nearly flat
     drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
     size: Array  # the sum of M_jj w_j^2: what a relative error of 1 in each parameter costs
@@ -122,6 +123,7 @@ class _Block(NamedTuple):
     matrix: Array  # F
     idle: Array  # the curvature of each direction that F leaves out, and 0 for the others
     penalised: Array  # whether any of that is a faint penalty's
+    blurred: Array
     slope: Array  # along each direction
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
     twice: Array  # whether it took a second group
@@ -157,7 +159,12 @@ def _whiten_block(
     beyond_data = xp.diag(lower) > 8 * xp.maximum(singular, site.eps) ** 2
     penalised = (idle & ~rounded & beyond_data).any()
     shifts = xp.where(rounded[:, None], basis, 0)
-    return _Block(matrix, xp.where(idle, curvature, 0), penalised, basis @ slope, shifts, twice)
+    # Exact copies round alike, and any softmax with a free intercept has one common shift.
+    count = (idle & (singular > site.eps / _CANCELLING)).sum()
+    blurred = xp.where(rounded.any() & (count == 1), 0, count)
+    return _Block(
+        matrix, xp.where(idle, curvature, 0), penalised, blurred, basis @ slope, shifts, twice
+    )
 
 
 def _drift(site: Site, shifts: Array, slope: Array, position: Array) -> Array:
@@ -220,7 +227,7 @@ def build(site: Site) -> Model:
     # The rounding of a column of the sketch, which grows with the terms of its sums.
     blur = site.eps * (1 + xp.sqrt(group + groups / len(grads)) / 4)
     products = lambda directions, which: finite(measure(directions * inner, which)[1]) * inner
-    matrix, idle, penalised, idle_slope, shifts, twice = _whiten_block(
+    matrix, idle, penalised, blurred, idle_slope, shifts, twice = _whiten_block(
         site,
         grads[:, :block],
         hessian,
@@ -248,6 +255,7 @@ def build(site: Site) -> Model:
         slope=whitening.of_gradient(slope[back]),
         settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
         faint=penalised,
+        blurred=blurred,
         drift=_drift(site, shifts, slope[:block], position[:block]),
         noise=noise,
         size=position**2 @ diagonal,

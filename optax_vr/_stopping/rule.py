@@ -20,7 +20,7 @@ from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
 from optax_vr._stopping import double, gain, probes
 from optax_vr._stopping.local_model import Site
-from optax_vr._stopping.tolerances import CHECKED_IN_DOUBLE, Tolerances, tolerances
+from optax_vr._stopping.tolerances import CHECKED_IN_DOUBLE, Tolerances, beyond_chance, tolerances
 
 _STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
 _CLOSE = 100.0  # a final check that fails by less may have failed for its own rounding
@@ -68,10 +68,15 @@ def no_question(carry: Carry) -> Question:
     return Question(jnp.array(False), jnp.array(False), point, carry.loss, carry.key)
 
 
+class _Checked(NamedTuple):
+    answer: Answer  # a doubtful pass counts as a miss
+    unsure: Array  # more precision could change it
+    blurred: Array  # the directions that a pass took for flat
+
+
 def _estimate(
     job: Job, asked: Question, limits: Tolerances, xp: ModuleType, run: Callable[..., Tree]
-) -> tuple[Answer, Array]:
-    """With whether more precision could change it. A doubtful pass counts as a miss."""
+) -> _Checked:
     point = asked.point
     wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
     flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
@@ -79,16 +84,15 @@ def _estimate(
     constrained = job.l1 is not None or job.optimizer.outline.constraint is not None
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
     site = Site(xp, run, *numbers, layout, limits.measured_eps, constrained)
-    excess, doubtful, faint, groups, steps = gain.estimate(site, limits, asked.final)
+    excess, doubtful, faint, blurred, groups, steps = gain.estimate(site, limits, asked.final)
     passes = groups.astype(wide) * (layout.group / job.objective.n) + steps.astype(wide)
     unsure = xp.where(excess <= 1, doubtful | faint, asked.final & (doubtful | (excess < _CLOSE)))
-    return Answer(xp.where(doubtful, xp.maximum(excess, 2), excess), passes), unsure
+    answer = Answer(xp.where(doubtful, xp.maximum(excess, 2), excess), passes)
+    return _Checked(answer, unsure, xp.where(excess <= 1, blurred, 0))
 
 
 @np.errstate(all="ignore")
-def _on_host(
-    job: Job, asked: Question, limits: Tolerances, call: Callable[..., Tree]
-) -> tuple[Answer, Array]:
+def _on_host(job: Job, asked: Question, limits: Tolerances, call: Callable[..., Tree]) -> _Checked:
     point, dtype = asked.point, trees.scalar_dtype(asked.point.params)
 
     def run(probe: Callable[..., Tree], *args: Tree) -> Tree:
@@ -97,22 +101,23 @@ def _on_host(
     return _estimate(job, asked, limits, np, run)
 
 
-def answer_in_double(wide: Job, asked: Question) -> Answer:
+def answer_in_double(wide: Job, asked: Question, limits: Tolerances = CHECKED_IN_DOUBLE) -> Answer:
     """About float32 parameters, given their point under the widened job."""
     program = Program(wide)
-    call = lambda probe, *args: program(probe, None, *args)
-    return _on_host(wide, asked, CHECKED_IN_DOUBLE, call)[0]
+    return _on_host(wide, asked, limits, lambda probe, *args: program(probe, None, *args)).answer
 
 
 def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answer:
     """`call(probe, *arguments)` runs a probe compiled, over all rows if it is one that adds."""
     asked = jax.device_get(asked)
     params = asked.point.params
-    found, unsure = _on_host(job, asked, tolerances(params), call)
-    if unsure:
+    found, unsure, blurred = _on_host(job, asked, tolerances(params), call)
+    if unsure or blurred:
+        limits = CHECKED_IN_DOUBLE if unsure else beyond_chance(int(blurred), job.objective.n)
         with jax.enable_x64(True):
             if wide := double.widened(job, params):
-                again = answer_in_double(wide, asked._replace(point=double.point(wide, params)))
+                asked = asked._replace(point=double.point(wide, params))
+                again = answer_in_double(wide, asked, limits)
                 found = again._replace(passes=found.passes + 1 + again.passes)
     return trees.on_host(found, trees.scalar_dtype(params))
 
@@ -120,7 +125,7 @@ def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answ
 def answer_compiled(job: Job, carry: Carry, asked: Question) -> Answer:
     zero, limits = jnp.zeros_like(carry.passes), tolerances(carry.params)
     run = lambda probe, *args: probe(job, None, asked.point, asked.key, *args)
-    estimate = lambda: _estimate(job, asked, limits, jnp, run)[0]
+    estimate = lambda: _estimate(job, asked, limits, jnp, run).answer
     return lanes.apart(asked.due, estimate, Answer(zero, zero))
 
 

@@ -16,6 +16,7 @@ class Tolerances(NamedTuple):
     gain: float  # what may be left of the loss, over its dispersion
     final_gain: float
     share: float  # what may be left in the end, over the loss that the model explains
+    most: float  # of that, over the dispersion, unless rounding the parameters costs more
     digits: float  # the relative error of the parameters of a model that fits every row
     final_digits: float
     measured_eps: float  # of the check's own arithmetic
@@ -23,12 +24,21 @@ class Tolerances(NamedTuple):
 
 # The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
 # small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
-_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-9, 1e-12, 1e-10, 2.0**-52)
-_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 0.0, 1e-5, 2.0**-23)
+_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-9, 1e-10, 1e-12, 1e-10, 2.0**-52)
+_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 1e-6, 0.0, 1e-5, 2.0**-23)
 # Float32 parameters checked in float64 need less of a margin.
-CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, measured_eps=_DOUBLE.eps)
+CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, most=4e-6, measured_eps=_DOUBLE.eps)
 
 
 def tolerances(params: Tree) -> Tolerances:
     leaves = (x for x in jax.tree.leaves(params) if jnp.size(x))
     return _DOUBLE if all(jnp.result_type(x) == jnp.float64 for x in leaves) else _SINGLE
+
+
+def beyond_chance(directions: int, rows: int) -> Tolerances:
+    """For columns that are copies but for their last bits. Fitting mere rounding is no gain.
+
+    A direction that is noise gains chi-squared over twice the rows, in dispersions.
+    """
+    chance = (directions + 8) / rows
+    return CHECKED_IN_DOUBLE._replace(gain=chance, final_gain=chance)

@@ -247,11 +247,21 @@ def test_measurements_that_overflow_are_no_proof():
     assert not passes_as_right(np.float32(0), rows, loss)
 
 
-@pytest.mark.parametrize("seed", [167, 417, 571, 729, 925])
+@pytest.mark.parametrize("seed", [167, 417, 571, 729, 925, 1187])
 def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
     """A biased gradient or Hessian, a faint penalty, a near-exact fit, and an overflowing start."""
     (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg")])
     assert outcome.case.bits == 32 and not outcome.false
+
+
+def test_last_bits_count_only_if_they_predict():
+    first, ulp = np.float32(1.5 + A[:, 0] / 10), np.spacing(np.float32(1.5))
+    for bit, copies in ((U > 0, False), (np.roll(U, 1) > 0, True)):
+        X, y = np.float32(np.c_[first, first + ulp * bit, np.ones(N)]), np.float32(Y)
+        without = np.float32(np.insert(least_squares(X[:, ::2], y), 1, 0))
+        with jax.enable_x64(False):
+            result = vr.solve(squared, without, (X, y), max_outer=0)
+        assert (result.status == vr.Status.CONVERGED) == copies
 
 
 def test_a_softmax_that_has_drifted_under_a_faint_penalty():
