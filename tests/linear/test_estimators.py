@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from sklearn.datasets import load_iris
@@ -20,6 +21,7 @@ X, y = load_iris(return_X_y=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Classifier", "Regressor"])
 def test_check_estimator(kind):
+    jax.config.update("jax_disable_most_optimizations", True)  # it compiles for dozens of shapes
     results = check_estimator(getattr(vr.linear, kind)(), on_fail=None, on_skip=None)
     assert len(results) > 40
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import sys
 import tempfile
 import traceback
@@ -20,6 +21,7 @@ import optax_vr as vr
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # it slows tracing
 
 N, DIM = 201, 4
 rng = np.random.default_rng(0)
