@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import other_models
 import pytest
 import random_problems
 import scipy.optimize
@@ -193,6 +194,12 @@ def test_a_wide_raw_table(name):
     result = vr.solve(objective(problem), problem.start, problem[:2])
     best, null = (vr.linear.fit(x, problem.y, loss=name).loss for x in (X, 0 * X[:, :1]))
     assert result.status == CONVERGED and result.loss - best <= 1e-8 * (null - best)
+
+
+@pytest.mark.slow
+def test_a_field_that_only_a_smoothness_penalty_holds_between_the_data():
+    result = vr.solve(*other_models.density())
+    assert result.status == CONVERGED and result.passes < 300  # L-BFGS takes about 1,000
 
 
 def test_surveys_are_counted():

@@ -55,8 +55,9 @@ def _noise(site: Site, sample: Sample, groups: jax.Array) -> _Noise:
     spread = jnp.maximum(size**0.5 * values.std(), 1e-3 * jnp.abs(values.mean()))
     factor = trees.divide(size, spread, 1.0)
     sketch = jnp.sqrt(factor / count) * (sketch - sketch.mean(axis=0, keepdims=True))
-    # Rows may all have the same slope, as they have for a robust loss's intercept from afar.
-    shared = factor * site.grad**2 / size
+    # Rows may all have the same slope, as for a robust loss's intercept from afar. Its rounding is
+    # no size. Exact zeros stay: they mark the parameters that only a shared term holds.
+    shared = jnp.where(peak > 0, factor * site.grad**2 / size, 0)
     return sample.average(_Noise(sketch, factor * squares / count + shared, factor * peak + shared))
 
 
