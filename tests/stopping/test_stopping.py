@@ -14,7 +14,7 @@ from common import raw_tables
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
-from optax_vr._stopping import probes
+from optax_vr._stopping import probes, rule
 
 rng = np.random.default_rng(0)
 N = 600
@@ -275,8 +275,11 @@ def test_a_softmax_that_has_drifted_under_a_faint_penalty():
 
 
 def test_a_stalled_run_is_checked_however_it_wanders():
-    (outcome,) = study.study([study.draw(351)._replace(caller="auto_svrg")])
-    assert outcome.right and outcome.status == vr.Status.CONVERGED
+    carry = vr.solve(squared, np.ones(3), (A, Y), vr.svrg(0.01), max_outer=4)._carry
+    point, far = rule.no_question(carry).point, jnp.array(1.0)
+    for status, due in ((vr.Status.STALLED, True), (vr.Status.MAX_OUTER, False)):
+        ended = carry._replace(status=jnp.int32(status))
+        assert rule.question(ended, point, carry.grad_norm, moved=far).due == due
 
 
 def test_a_float32_answer_with_a_large_offset_is_checked_in_float64():
