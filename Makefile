@@ -31,6 +31,7 @@ wheel: $(BIN)/python
 benchmarks: $(VENV)/.benchmark
 	for name in overhead against_nemos default_method raw_problems truthful_stopping linear_peers scaling loading; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
+	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
 
 reproduce: $(VENV)/.cli
 	$(BIN)/python benchmarks/reproduce.py
