@@ -35,7 +35,7 @@ def _softplus(x: jax.Array) -> jax.Array:
 
 
 # This derivative does not use the value, so a step that needs only gradients skips it.
-_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+_softplus.defjvp(lambda x, tangent: (_softplus(x[0]), tangent[0] * jax.nn.sigmoid(x[0])))
 
 
 def squared(z: jax.Array, y: jax.Array) -> jax.Array:

@@ -121,5 +121,5 @@ def divide(numerator: Array | float, denominator: jax.Array, otherwise: Scalar =
 
 def on_host(tree: Tree, dtype: DTypeLike) -> Tree:
     """As NumPy arrays, with the floating-point ones in `dtype`."""
-    real = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
-    return jax.tree.map(lambda x: np.asarray(x, dtype if real(x) else None), tree)
+    cast = lambda x: x.astype(dtype, copy=False) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    return jax.tree.map(lambda x: cast(np.asarray(x)), tree)

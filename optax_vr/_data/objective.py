@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_vr import losses
 from optax_vr._compiling import staging, untyping
@@ -89,6 +90,10 @@ class Objective:
     def share(self) -> float:
         """Of the rows that `evaluate` sees, among all."""
         return 1.0
+
+    def passes(self, rows: int, dtype: np.dtype) -> Scalar:
+        """What evaluating so many rows counts as."""
+        return rows / self.n
 
     def total(self, tree: Tree) -> Tree:
         return tree if self.shards is None else self.shards.total(tree)
@@ -178,6 +183,10 @@ class Objective:
         held, size = rows.count(self.data), self.local(size)
         return sampling.draw(self.own(key), 0, -(-held // size), size, self._real_rows, "shuffle")
 
+    def filled(self, groups: jax.Array) -> Count:
+        """How many of those it takes to see every row."""
+        return len(groups)
+
     def some_rows(self, key: jax.Array, size: int) -> jax.Array:
         """Evenly spaced rows from a random first one."""
         size, count = self.local(size), jnp.asarray(self._real_rows).astype(jnp.uint32)
@@ -190,6 +199,11 @@ class Objective:
 
     def group_loss(self, indices: jax.Array) -> ValueFn:
         return self.value_fn(rows.take(self.data, indices))
+
+    @property
+    def bounds_gain(self) -> bool:
+        """Whether `gain_bound` mostly spares the stopping rule its measuring."""
+        return False
 
     def gain_bound(
         self, point: Point, l1: Tree, cache: Tree, final: jax.Array

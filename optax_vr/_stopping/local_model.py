@@ -142,7 +142,7 @@ def _whiten_block(
     # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
     # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
     stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
-    _, singular, basis = xp.linalg.svd(site.finite(stacked), full_matrices=False)
+    _, singular, basis = xp.linalg.svd(xp.linalg.qr(site.finite(stacked), mode="r"))
     least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
     # The Hessian is measured again in this basis, each entry along the softer of its directions.
     lower = xp.tril(products(basis, 0) @ basis.T)
@@ -167,12 +167,20 @@ def _whiten_block(
     )
 
 
-def _drift(site: Site, shifts: Array, slope: Array, position: Array) -> Array:
-    """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains."""
-    pull, shift = (shifts @ slope) @ shifts, (shifts @ position) @ shifts
-    # Offsets make parameters large without any drift, and rounding then looks like a large pull.
-    drifted = site.xp.abs(shift) > 2 * site.xp.abs(position - shift)
-    return site.xp.where(drifted, abs(pull * shift), 0).sum() / 2
+def _drift(
+    site: Site, shifts: Array, slope: Array, position: Array, slope_after: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains.
+
+    Rounding looks like a pull too, but does not grow with the shift as a penalty's does.
+    Also returns whether it took a group to see that.
+    """
+    xp, shift, far = site.xp, (shifts @ position) @ shifts, site.eps**-0.25
+    # Offsets make parameters large without any drift.
+    drifted = xp.abs(shift) > 2 * xp.abs(position - shift)
+    gain = lambda slope: xp.where(drifted, abs((shifts @ slope) @ shifts * shift), 0).sum() / 2
+    further = site.when(drifted.any(), lambda: slope_after((far - 1) * shift) / far, slope)
+    return xp.fmin(gain(slope), gain(further)), drifted.any()
 
 
 def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
@@ -240,6 +248,10 @@ def build(site: Site) -> Model:
     rest = 1 / xp.sqrt(xp.maximum(diagonal[block:], site.eps**2))
     whitening, back = Whitening(xp, order, matrix, rest), xp.argsort(order)
 
+    def slope_after(move: Array) -> Array:
+        move = xp.concatenate([move, xp.zeros_like(rest)]) * units * root
+        return over(site.run(probes.group_slope, move[back])[order], scale)[:block]
+
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
     reach = 1 + site.lengths(position)
     settled = xp.minimum(over(idle_slope**2, idle), idle * reach * reach).sum() / 2
@@ -248,6 +260,7 @@ def build(site: Site) -> Model:
     effect, noise = grads @ position, over(centred[order], typical).max() ** 2
     net_size = (effect @ effect + xp.maximum(position[:block] @ hessian @ position[:block], 0)) / 2
     alike = (noise < site.eps) | (len(position) == 1)
+    drift, probed = _drift(site, shifts, slope[:block], position[:block], slope_after)
     return Model(
         whitening=whitening,
         units=units[back],
@@ -256,12 +269,13 @@ def build(site: Site) -> Model:
         settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
         faint=penalised,
         blurred=blurred,
-        drift=_drift(site, shifts, slope[:block], position[:block]),
+        drift=drift,
         noise=noise,
         size=position**2 @ diagonal,
         net_size=net_size,
         signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect) / overstated),
         groups=sketch.groups
         + (2 + twice.astype(np.int32)) * (block + 1)
-        + 2 * (block < len(slope)),
+        + 2 * (block < len(slope))
+        + probed.astype(np.int32),
     )

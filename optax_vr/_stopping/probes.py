@@ -50,16 +50,18 @@ def sketch(job: Job, total: Sketch | None, point: Point, key: jax.Array) -> Sket
     if total is None:
         total = Sketch(jnp.zeros((rows, size), dtype), jnp.zeros(rows, dtype), jnp.int32(0))
 
-    def add(total: Sketch, indices: jax.Array) -> tuple[Sketch, None]:
-        value, grad = jax.value_and_grad(job.objective.group_loss(indices))(point.params)
+    groups = job.objective.groups(random.fold(key, total.groups), group)
+
+    def add(i: jax.Array, total: Sketch) -> Sketch:
+        value, grad = jax.value_and_grad(job.objective.group_loss(groups[i]))(point.params)
         row = jax.lax.rem(total.groups, jnp.int32(rows))
         # A loss may be undefined on so few rows, as a mean with weights is if all of them are zero.
         known = lambda x: jnp.where(jnp.isnan(x), 0, x)
         grads = total.grads.at[row].add(known(trees.ravel(trees.sub(grad, point.grad))[0]))
         values = total.values.at[row].add(known(value.astype(dtype) - point.value))
-        return Sketch(grads, values, total.groups + 1), None
+        return Sketch(grads, values, total.groups + 1)
 
-    return jax.lax.scan(add, total, job.objective.groups(random.fold(key, total.groups), group))[0]
+    return jax.lax.fori_loop(0, job.objective.filled(groups), add, total)
 
 
 def _derivative(function: Linear, at: jax.Array, span: jax.Array) -> Linear:
@@ -128,8 +130,17 @@ def group_products(
     """Group 0's or 1's gradient, and its Hessian times each direction, all within the block."""
     gradient = _group_gradient(job, point, key + which)
     hessian = _hessian(job, point, key, natural, gradient)
+    if len(places) == len(natural):  # they are then in order
+        return trees.ravel(gradient(point.params))[0], jax.lax.map(hessian, directions)
     within = lambda v: hessian(jnp.zeros_like(natural).at[places].set(v))[places]
     return trees.ravel(gradient(point.params))[0][places], jax.lax.map(within, directions)
+
+
+def group_slope(job: Job, _: None, point: Point, key: jax.Array, move: jax.Array) -> jax.Array:
+    """The first group's gradient at the point plus `move`."""
+    w, unravel = trees.ravel(point.params)
+    moved = trees.cast_like(unravel(w + move), point.params)
+    return trees.ravel(_group_gradient(job, point, key)(moved))[0]
 
 
 def group_ratios(job: Job, _: None, point: Point, key: jax.Array, natural: jax.Array) -> jax.Array:

@@ -274,6 +274,16 @@ def test_a_softmax_that_has_drifted_under_a_faint_penalty():
     assert passes_as_right(best, (X, y), loss) and not passes_as_right(drifted, (X, y), loss)
 
 
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_softmax_without_a_penalty_may_drift_freely(traced):
+    X, y = np.c_[A + 1e5, np.ones(N)], np.digitize(Y, [-1, 1])
+    loss = vr.losses.objective("multinomial")
+    coef, intercept = vr.linear.fit(A, y, loss="multinomial", l2=0).params
+    drifted = np.vstack([coef + 1e3, intercept - 1e5 * coef.sum(axis=0) - 3e8])
+    says = functools.partial(passes_as_right, loss=loss)
+    assert (jax.jit(says) if traced else says)(drifted, (X, y))
+
+
 def test_a_stalled_run_is_checked_however_it_wanders():
     carry = vr.solve(squared, np.ones(3), (A, Y), vr.svrg(0.01), max_outer=4)._carry
     point, far = rule.no_question(carry).point, jnp.array(1.0)
