@@ -69,6 +69,8 @@ DIAGONAL_PROBES, ROWS_PER_DIRECTION = 16, 32
 # The largest square among minibatches is about PEAK times the mean square for a Gaussian column.
 # Beyond COMMON times, few minibatches touch the parameter.
 PEAK, COMMON = 8.0, 32.0
+# A column counts as dense if at most this share of the minibatches miss it twice in a row.
+MISSED = 0.1
 # Factors explain a column if they leave less than this share; the weights settle in a few rounds.
 EXPLAINED, FACTOR_ROUNDS = 0.25, 4
 # Parameters stay unscaled if the trace over the diagonal's lowest tenth, a condition number, is

@@ -8,6 +8,7 @@ import other_models
 import pytest
 import random_problems
 import scipy.optimize
+import scipy.sparse
 import shared_loss
 from problems import by_hand, counted, newton
 
@@ -194,6 +195,33 @@ def test_a_wide_raw_table(name):
     result = vr.solve(objective(problem), problem.start, problem[:2])
     best, null = (vr.linear.fit(x, problem.y, loss=name).loss for x in (X, 0 * X[:, :1]))
     assert result.status == CONVERGED and result.loss - best <= 1e-8 * (null - best)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("l2", [1e-7, 3e-4, 0.1])
+def test_a_wide_table_with_constant_columns_and_copies(l2):
+    n, d, rng = 3000, 800, np.random.default_rng(0)
+    X = rng.normal(size=(n, d))
+    y = np.sign(X @ rng.normal(size=d) / d**0.5 + rng.logistic(size=n))
+    X[:, :30], X[:, 30:70] = 10 ** rng.uniform(0, 3, 30), X[:, [30]] * rng.uniform(1, 2, 40)
+    X[:, 100:130] += 10 ** rng.uniform(1, 3, 30)
+    rows = lambda w, batch: vr.losses.logistic(batch[0] @ w[:-1] + w[-1], batch[1])
+    loss = lambda w, batch: (rows(w, batch) + l2 / 2 * w[:-1] @ w[:-1]).mean()
+    result = vr.solve(loss, np.zeros(d + 1), (X, y))
+    assert result.status == CONVERGED and result.loss - vr.linear.fit(X, y, l2=l2).loss <= 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch_size", [None, 100])
+def test_documents_that_share_rare_words(batch_size):
+    n, d, rng = 1000, 6000, np.random.default_rng(0)
+    X = scipy.sparse.random_array((n, d), density=0.004, rng=rng).tolil()
+    X[:6, :300] = 0.2  # one long text, quoted six times
+    X, y = X.tocsr(), rng.choice([-1.0, 1.0], n)
+    loss = vr.losses.objective("logistic", 0.01 / n)
+    result = vr.solve(loss, np.zeros(d), (X, y), batch_size=batch_size)
+    best = vr.linear.fit(X, y, l2=0.01 / n, fit_intercept=False).loss
+    assert result.status == CONVERGED and result.loss - best <= 1e-9
 
 
 @pytest.mark.slow
