@@ -9,12 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from optax_vr._core.types import Scalar, Tree
 
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def at_top_level() -> bool:
+    """Whether the caller is outside `jit`, `grad`, `vmap` and their like."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
 
 
 def array_module(tree: Tree) -> ModuleType:

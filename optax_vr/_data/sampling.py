@@ -8,7 +8,7 @@ from optax_vr._core.types import Count
 
 SAMPLINGS = ("shuffle", "replacement")
 _BLOCK_INDICES = 2**16
-_ROUNDS = 12
+_ROUNDS = 12  # even, since each reverses the entries
 
 
 def block_steps(epoch: int, batch_size: int) -> int:
@@ -28,6 +28,8 @@ def permuted(key: jax.Array, positions: jax.Array, rows: Count) -> jax.Array:
 
     def swap(x: jax.Array, drawn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         pivot, coin = drawn
+        # Else the round is done in place, which XLA's older emitters run eight times slower.
+        x = x[::-1]
         partner = jnp.where(x <= pivot, pivot - x, pivot + rows - x)
         return jnp.where(random.mix(jnp.maximum(x, partner) ^ coin) >> 31 == 1, partner, x), None
 

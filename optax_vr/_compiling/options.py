@@ -1,0 +1,48 @@
+"""Options for XLA on a CPU. They are per program, so no setting is changed."""
+
+import functools
+from collections.abc import Mapping
+from typing import cast
+
+import jax
+from jax.extend import core
+
+# The older code generator for CPUs takes half the time. Later versions of JAX do not have it.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+Options = dict[str, str | bool]
+
+
+def _if_known(options: Mapping[str, str | bool]) -> Options | None:
+    """None off a CPU, or where this XLA does not know them. Needs the top level."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return dict(options)
+
+
+@functools.cache
+def quick() -> Options | None:
+    """Those that shorten compiling."""
+    return _if_known(_OLDER_EMITTERS)
+
+
+@functools.cache
+def one_core() -> Options | None:
+    """Those that keep a kernel from being split among cores, for when all are busy."""
+    return _if_known(_WHOLE_KERNELS)
+
+
+def suit(jaxpr: core.Jaxpr) -> bool:
+    """Whether it would run as fast with the quick ones: they turn a scatter into a slow loop."""
+    for equation in jaxpr.eqns:
+        scatter = equation.primitive.name.startswith("scatter")
+        if scatter and cast(jax.core.ShapedArray, equation.invars[1].aval).ndim > 1:
+            return False
+        if not all(map(suit, core.jaxprs_in_params(equation.params))):
+            return False
+    return True
