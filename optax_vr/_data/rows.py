@@ -1,14 +1,18 @@
 """A pytree of arrays, seen as rows."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
 from optax_vr._core.types import Array, Count, Sparse, TableLike, Tree
 from optax_vr._data import sparse
+
+_GLANCE, _ALIKE = 256, 10  # rows, and the most that variances may differ by
 
 
 def _is_leaf(x: object) -> bool:
@@ -60,6 +64,25 @@ def has_sparse(data: Tree) -> bool:
     return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
 
 
+def look_standardised(data: Tree) -> bool:
+    """Whether, by a few rows, each table's columns are about centred and of one size.
+
+    False where it cannot be seen at no cost, and if there is no dense table.
+    """
+    leaves = jax.tree.leaves(data, is_leaf=_is_leaf)
+    tables = [x for x in leaves if x.ndim == 2]
+    if not tables or has_sparse(data) or jax.default_backend() != "cpu":
+        return False
+    for table in tables:
+        some = np.asarray(table)[:: -(-len(table) // _GLANCE)].astype(float)
+        with np.errstate(all="ignore"):
+            spread, mean = some.var(axis=0), some.mean(axis=0)
+            least = spread.min(where=spread > 0, initial=np.inf)
+            if not np.max(spread, initial=mean @ mean) < _ALIKE * least < np.inf:
+                return False
+    return True
+
+
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -87,6 +110,19 @@ def on_device(data: Tree, batch_size: int, repeats: bool) -> Tree:
 def take(data: Tree, indices: jax.Array) -> Tree:
     pick = lambda x: x.take(indices) if _is_leaf(x) else sparse.gather(x, indices)
     return jax.tree.map(pick, data, is_leaf=_is_leaf)
+
+
+def overflows(data: Tree, indices: jax.Array) -> jax.Array | None:
+    """Whether those rows are too long for `tightened` data. None if that has as much room."""
+    leaves = jax.tree.leaves(data, is_leaf=_is_leaf)
+    found = [x.overflows(indices) for x in leaves if _is_leaf(x) and x.usual]
+    return jnp.stack(found).any() if found else None
+
+
+def tightened(data: Tree) -> Tree:
+    """With room for the usual minibatch of uneven sparse rows, in place of the longest."""
+    tight = lambda x: dataclasses.replace(x, reserve=x.usual) if _is_leaf(x) and x.usual else x
+    return jax.tree.map(tight, data, is_leaf=_is_leaf)
 
 
 def window(data: Tree, first: Count, rows: int) -> Tree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from optax_vr._core.types import Sparse
 _WIDTHS = (4, 8, 16, 32)
 _CHUNK_COST = 3  # what one more chunk costs, in entries
 _TILE_ENTRIES = 2**21  # bounds the temporaries of a product with many columns
+_DEVIATIONS = 4  # above their mean, that the chunks of nearly all minibatches stay within
+_WASTE = 3  # a reserve this many times as large is worth compiling a second, smaller step
 
 
 def gather(array: jax.Array, indices: jax.Array) -> jax.Array:
@@ -24,8 +26,8 @@ def _scatter(total: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Arr
     return total.at[indices].add(values, mode="promise_in_bounds")
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+def _static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +46,7 @@ class SparseRows:
     shape: tuple[int, int] = _static()
     reserve: int = _static()  # the chunks that any minibatch fits in
     longest: int = _static()  # the most chunks in one row
+    usual: int = _static(default=0)  # far fewer chunks that nearly all minibatches fit in, or 0
 
     ndim = 2
     __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
@@ -112,6 +115,11 @@ class SparseRows:
             jnp.zeros(self.shape, self.dtype).at[places].add(self.values, mode="promise_in_bounds")
         )
 
+    def overflows(self, rows: jax.Array) -> jax.Array:
+        """Whether those rows have more than the usual chunks."""
+        assert self.starts is not None
+        return jnp.sum(gather(self.starts, rows + 1) - gather(self.starts, rows)) > self.usual
+
     def take(self, rows: jax.Array, reserve: int | None = None) -> "SparseRows":
         """The given rows. With a smaller `reserve`, the rows that do not fit are zero."""
         shape = (rows.shape[0], self.shape[1])
@@ -150,22 +158,51 @@ def as_csr(matrix: Any) -> Sparse:
     return scipy.sparse.csr_matrix((values[real], tuple(indices[real].T)), matrix.shape)
 
 
-def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
-    """`repeats` says that a minibatch may hold a row more than once."""
-    lengths, (n, d) = np.diff(matrix.indptr), matrix.shape
+class Room(NamedTuple):
+    """Sizes for `SparseRows` beyond what the matrix needs. Spare rows and chunks hold zeros."""
+
+    rows: int
+    chunks: int
+    reserve: int
+    longest: int
+
+
+class Chunking(NamedTuple):
+    width: int
+    counts: np.ndarray  # of each row's chunks
+    even: bool
+
+
+def chunking(matrix: Sparse) -> Chunking:
+    lengths, n = np.diff(matrix.indptr), matrix.shape[0]
     frequency = np.bincount(lengths, minlength=2)
     cost = lambda width: frequency @ -(-np.arange(len(frequency)) // width) * (width + _CHUNK_COST)
     width, longest = min(_WIDTHS, key=cost), len(frequency) - 1
-    even = n * longest <= max(cost(width), n)
-    width = longest if even else width
-    counts = np.ones_like(lengths) if even else -(-lengths // width)
+    if n * longest <= max(cost(width), n):
+        return Chunking(longest, np.ones_like(lengths), True)
+    return Chunking(width, -(-lengths // width), False)
+
+
+def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
+    """`repeats` says that a minibatch may hold a row more than once."""
+    cut = chunking(matrix)
+    counts = cut.counts
+    most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
+    rows = stored(matrix, cut, Room(len(counts), int(counts.sum()), int(most), int(counts.max())))
+    usual = 1 + int(batch_size * counts.mean() + _DEVIATIONS * batch_size**0.5 * counts.std())
+    return dataclasses.replace(rows, usual=usual) if most >= _WASTE * usual else rows
+
+
+def stored(matrix: Any, cut: Chunking, room: Room) -> SparseRows:
+    (width, counts, even), lengths, (n, d) = cut, np.diff(matrix.indptr), matrix.shape
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     columns, values = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-    if starts[-1] * width > matrix.nnz:
-        filled = np.full(starts[-1], width, np.int32)
+    if room.chunks * width > matrix.nnz:
+        filled = np.zeros(room.chunks, np.int32)
+        filled[: starts[-1]] = width
         filled[starts[1:][counts > 0] - 1] = (lengths - (counts - 1) * width)[counts > 0]
         mask = (np.arange(width, dtype=np.int32) < filled[:, None]).ravel()
-        # Padding points at all columns in turn: additions to one address would queue up.
+        # Padding points at all columns and rows in turn: additions to one address would queue up.
         padded = (
             np.resize(np.arange(d, dtype=np.int32), mask.size),
             np.zeros(mask.size, values.dtype),
@@ -175,7 +212,8 @@ def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
     columns = columns.astype(np.int32, copy=False).view(np.uint32)
     arrays = [columns.reshape(-1, width), values.reshape(-1, width), None, None]
     if not even:
-        arrays[2:] = np.repeat(np.arange(n, dtype=np.uint32), counts), starts.astype(np.uint32)
-    most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
+        each = np.arange(n, dtype=np.uint32)
+        arrays[2] = np.append(np.repeat(each, counts), np.resize(each, room.chunks - starts[-1]))
+        arrays[3] = np.pad(starts.astype(np.uint32), (0, room.rows - n), "edge")
     columns, values, owners, starts = jax.device_put(arrays)
-    return SparseRows(columns, values, owners, starts, (n, d), int(most), int(counts.max()))
+    return SparseRows(columns, values, owners, starts, (room.rows, d), room.reserve, room.longest)

@@ -10,6 +10,7 @@ from optax_vr._contract.method import Context, Phase, method_state
 from optax_vr._contract.transformation import Offer, Request
 from optax_vr._core import lanes, random, trees
 from optax_vr._core.types import Count, Tree
+from optax_vr._data import rows
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._loops import line_searches
@@ -69,8 +70,16 @@ def run_block(job: Job, inner: Inner, drawn: Tree, steps: Count, cache: Tree) ->
 
     def step(phase: Phase, i: jax.Array, inner: Inner) -> Inner:
         pick = lambda x: jax.lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
-        context = job.objective.minibatch(jax.tree.map(pick, drawn), cache)
-        return _step(job, context._replace(phase=phase), inner)
+        own, data = jax.tree.map(pick, drawn), job.objective.data
+
+        def on(data: Tree, inner: Inner) -> Inner:
+            context = job.with_data(data).objective.minibatch(own, cache)
+            return _step(job, context._replace(phase=phase), inner)
+
+        if (long := rows.overflows(data, own)) is None:
+            return on(data, inner)
+        roomy, tight = (functools.partial(on, x) for x in (data, rows.tightened(data)))
+        return jax.lax.cond(lanes.highest(long), roomy, tight, inner)
 
     def wants(phase: Phase, inner: Inner) -> jax.Array:
         if (first := job.in_first_phase(inner.state)) is None:

@@ -198,6 +198,19 @@ def test_the_papers_methods_and_sweep_on_sparse_rows():
     np.testing.assert_allclose(stored.params, dense.params, atol=1e-12)
 
 
+@pytest.mark.parametrize("method", [vr.svrg, vr.adasvrg])
+def test_a_minibatch_of_unusually_long_rows_loses_none(method):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(600, 120)) * (np.arange(120) == rng.integers(120, size=(600, 1)))
+    a[:10], y = rng.normal(size=(10, 120)) / 10, np.sign(rng.normal(size=600))
+    stored = sparse.from_csr(scipy.sparse.csr_array(a), 8)
+    assert stored.usual and stored.overflows(np.arange(8, 16))  # two long rows are too many
+    run = functools.partial(vr.sweep, vr.losses.objective("logistic", 0.1), np.zeros(120))
+    options = {"seeds": 4, "batch_size": 8, "max_outer": 6, "tol": 0}
+    dense, found = (run((x, y), method, [1], **options) for x in (a, scipy.sparse.csr_array(a)))
+    np.testing.assert_allclose(found.history.grad_norm, dense.history.grad_norm, 1e-6, 1e-14)
+
+
 def test_the_logistic_loss_is_accurate_to_rounding():
     z = np.concatenate([np.linspace(-40, 40, 10_001), [-1e4, 700]])
     np.testing.assert_allclose(vr.losses.logistic(z, 1.0), np.logaddexp(0, -z), rtol=1e-15)
