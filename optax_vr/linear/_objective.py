@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_vr import losses
 from optax_vr._contract.method import Context, Point
@@ -43,6 +44,7 @@ class Cache(NamedTuple):
     rows: Notes
     metric: Metric
     snapshot: jax.Array
+    null: jax.Array  # the loss at the baseline
 
 
 def _per_row(numbers: Array, like: jax.Array) -> Array:
@@ -60,8 +62,12 @@ def _inverse(hessian: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class LinearObjective(Objective):
-    """The parameters are one array: a row per feature, and then one for the intercept, if any."""
+    """The parameters are one array: a row per feature, and then one for the intercept, if any.
 
+    Off a mesh, `n` includes rows of padding at the end, which have no weight and are never drawn.
+    """
+
+    real_rows: Array
     ridge: Array  # the L2 penalty on each row of the parameters
     intercept: bool
     baseline: Array  # the best intercept if all else is zero
@@ -80,6 +86,21 @@ class LinearObjective(Objective):
     @property
     def block_steps(self) -> int:
         return self.steps
+
+    @property
+    def _real_rows(self) -> Count:
+        return jnp.asarray(self.real_rows) if self.shards is None else super()._real_rows
+
+    def passes(self, rows: int, dtype: np.dtype) -> Scalar:
+        return rows / self.real_rows.astype(dtype)
+
+    def filled(self, groups: jax.Array) -> Count:
+        return len(groups) if self.shards else -(-self._real_rows // groups.shape[1])
+
+    def _predict_all(self, params: jax.Array) -> jax.Array:
+        """The intercept alone might overflow the loss of a row of padding."""
+        z = self._predict(self.data.X, params)
+        return jnp.where(_per_row(self.data.weight > 0, z), z, 0)
 
     def _predict(self, X: jax.Array | sparse.SparseRows, params: jax.Array) -> jax.Array:
         return X @ params[:-1] + params[-1:] if self.intercept else X @ params
@@ -114,25 +135,21 @@ class LinearObjective(Objective):
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
         notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))
         if self.hessian_rows:
-            return Cache(
-                notes,
-                Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False)),
-                params,
-            )
-        return Cache(
-            notes, Metric(zeros(len(params)), self.mean if self.intercept else None), params
-        )
+            metric = Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False))
+        else:
+            metric = Metric(zeros(len(params)), self.mean if self.intercept else None)
+        return Cache(notes, metric, params, self._mean_loss(self._baseline(params)))
 
     def cache_partition(self, by_row: Tree, shared: Tree) -> Tree:
-        return Cache(by_row, shared, shared)
+        return Cache(by_row, shared, shared, shared)
 
     def evaluate(self, params: jax.Array, cache: Cache) -> tuple[jax.Array, Tree, Cache]:
         X, y, weight, _ = self.data
-        z = self._predict(X, params)
+        z = self._predict_all(params)
         slope = self._slope(z, y)
         grad = self._gradient(X, slope * _per_row(weight, slope), params)
         notes = cache.rows._replace(slope=slope, curvature=self._curvature(z, y))
-        return self._value(z, params), grad, Cache(notes, cache.metric, params)
+        return self._value(z, params), grad, cache._replace(rows=notes, snapshot=params)
 
     def _baseline(self, params: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
@@ -150,10 +167,11 @@ class LinearObjective(Objective):
         """A warm start is dropped if it is worse than a cold one."""
         cold = jnp.zeros_like(params)
         cold = cold.at[-1].set(self.baseline) if self.intercept else cold
+        null = self._mean_loss(self._baseline(params))
 
         def better(params: jax.Array) -> jax.Array:
-            value = self._value(self._predict(self.data.X, params), params)
-            return jnp.where(value <= self._mean_loss(self._baseline(params)), params, cold)
+            value = self._value(self._predict_all(params), params)
+            return jnp.where(value <= null, params, cold)
 
         warm = jnp.any(params != cold)
         return lanes.when(warm, better, params), warm.astype(params.dtype)
@@ -172,6 +190,10 @@ class LinearObjective(Objective):
         largest = jnp.abs(grad).max()  # its square may overflow
         return largest * trees.norm(trees.divide(grad, largest))
 
+    @property
+    def bounds_gain(self) -> bool:
+        return True
+
     def gain_bound(
         self, point: Point, l1: Tree, cache: Cache, final: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
@@ -186,7 +208,7 @@ class LinearObjective(Objective):
         gain = jnp.sum(jnp.where(slope > 0, slope * (slope / _per_row(bend, slope)), 0)) / 2
         classes = max(1, point.params[0].size - 1)
         dispersion = trees.divide(self._mean_square(cache.rows.slope), classes * level)
-        explained = jnp.maximum(self._mean_loss(self._baseline(slope)) - point.value, 0)
+        explained = jnp.maximum(cache.null - point.value, 0)
         limits = tolerances(point.params)
         # Being a true bound, it needs none of the margin that an estimate does.
         allowed = limits.gain * dispersion + limits.share * jnp.minimum(explained, dispersion)
@@ -198,8 +220,8 @@ class LinearObjective(Objective):
 
     def group_loss(self, indices: jax.Array) -> ValueFn:
         X, y = self._take(indices), sparse.gather(self.data.y, indices)
-        held = self.n if self.shards is None else self.shards.count.astype(self.data.weight.dtype)
-        weight = held * sparse.gather(self.data.weight, indices)
+        held = self.real_rows if self.shards is None else self.shards.count
+        weight = held.astype(self.data.weight.dtype) * sparse.gather(self.data.weight, indices)
         fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(X, p), y)))
         return lambda params: fitted(params) + trees.vdot(params, self._penalised(params)) / 2
 
@@ -240,7 +262,7 @@ class LinearObjective(Objective):
             return cache._replace(rows=factored, metric=cache.metric._replace(matrix=inverse))
 
         stale = drift >= _STALE * bent
-        spent = stale.astype(level.dtype) * min(self.hessian_rows / self.n, 1)
+        spent = jnp.where(stale, jnp.minimum(self.passes(self.hessian_rows, level.dtype), 1), 0)
         cache = cache._replace(metric=cache.metric._replace(renewed=stale))
         return lanes.when(stale, refresh, cache), spent
 
@@ -276,7 +298,7 @@ class LinearObjective(Objective):
             chance.dtype
         )
         rows = jnp.searchsorted(cumulative, places * (cumulative[-1] / (steps * size)))
-        rows = jnp.minimum(rows, len(chance) - 1).astype(jnp.uint32)
+        rows = jnp.minimum(rows, self._real_rows - 1).astype(jnp.uint32)
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
         return rows, trees.divide(weight, size * sparse.gather(chance, rows))
 

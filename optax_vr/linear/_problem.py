@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from optax_vr import losses
 from optax_vr._core import checks
 from optax_vr._core.types import TableLike
-from optax_vr._data import rows, sharding, sparse
+from optax_vr._data import padding, rows, sharding, sparse
 from optax_vr._data.objective import choose_batch_size
 from optax_vr.linear import _columns, _inputs
 from optax_vr.linear._objective import LinearObjective, Rows
@@ -45,7 +45,7 @@ def strategy(n: int, width: int, entries: float, loss: str, smooth: bool) -> Str
     """Chooses the metric and the inner loop from what each costs.
 
     Args:
-      n: rows.
+      n: rows, rounded up.
       width: columns, the intercept included.
       entries: stored entries per row.
       loss: its name.
@@ -78,6 +78,29 @@ def _best_constant(
     if loss == "logistic":
         return math.log(total(y > 0) / total(y < 0))
     return math.log(total(y) or 1) if loss == "poisson" else total(y)
+
+
+def _padded(data: Rows, room: int, thin: bool) -> tuple[Rows, int]:
+    """On the device, with rows of no weight up to `room`; and the chunks for each sampled row."""
+    X: Any = data.X
+    chunks_per_row = 0
+    if not scipy.sparse.issparse(X):
+        X = padding.padded(X, room)
+    elif thin:
+        cut, mass = sparse.chunking(X), data.weight * data.leverage
+        sampled = float((mass * cut.counts).sum()) / max(float(mass.sum()), 1e-30)
+        chunks_per_row = math.ceil(8 * padding.rounded(1.25 * sampled, up=False))
+        # Chunks to a row differ less from fold to fold than their number does.
+        chunks = math.ceil(room * padding.rounded(cut.counts.mean(), 8))
+        longest = int(padding.rounded(cut.counts.max(), 1))
+        X = sparse.stored(X, cut, sparse.Room(room, chunks, longest, longest))
+    else:
+        full = rows.aligned((room, X.shape[1]), X.dtype)
+        X.toarray(out=full[: X.shape[0]])
+        full[X.shape[0] :] = 0
+        X = full
+    rest = jax.tree.map(lambda x: padding.padded(x, room), data[1:])
+    return jax.tree.map(rows.to_device, Rows(X, *rest)), chunks_per_row
 
 
 def lay_out(
@@ -115,29 +138,26 @@ def lay_out(
 
     shape = (len(mean), count) if loss == "multinomial" else (len(mean),)
     entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
-    chosen = strategy(n, shape[0], entries, loss, smooth)
+    entries = padding.rounded(entries, up=False) if scipy.sparse.issparse(X) else entries
+    room = n if mesh else padding.room_for(n)
+    chosen = strategy(room, shape[0], entries, loss, smooth)
     data, shards, chunks_per_row = Rows(X, y, weight, leverage), None, 0
-    if mesh is not None:
+    if mesh is None:
+        data, chunks_per_row = _padded(data, room, entries < _DENSE_FROM * X.shape[1])
+    else:
         data, shards, _ = sharding.distribute(data, mesh)
         real = np.arange(len(data.weight) // mesh.size) < shards.counts[:, None]
         data = data._replace(weight=data.weight * real.ravel().astype(X.dtype))
         chosen = chosen._replace(batch_size=choose_batch_size(chosen.batch_size, n, mesh.size))
-    elif scipy.sparse.issparse(X) and entries < _DENSE_FROM * X.shape[1]:
-        stored = sparse.from_csr(X, 1)
-        chunks = -(-np.diff(X.indptr) // stored.columns.shape[1])
-        mass = weight * leverage
-        chunks_per_row = math.ceil(8 * 1.25 * (mass * chunks).sum() / max(mass.sum(), 1e-30))
-        data = data._replace(X=stored)
-    elif scipy.sparse.issparse(X):
-        data = data._replace(X=X.toarray(out=rows.aligned(X.shape, X.dtype)))
     objective = LinearObjective(
         loss=losses.BY_NAME[loss],
-        data=jax.tree.map(rows.to_device, data) if mesh is None else data,
-        n=n,
+        data=data,
+        n=room,
         batch_size=chosen.batch_size,
         sampling="replacement",
         shards=shards,
         chunk_size=None,
+        real_rows=np.asarray(n, np.int32),
         ridge=np.zeros(0),  # each fit sets its own
         intercept=intercept,
         baseline=np.asarray(baseline, X.dtype),
