@@ -61,6 +61,7 @@ class Context(NamedTuple):
     metric: Metric | None = None  # from a driver that knows the model
     sample: Sample | None = None  # from a driver, if the method wants one and the loss allows
     full_value_fn: ValueFn | None = None  # by hand, if the user gives it
+    plainly: bool = False  # the driver knows that the method has not surveyed and will not now
 
     def gradient_change(self, grads: Tree, snapshot: Tree) -> tuple[Tree, int]:
         """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
@@ -178,6 +179,11 @@ class Method(abc.ABC, Generic[State]):
         return False
 
     @property
+    def slow_to_compile(self) -> bool:
+        """Whether it has so many kernels that a quicker compiler is worth a slower tiny step."""
+        return False
+
+    @property
     def wants_sample(self) -> bool:
         """Whether it measures on rows of its own choosing, and counts those evaluations."""
         return False
@@ -203,6 +209,20 @@ class Method(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def step(self, state: State, params: Tree, grads: Tree, context: Context) -> tuple[Tree, State]:
         """Returns the move, and the state with its loop advanced."""
+
+    def only_opens(self, state: State, context: Context) -> bool:
+        """Whether `open` always ends its loop, so that a driver need not compile `step`."""
+        return False
+
+    def surveys_at(self, state: State, point: Point, notes: Tree, context: Context) -> Flag:
+        """Whether `open`, given the same, would make a first survey of the sample.
+
+        Until then a driver may set `Context.plainly`, and the method leave that code out.
+        """
+        return False
+
+    def has_surveyed(self, state: State) -> Flag:
+        return False
 
     def anchor(self, state: State) -> Point | None:
         """The point that estimates are corrected against, with its full gradient, if there is one.

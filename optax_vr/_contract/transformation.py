@@ -28,6 +28,10 @@ class Offer(NamedTuple):
     point: Point
     review: Review
 
+    def told(self, state: Tree) -> Tree:
+        """The method's state with the verdict in it, as `open` expects."""
+        return state._replace(loop=state.loop._replace(verdict=self.review.verdict))
+
 
 def offer(method: Method, state: Tree, point: Point, l1: Tree) -> Offer:
     point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
@@ -44,9 +48,8 @@ class Request(NamedTuple):
         """The move is in the wide dtypes."""
         if self.offer is None:
             return method.step(state, params, grads, self.context)
-        point, (verdict, notes) = self.offer
-        state = state._replace(loop=state.loop._replace(verdict=verdict))
-        return method.open(state, point._replace(params=params), notes, self.context)
+        point, notes = self.offer.point._replace(params=params), self.offer.review.notes
+        return method.open(self.offer.told(state), point, notes, self.context)
 
 
 _DRIVER: contextvars.ContextVar[tuple[Setup, list[Method]]] = contextvars.ContextVar("driver")

@@ -77,6 +77,10 @@ class Auto(Method[AutoState]):
     stretching: stretches.Stretch = stretches.adaptive
 
     @property
+    def slow_to_compile(self) -> bool:
+        return True
+
+    @property
     def wants_sample(self) -> bool:
         return self.surveys is not None
 
@@ -128,12 +132,10 @@ class Auto(Method[AutoState]):
         self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
     ) -> tuple[Tree, AutoState]:
         route, l1 = self._route(state, context), l1_weights(point.params, context.l1)
-        renewed, before = route.metric(state).renewed, state.record.gain
-        state, multiple = self._accept_or_undo(state._replace(record=notes), point, l1, renewed)
-        slow = pace.is_slow(state.pace, state.loop.verdict.accepted, notes.gain, before, multiple)
-        survey = route.survey(state, slow & (state.loop.outer > 0))
+        survey = route.survey(*self._settled(state, point, notes, context))
+        state = survey.state
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
-        state, length, spent = route.measure(_deflate(survey.state, l1), survey.done, length)
+        state, length, spent = route.measure(_deflate(state, l1), survey.done, length)
 
         smooth, metric = state.rest, route.metric(state)
         if l1 is not None:
@@ -149,6 +151,19 @@ class Auto(Method[AutoState]):
         away, state = route.lengthen(survey._replace(state=state), away)
         return _update(state, point.params, away)
 
+    def only_opens(self, state: AutoState, context: Context) -> bool:
+        told = isinstance(self.inner_steps, int) and self.inner_steps == 1
+        return told or isinstance(self._route(state, context), routes.SingleSteps)
+
+    def surveys_at(
+        self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
+    ) -> Flag:
+        route = self._route(state, context)
+        return route.surveys_at(*self._settled(state, point, notes, context))
+
+    def has_surveyed(self, state: AutoState) -> Flag:
+        return ~state.pace.plain
+
     def step(
         self, state: AutoState, params: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, AutoState]:
@@ -163,6 +178,16 @@ class Auto(Method[AutoState]):
 
     def _route(self, state: AutoState, context: Context) -> routes.Minibatches:
         return routes.choose(state, context, self.preconditioner, self.inner_steps is None)
+
+    def _settled(
+        self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
+    ) -> tuple[AutoState, jax.Array]:
+        """The state after step 1, and whether progress is slow."""
+        renewed, before = self._route(state, context).metric(state).renewed, state.record.gain
+        l1 = l1_weights(point.params, context.l1)
+        state, multiple = self._accept_or_undo(state._replace(record=notes), point, l1, renewed)
+        slow = pace.is_slow(state.pace, state.loop.verdict.accepted, notes.gain, before, multiple)
+        return state, slow & (state.loop.outer > 0)
 
     def _accept_or_undo(
         self, state: AutoState, point: Point, l1: jax.Array | None, renewed: Flag

@@ -21,12 +21,13 @@ from optax_vr._default.state import AutoState, flat, l1_weights, site, slope
 from optax_vr._default.surveys import low_rank, matrix, pace
 from optax_vr._default.surveys.low_rank import LowRank
 from optax_vr._default.surveys.matrix import Matrix
+from optax_vr._default.surveys.pace import Pace
 from optax_vr._default.surveys.search import search
 
 
 class Surveyed(NamedTuple):
     state: AutoState
-    done: jax.Array
+    done: Flag
     evaluations: Count
 
 
@@ -66,6 +67,10 @@ class Minibatches:
     def survey(self, state: AutoState, slow: jax.Array) -> Surveyed:
         return Surveyed(state, jnp.array(False), 0)
 
+    def surveys_at(self, state: AutoState, slow: jax.Array) -> Flag:
+        """Whether one is due, on a route that can leave surveys out until then."""
+        return False
+
     def changes(self, state: AutoState) -> tuple[inner_loop.Change, int]:
         """How the minibatch gradient changes along a move, and the evaluations that took now."""
         at, centred = site(state), self.context.centred
@@ -77,7 +82,7 @@ class Minibatches:
         change, evaluations = self.context.gradient_change(grads, state.snapshot)
         return inner_loop.Observed(flat(params) - flat(state.snapshot), flat(change), evaluations)
 
-    def measure(self, state: AutoState, surveyed: jax.Array, length: jax.Array) -> Measured:
+    def measure(self, state: AutoState, surveyed: Flag, length: jax.Array) -> Measured:
         # A rejected loop may have been anywhere, so what it measured says nothing about here.
         accepted = state.loop.verdict.accepted
         floor = momentum.noise_curvature(state.descent) / constants.STEP_GROWTH
@@ -134,12 +139,16 @@ class Rows(Minibatches):
         assert state.surveyed is not None
         return state.surveyed.metric
 
-    def survey(self, state: AutoState, slow: jax.Array) -> Surveyed:
-        old, accepted, first = state.surveyed, state.loop.verdict.accepted, state.pace.plain
+    def _paced(self, state: AutoState, slow: jax.Array) -> tuple[Pace, jax.Array]:
+        old, accepted = state.surveyed, state.loop.verdict.accepted
         assert old is not None
         far = pace.is_far(state.record.value, flat(state.full_grad), flat(state.snapshot))
-        wait = jnp.where(first, 0, _wait(old, state.pace.surveys, accepted))
-        paced, due = pace.advance(state.pace, accepted, slow, far & self.own_length, wait)
+        wait = jnp.where(state.pace.plain, 0, _wait(old, state.pace.surveys, accepted))
+        return pace.advance(state.pace, accepted, slow, far & self.own_length, wait)
+
+    def survey(self, state: AutoState, slow: jax.Array) -> Surveyed:
+        (paced, due), old, first = self._paced(state, slow), state.surveyed, state.pace.plain
+        assert old is not None
         trust = jnp.where(due & self._trusts_anew(first), 1, state.trust)
         state = state._replace(pace=paced, trust=trust)
         if isinstance(old, LowRank):
@@ -171,7 +180,7 @@ class Rows(Minibatches):
         state, spent = inner_loop.with_secant_curvature(state, self.metric(state), change)
         return Measured(state, jnp.int32(1), spent)
 
-    def measure(self, state: AutoState, surveyed: jax.Array, length: jax.Array) -> Measured:
+    def measure(self, state: AutoState, surveyed: Flag, length: jax.Array) -> Measured:
         many = super().measure
         if not self.own_length:
             return many(state, surveyed, length)
@@ -194,14 +203,13 @@ def _wait(old: Matrix | LowRank, surveys: jax.Array, accepted: jax.Array) -> jax
 class SingleSteps(Rows):
     """A full matrix over all rows leaves minibatches little to add, so every loop is one step."""
 
+    def surveys_at(self, state: AutoState, slow: jax.Array) -> Flag:
+        return self._paced(state, slow)[1]
+
     def _trusts_anew(self, first: jax.Array) -> Flag:
         return True  # a search follows
 
-    def observe(self, state: AutoState, params: Tree, grads: Tree) -> inner_loop.Observed:
-        """Is traced, but never runs."""
-        return inner_loop.Observed(state.descent.ahead, jnp.zeros_like(state.rest), 0)
-
-    def measure(self, state: AutoState, surveyed: jax.Array, length: jax.Array) -> Measured:
+    def measure(self, state: AutoState, surveyed: Flag, length: jax.Array) -> Measured:
         return self._one_step(state)
 
     def lengthen(self, opened: Surveyed, away: jax.Array) -> tuple[jax.Array, AutoState]:
@@ -209,7 +217,6 @@ class SingleSteps(Rows):
         searched = lambda _: search(site(state), self.sample, away)
         best, spent = lanes.when(due, searched, (jnp.ones_like(state.trust), jnp.int32(0)))
         loop = state.loop._replace(
-            length=jnp.int32(1),  # a constant, so that the compiler drops the inner loop
             evaluations=state.loop.evaluations + spent,
             step_size=state.loop.step_size * best,
         )
@@ -217,12 +224,25 @@ class SingleSteps(Rows):
         return best * away, state._replace(loop=loop, surveyed=damped)
 
 
+@dataclasses.dataclass(frozen=True)
+class PlainSteps(SingleSteps):
+    """The same before the first survey, which is less than half as much to compile."""
+
+    def metric(self, state: AutoState) -> Metric:
+        return Metric(jnp.ones(1, state.trust.dtype))
+
+    def survey(self, state: AutoState, slow: jax.Array) -> Surveyed:
+        paced = self._paced(state, slow)[0]._replace(surveys=state.pace.surveys)
+        return Surveyed(state._replace(pace=paced), False, 0)
+
+
 def choose(
     state: AutoState, context: Context, preconditioner: preconditioners.Given, own_length: bool
 ) -> Minibatches:
     full, sample = isinstance(state.surveyed, Matrix), context.sample
     if sample is not None:
-        route = SingleSteps if full and own_length and sample.whole else Rows
+        single = PlainSteps if context.plainly else SingleSteps
+        route = single if full and own_length and sample.whole else Rows
         return route(context, preconditioners.Given(), sample, own_length)
     by_hand = full and context.phase is None and context.l1 is None
     return (ByHand if by_hand else Minibatches)(context, preconditioner)

@@ -37,7 +37,9 @@ def judge(
     blank = no_question(carry) if job.default_tol else None
     candidate = job.offer(carry.state, carry.key, point)
     record = lambda both: _record(job, both[0], candidate, cache, mean)
-    carry, asked = lanes.when(~carry.loop.probing, record, (carry, blank))
+    carry, asked = lanes.when(
+        ~carry.loop.probing if job.optimizer.outline.probes else True, record, (carry, blank)
+    )
     return carry, candidate, asked
 
 
