@@ -3,12 +3,13 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import Point, method_state
+from optax_vr._contract.method import Context, Point, method_state
 from optax_vr._contract.transformation import Offer, Request, offer
 from optax_vr._core import trees
-from optax_vr._core.types import Tree
+from optax_vr._core.types import Array, Tree
 from optax_vr._data.objective import Objective
 from optax_vr._data.sample import sample_of
 from optax_vr._job.optimizers import Optimizer
@@ -20,11 +21,13 @@ from optax_vr._proximal.operators import Proximal, proximal_for
 class Job:
     objective: Objective
     optimizer: Optimizer
-    max_outer: int
+    max_outer: Array  # a number of the program
+    entries: int  # that the history has room for at first
     l1: Tree = None
     average: bool = False
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
     default_tol: bool = False  # whether the default stopping rule is compiled in
+    starts_plainly: bool = False  # in a program without surveys, until the method wants one
     paired: bool = False  # take a step's two gradients in one vmapped call
 
     @property
@@ -35,10 +38,24 @@ class Job:
     def with_data(self, data: Tree) -> "Job":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
 
+    def _completed(self, context: Context, params: Tree) -> Context:
+        sample = sample_of(self.objective, params) if self.gives_sample else None
+        return context._replace(l1=self.l1, sample=sample)
+
+    def _on_all_rows(self, params: Tree) -> Context:
+        return self._completed(Context(self.objective.value_fn(self.objective.data)), params)
+
+    def only_opens(self, state: Tree, params: Tree) -> bool:
+        return self.optimizer.outline.only_opens(method_state(state), self._on_all_rows(params))
+
+    def surveys_at(self, state: Tree, key: jax.Array, offered: Offer) -> jax.Array:
+        point, context = offered.point, self._on_all_rows(offered.point.params)
+        method, state = self.optimizer.method(point.params, key), offered.told(method_state(state))
+        return jnp.asarray(method.surveys_at(state, point, offered.review.notes, context))
+
     def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> tuple[Tree, Tree]:
         """The new parameters and state."""
-        sample = sample_of(self.objective, params) if self.gives_sample else None
-        request = request._replace(context=request.context._replace(l1=self.l1, sample=sample))
+        request = request._replace(context=self._completed(request.context, params))
         moves, new = self.optimizer.update(request, grads, state, params)
         moved = optax.apply_updates(params, trees.cast_like(moves, params))
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.

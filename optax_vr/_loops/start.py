@@ -44,5 +44,5 @@ def start(job: Job, params: Tree, key: jax.Array, tol: Scalar | None) -> Carry:
         loss=real(0),
         grad_norm=real(0),
         recipe=job.recipe,
-        history=jnp.zeros((job.max_outer + 1, len(History._fields)), dtype),
+        history=jnp.zeros((job.entries, len(History._fields)), dtype),
     )

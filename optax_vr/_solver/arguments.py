@@ -11,6 +11,7 @@ from optax_vr._core.types import Loss, Scalar, Tree
 from optax_vr._data import rows, sharding
 from optax_vr._data.objective import Objective, choose_batch_size
 from optax_vr._data.sampling import SAMPLINGS
+from optax_vr._job import histories
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job
 from optax_vr._job.optimizers import optimizer_for
@@ -69,4 +70,7 @@ def make_job(
     objective, value = objective.staged(shapes)
     optimizer = optimizer_for(method, shapes, value, objective.epoch, swept)
     recipe = Recipe() if swept else recipe_of(method)
-    return Job(objective, optimizer, max_outer, l1, output == "average", recipe, paired=swept)
+    # Under a transformation there is no host to make more room.
+    entries = histories.room_for(0) if checks.at_top_level() else max_outer + 1
+    budget = np.asarray(max_outer, np.int32)
+    return Job(objective, optimizer, budget, entries, l1, output == "average", recipe, paired=swept)

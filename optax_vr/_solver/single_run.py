@@ -9,22 +9,24 @@ import jax
 from jax.sharding import PartitionSpec as P
 
 from optax_vr._compiling import skeletons
-from optax_vr._compiling.programs import Program
+from optax_vr._compiling.programs import Function, Program
+from optax_vr._contract.method import method_state
 from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Count, Key, Path, Scalar, Tree
-from optax_vr._data import sharding
+from optax_vr._data import rows, sharding
+from optax_vr._data.objective import Objective
 from optax_vr._data.streamed import Source
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import Result
-from optax_vr._loops import outer
+from optax_vr._loops import pausing
 from optax_vr._loops.finish import finish
-from optax_vr._loops.outer import Held
+from optax_vr._loops.pausing import Held
 from optax_vr._solver import second_run
 from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.streaming import Stream
-from optax_vr._stopping.rule import Answer, answer_on_host
+from optax_vr._stopping.rule import Answer, answer_on_host, usual_probes
 from optax_vr._storage.checkpoints import Checkpoints
 from optax_vr._storage.names import saved_run
 from optax_vr._storage.resume import restored
@@ -55,15 +57,38 @@ def _held_specs(job: Job) -> Tree:
 
 
 def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Scalar | None) -> Held:
-    return _per_device(outer.begin, job, P(), _held_specs(job), params, key, tol)
+    return _per_device(pausing.begin, job, P(), _held_specs(job), params, key, tol)
 
 
-def _advance(job: Job, held: Held, until: Count, found: Answer | None) -> Held:
+def _advance(
+    job: Job, held: Held, until: Count, found: Answer | None, plainly: bool = False
+) -> Held:
     def advance(job: Job, held: Held, until: Count, found: Answer) -> Held:
-        return outer.advance_or_pause(job, held, until, held[0].key, found)
+        return pausing.advance(job, held, until, held[0].key, found, plainly)
 
     specs = _held_specs(job)
     return _per_device(advance, job, (specs, P(), P()), specs, held, until, found)
+
+
+_advance_plainly = functools.partial(_advance, plainly=True)
+
+
+def _starts_plainly(job: Job) -> bool:
+    """A guess at whether plain steps will do. If they do not, a second program is compiled."""
+    here = type(job.objective) is Objective and job.objective.shards is None
+    return (
+        here
+        and job.gives_sample
+        and checks.at_top_level()
+        and rows.look_standardised(job.objective.data)
+    )
+
+
+def _loop_for(job: Job, saved: Carry | None) -> Function:
+    surveyed = saved and job.optimizer.outline.has_surveyed(
+        jax.device_get(method_state(saved.state))
+    )
+    return _advance_plainly if job.starts_plainly and not surveyed else _advance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +97,15 @@ class _OnDevices:
 
     def __call__(self, job: Job, total: None, *args: Tree) -> Tree:
         return _per_device(self.probe, job, P(), P(), total, *args)
+
+
+def _prepare(program: Program, job: Job, *first: Tree) -> None:
+    """Has the programs that every run needs compiled side by side."""
+    carry, pause = held = program.prepare(_start, None, *first)
+    program.prepare(_loop_for(job, None), held, UNBOUNDED, Answer(carry.passes, carry.passes))
+    if job.default_tol and not job.objective.bounds_gain:
+        for probe, args in usual_probes(job, pause.asked):
+            program.prepare(_OnDevices(probe), None, *args)
 
 
 def run(
@@ -86,24 +120,27 @@ def run(
     checkpoint: Path | None = None,
     every: int | None = None,
 ) -> Result:
-    job = dataclasses.replace(job, default_tol=tol is None)
-    program = Program(job)
-    carry, pause = program(_start, None, params, random.key_data(0 if key is None else key), tol)
+    job = dataclasses.replace(job, default_tol=tol is None, starts_plainly=_starts_plainly(job))
+    program = Program(job, quickly=job.optimizer.outline.slow_to_compile)
+    first = (params, random.key_data(0 if key is None else key), tol)
+    experience, afresh = program.experience(*first), resume is None and checkpoint is None
+    if not experience.prepared and afresh and source is None and program.can_prepare(*first):
+        experience.prepared = True
+        _prepare(program, job, *first)
+    carry, pause = program(_start, None, *first)
     traced = program.traced or checks.is_traced((carry, resume))
     if traced and not (source is None and checkpoint is None):
         raise TypeError(
             "streamed data and checkpoints need the host; call solve outside jit and vmap"
         )
     if resume is not None:
-        carry = restored(carry, saved_run(resume._carry), "this result", tol is not None)
+        carry = restored(carry, saved_run(resume._carry), "this result", job)
     if traced:
         return finish(program(_advance, (carry, None), UNBOUNDED, None)[0])
     call = lambda probe, *args: program(_OnDevices(probe), None, *args)
     answer = lambda _, asked: answer_on_host(job, asked, call)
-    advance = answering(functools.partial(program, _advance), pause, answer)
-    if source is not None:
-        advance = Stream(program, job, source).advance
     with contextlib.ExitStack() as stack:
+        stack.callback(program.wait)
         watchers: list[Callable[[Carry], None]] = []
         if checkpoint is not None:
             folder = stack.enter_context(contextlib.closing(Checkpoints(checkpoint)))
@@ -112,11 +149,16 @@ def run(
                     raise ValueError(
                         f"give resume or a folder with a checkpoint ({checkpoint}), not both"
                     )
-                carry = restored(carry, saved, str(folder.folder), tol is not None)
+                carry = restored(carry, saved, str(folder.folder), job)
             watchers.append(folder.save)
         if progress:
-            watchers.append(stack.enter_context(progress_bar(job.max_outer, progress)))
-        carry = drive(advance, carry, watchers, every)
+            watchers.append(stack.enter_context(progress_bar(int(job.max_outer), progress)))
+        loop = _loop_for(job, None if afresh else carry)
+        compiled = lambda function: functools.partial(program, function)
+        advance = answering(compiled(loop), pause, answer, compiled(_advance))
+        if source is not None:
+            advance = Stream(program, job, source).advance
+        carry = drive(advance, carry, job.max_outer, watchers, every, experience)
     again = lambda wide: run(wide, trees.on_host(params, float), carry.key, None, progress=progress)
     shown = second_run.in_double(job, carry, again)
     return dataclasses.replace(finish(shown), _carry=carry)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -12,14 +13,14 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
-from optax_vr._compiling.programs import Program
+from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Array, Key, Loss, Scalar, Tree
 from optax_vr._data import sources
 from optax_vr._job.carry import Carry
 from optax_vr._job.result import SweepResult
 from optax_vr._loops.finish import finish
-from optax_vr._solver import arguments, sweep_lanes, tiling
+from optax_vr._solver import arguments, cores, sweep_lanes, tiling
 from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
 from optax_vr._solver.sweep_lanes import InLane, lane_size
@@ -86,27 +87,35 @@ def sweep(
         objective = dataclasses.replace(objective, data=data)
     job = arguments.make_job(objective, params, method, max_outer, output, l1, swept=True)
     job = dataclasses.replace(job, default_tol=tol is None)
-    program = Program((job, mesh))
+    program = Program((job, mesh), quickly=job.optimizer.outline.slow_to_compile)
     if max_lanes is None:
         kilobytes = program(InLane(lane_size), None, steps[0], keys[0], params).shape[1]
         max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
-    tiles = tiling.tile(len(steps), len(keys), len(devices), checks.count("max_lanes", max_lanes))
+    max_lanes, threads = checks.count("max_lanes", max_lanes), 1
+    if mesh is None and devices[0].platform == "cpu" and not traced and stages():
+        threads = cores.threads_for(len(steps), len(keys), max_lanes)
+    tiles = tiling.tile(len(steps), len(keys), len(devices) * threads, max_lanes // threads)
+    whole = functools.partial(program, sweep_lanes.advance)
+    compiled = cores.Threads(program, threads) if threads > 1 else whole
 
     def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
         grid = (steps[step_index], keys[seed_index])
         carry, pause = program(sweep_lanes.begin, None, grid, params, tol)
         if program.traced or checks.is_traced(carry):
-            return program(sweep_lanes.advance, (carry, None), grid, UNBOUNDED, None)[0]
+            return whole((carry, None), grid, UNBOUNDED, None)[0]
 
         def answer(lane: tuple[int, ...], asked: Question) -> Answer:
             call = lambda probe, *args: program(InLane(probe), None, grid[0][lane], *args)
             return answer_on_host(job, asked, call)
 
-        advance = lambda held, until, found: program(sweep_lanes.advance, held, grid, until, found)
-        with progress_bar(job.max_outer, progress) if progress else contextlib.nullcontext() as bar:
-            return jax.device_get(
-                drive(answering(advance, pause, answer), carry, [bar] if bar else [])
-            )
+        advance = lambda held, until, found: compiled(held, grid, until, found)
+        watching = (
+            progress_bar(int(job.max_outer), progress) if progress else contextlib.nullcontext()
+        )
+        with watching as bar:
+            through, watchers = answering(advance, pause, answer), [bar] if bar else []
+            experience = program.experience(grid, params)
+            return jax.device_get(drive(through, carry, job.max_outer, watchers, None, experience))
 
     rounds = map(run_round, tiles.step_index, tiles.seed_index)
     result = finish(jax.tree.map(tiles.gather, *rounds))

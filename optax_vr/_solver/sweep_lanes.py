@@ -14,8 +14,8 @@ from optax_vr._compiling import skeletons
 from optax_vr._core.types import Count, Scalar, Tree
 from optax_vr._data import chunks, sharding
 from optax_vr._job.job import Job
-from optax_vr._loops import outer
-from optax_vr._loops.outer import Held
+from optax_vr._loops import pausing
+from optax_vr._loops.pausing import Held
 from optax_vr._loops.start import start
 from optax_vr._stopping.rule import Answer
 
@@ -58,12 +58,12 @@ def _over_grid(
 
 
 def begin(sweep: Sweep, _: None, grid: Tree, params: Tree, tol: Scalar | None) -> Held:
-    one = lambda job, key, _, params, tol: outer.begin(job, params, key, tol)
+    one = lambda job, key, _, params, tol: pausing.begin(job, params, key, tol)
     return _over_grid(sweep, one, grid, None, params, tol)
 
 
 def advance(sweep: Sweep, held: Held, grid: Tree, until: Count, found: Answer | None) -> Held:
-    run = lambda job, key, own, until: outer.advance_or_pause(job, own[0], until, key, own[1])
+    run = lambda job, key, own, until: pausing.advance(job, own[0], until, key, own[1])
     return _over_grid(sweep, run, grid, (held, found), until)
 
 

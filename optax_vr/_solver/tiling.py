@@ -1,7 +1,7 @@
 """Cuts a grid of step sizes by seeds into rounds that fit the devices."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,16 @@ class Tiling(NamedTuple):
     seed_index: np.ndarray  # [round, group]
     place: np.ndarray  # [step size, seed]: where that run lies among all lanes of all rounds
 
-    def gather(self, *rounds: Any) -> Array:
+    def gather(self, *rounds: Array) -> Array:
         """One leaf with axes (step size, seed), from that leaf of every round."""
-        keys = jnp.issubdtype(rounds[0].dtype, jax.dtypes.prng_key)
-        xp: Any = jnp if keys or checks.is_traced(rounds) else np
-        lanes = xp.concatenate([x if xp is jnp else np.asarray(x) for x in rounds])
-        return lanes[np.divmod(self.place, self.step_index.shape[-1])]
+        return joined(*rounds)[np.divmod(self.place, self.step_index.shape[-1])]
+
+
+def joined(*parts: Array) -> Array:
+    """Along the groups, and on the host where it can be."""
+    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key) or checks.is_traced(parts):
+        return jnp.concatenate(parts)
+    return np.concatenate([np.asarray(x) for x in parts])
 
 
 def tile(steps: int, seeds: int, devices: int, max_lanes: int) -> Tiling:

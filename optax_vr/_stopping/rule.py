@@ -85,7 +85,9 @@ def _estimate(
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
     site = Site(xp, run, *numbers, layout, limits.measured_eps, constrained)
     excess, doubtful, faint, blurred, groups, steps = gain.estimate(site, limits, asked.final)
-    passes = groups.astype(wide) * (layout.group / job.objective.n) + steps.astype(wide)
+    passes = groups.astype(wide) * job.objective.passes(
+        layout.group, np.dtype(wide)
+    ) + steps.astype(wide)
     unsure = xp.where(excess <= 1, doubtful | faint, asked.final & (doubtful | (excess < _CLOSE)))
     answer = Answer(xp.where(doubtful, xp.maximum(excess, 2), excess), passes)
     return _Checked(answer, unsure, xp.where(excess <= 1, blurred, 0))
@@ -120,6 +122,15 @@ def answer_on_host(job: Job, asked: Question, call: Callable[..., Tree]) -> Answ
                 again = answer_in_double(wide, asked, limits)
                 found = again._replace(passes=found.passes + 1 + again.passes)
     return trees.on_host(found, trees.scalar_dtype(params))
+
+
+def usual_probes(job: Job, asked: Question) -> list[tuple[Callable[..., Tree], Tree]]:
+    """Those that any answer on the host calls, with the shapes of their arguments."""
+    size, dtype = trees.size(asked.point.params), trees.scalar_dtype(asked.point.params)
+    block, shaped = probes.layout(job.objective, size).block, jax.ShapeDtypeStruct
+    vectors = shaped((size,), dtype), shaped((block,), np.int32), shaped((block, block), dtype)
+    products = (asked.point, asked.key, *vectors, shaped((), np.uint32))
+    return [(probes.sketch, products[:2]), (probes.group_products, products)]
 
 
 def answer_compiled(job: Job, carry: Carry, asked: Question) -> Answer:

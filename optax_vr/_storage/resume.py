@@ -3,12 +3,13 @@
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array
+from optax_vr._job import histories
 from optax_vr._job.carry import Carry
+from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING
 from optax_vr._storage.migrations import migrated
 from optax_vr._storage.names import Saved, is_key, saved_run
@@ -16,7 +17,7 @@ from optax_vr._storage.names import Saved, is_key, saved_run
 _CHOSEN_BY = {"mean": "output", "state": "method or chain"}
 
 
-def _misfit(fresh: dict[str, Array], saved: dict[str, Array]) -> str | None:
+def _misfit(fresh: dict[str, Array], saved: dict[str, Array], max_outer: Array) -> str | None:
     describe = lambda x: f"{x.dtype}{list(x.shape)}"
     known = lambda name: name in saved and not checks.is_traced((fresh[name], saved[name]))
     for name in fresh:
@@ -32,35 +33,32 @@ def _misfit(fresh: dict[str, Array], saved: dict[str, Array]) -> str | None:
     for name in fresh:
         if name != "/history" and describe(fresh[name]) != describe(saved[name]):
             return f"its {name[1:]} has shape {describe(saved[name])}, not {describe(fresh[name])}"
-    if known("/outer_loops") and (loops := int(saved["/outer_loops"])) >= len(fresh["/history"]):
+    if known("/outer_loops") and (loops := int(saved["/outer_loops"])) > max_outer:
         return f"it has run {loops} outer loops, and max_outer counts those too"
     return None
 
 
-def restored(fresh: Carry, saved: Saved, what: str, new_tol: bool) -> Carry:
-    """Under the fresh run's budget, and its tolerance if that is `new_tol`."""
+def restored(fresh: Carry, saved: Saved, what: str, job: Job) -> Carry:
+    """Under the job's budget, and the fresh run's tolerance if one was given."""
     blank, arrays = saved_run(fresh), migrated(saved, fresh)
-    reason = _misfit(blank.arrays, arrays) or fresh.recipe.misfit(saved.recipe)
+    reason = _misfit(blank.arrays, arrays, job.max_outer) or fresh.recipe.misfit(saved.recipe)
     if saved.layout > blank.layout:
         reason = "its method's state is that of a later release; upgrade optax_vr"
     if reason:
         raise ValueError(f"cannot resume from {what}: {reason}")
     xp = checks.array_module((blank.arrays, arrays))
-    history = xp.asarray(arrays["/history"])[: len(fresh.history)]
+    entries = histories.room_for(int(arrays["/outer_loops"])) if xp is np else job.entries
     arrays = arrays | {
-        "/history": xp.pad(history, ((0, len(fresh.history) - len(history)), (0, 0))),
+        "/history": histories.resized(arrays["/history"], entries),
         "/status": np.asarray(RUNNING, np.int32),
     }
-    if new_tol:
+    if not job.default_tol:
         arrays |= {name: blank.arrays[name] for name in ("/tol", "/rtol")}
 
     def own(name: str, like: jax.Array) -> jax.Array:
         """A copy, since the loop consumes its carry."""
-        leaf = host = xp.array(arrays[name])
-        if xp is not jnp and like.committed:
-            leaf = jax.make_array_from_callback(leaf.shape, like.sharding, lambda part: host[part])
-        else:
-            leaf = jax.device_put(leaf)
+        copy = xp.array(arrays[name])
+        leaf = histories.placed_like(copy, like) if xp is np else copy
         if is_key(like):
             return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
         return leaf

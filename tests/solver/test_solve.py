@@ -1,5 +1,7 @@
 """What `solve` and `sweep` promise whatever the method."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,10 @@ from problems import (
 
 import optax_vr as vr
 from optax_vr._data import sampling
+from optax_vr._job import histories
 from optax_vr._loops import outer
 from optax_vr._loops.start import start
+from optax_vr._solver import cores
 from optax_vr._solver.arguments import in_memory, make_job
 
 DATA, START = classification(50, 5), np.zeros(5)
@@ -113,12 +117,14 @@ def test_passes_count_what_runs(method):
 @pytest.mark.parametrize(
     "make", [vr.loopless_svrg, lambda s: vr.adasvrg(s, termination="adaptive")]
 )
-def test_one_full_gradient_per_outer_loop_under_vmap(make):
+@pytest.mark.parametrize("threads", [1, 3])
+def test_one_full_gradient_per_outer_loop_and_thread_under_vmap(make, threads, monkeypatch):
+    monkeypatch.setattr(cores, "available", lambda: threads)
     sizes = []
     loss = counted(logistic, sizes)
     runs = vr.sweep(loss, START, DATA, make, [0.1, 0.3], seeds=3, batch_size=5, max_outer=6, tol=0)
     jax.effects_barrier()
-    assert sizes.count(50) == 7
+    assert sizes.count(50) == 7 * threads
     assert len(np.unique(runs.history.inner_steps[..., 1:])) > 1
     alone = vr.solve(logistic, START, DATA, make(0.3), batch_size=5, max_outer=6, tol=0, key=2)
     np.testing.assert_allclose(runs.params[1, 2], alone.params, atol=1e-12)
@@ -190,9 +196,40 @@ def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
         objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
         job = make_job(objective, np.zeros(300), vr.svrg(0.1), max_outer)
+        job = dataclasses.replace(job, entries=max_outer + 1)
         carry = jax.eval_shape(lambda: start(job, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
         run = jax.jit(lambda carry: outer.advance(job, carry, max_outer, carry.key))
         return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
 
     history = 1000 * len(vr.History._fields) * 8
     assert temporary_bytes(1010) - temporary_bytes(10) <= 3 * history < 1000 * 300 * 8
+
+
+def test_another_budget_compiles_nothing():
+    calls = [
+        lambda **options: vr.solve(logistic, START, DATA, **options),
+        lambda **options: vr.sweep(
+            logistic, START, DATA, vr.svrg, [0.1], seeds=2, tol=1e-3, **options
+        ),
+    ]
+    for call in calls:
+        first = call(max_outer=200)
+        with compilations() as seen:
+            short, long = call(max_outer=2), call(max_outer=100_000)
+        assert not seen and np.all(short.status == vr.Status.MAX_OUTER)
+        assert (short.history.loss.shape[-1], long.history.loss.shape[-1]) == (3, 100_001)
+        np.testing.assert_array_equal(long.history.loss[..., :201], first.history.loss)
+
+
+def test_a_history_that_outgrows_its_room_is_whole(monkeypatch):
+    options = {"max_outer": 40, "tol": 0}
+    solve = lambda **more: vr.solve(logistic, START, DATA, vr.adasvrg(), **options | more)
+    sweep = lambda: vr.sweep(logistic, START, DATA, vr.svrg, [0.01, 1e6], seeds=2, **options)
+    roomy = solve(), sweep()
+    monkeypatch.setattr(histories, "_FIRST_ROOM", 4)
+    monkeypatch.setattr(histories, "_GROWTH", 16)
+    for expected, found in zip(roomy, (solve(), sweep())):
+        np.testing.assert_array_equal(found.history, expected.history)
+    for loops in (2, 3, 4):
+        resumed = solve(resume=solve(max_outer=loops))
+        np.testing.assert_array_equal(resumed.history, roomy[0].history)

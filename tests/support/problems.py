@@ -51,7 +51,7 @@ def newton(loss, start, data):
 
 def solver_batches(n, batch_size, sampling="shuffle", seed=0):
     """`(loop, step) -> rows`, as `solve` draws them. A probe counts as a loop."""
-    job = Job(Objective(None, None, n, batch_size, sampling, None, None), None, 0)
+    job = Job(Objective(None, None, n, batch_size, sampling, None, None), None, 0, 1)
     steps = job.objective.block_steps
 
     @functools.cache
