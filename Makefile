@@ -29,7 +29,7 @@ wheel: $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
 benchmarks: $(VENV)/.benchmark
-	for name in overhead against_nemos default_method raw_problems truthful_stopping linear_peers scaling loading; do \
+	for name in first_calls overhead against_nemos default_method raw_problems truthful_stopping linear_peers scaling loading; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
 

@@ -33,13 +33,17 @@ def arguments(description: str | None, *extra: tuple[str, dict[str, Any]]) -> ar
     return parsed
 
 
+def dense_rows(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(200, 200)))[0]
+    X = rng.normal(size=(count, 200)) * np.logspace(0, -2, 200) @ rotation
+    return X, np.sign(X @ rng.normal(size=200) + rng.logistic(size=len(X)))
+
+
 def load(shared: Path, name: str, classes: bool = False) -> tuple[Any, np.ndarray]:
     """SciPy CSR rows, or an array for "dense"; labels of -1 and +1, or news20's `classes`."""
     if name == "dense":
-        rng = np.random.default_rng(0)
-        rotation = np.linalg.qr(rng.normal(size=(200, 200)))[0]
-        X = rng.normal(size=(200_000, 200)) * np.logspace(0, -2, 200) @ rotation
-        return X, np.sign(X @ rng.normal(size=200) + rng.logistic(size=len(X)))
+        return dense_rows(200_000)
     if name == "news20":
         X, y = vr.datasets.load_libsvm(shared / "data" / "news20.bz2")
         norms = np.sqrt(np.asarray(X.multiply(X).sum(axis=1)))

@@ -1,10 +1,11 @@
 """The cost of a step of `solve`, against a bare JAX loop for the same method."""
 
 import functools
+from pathlib import Path
 
 import bare
 import numpy as np
-from common import arguments, dense_problem, header, race, row
+from common import arguments, dense_problem, header, load, race, row
 
 import optax_vr as vr
 
@@ -24,6 +25,27 @@ METHODS = {
     "hybrid, before the switch": (vr.hybrid_adasvrg(threshold=1e9), "hybrid"),
     "hybrid, after it": (vr.hybrid_adasvrg(ETA, switch_at=0), "adaptive"),
 }
+
+
+def sweeps(shared: Path) -> None:
+    """Six step sizes by five seeds on mushrooms, in bare runs of the same ten loops."""
+    header("method", "sweep, ms", "bare run, ms", "ratio", "first call, s")
+    problem = dense_problem(shared, "mushrooms")
+    for method in (vr.svrg, vr.adasvrg):
+        ours = functools.partial(vr.sweep, *problem, method, batch_size=64, max_outer=10, tol=0)
+        theirs = functools.partial(bare.svrg_family, method.__name__, *problem, 64, 10, ETA)
+        a, b = race({"ours": ours, "bare": theirs}, 21).values()
+        cells = (1e3 * a.warm, 1e3 * b.warm, a.warm / b.warm, a.first)
+        row(method.__name__, *(f"{x:.1f}" for x in cells))
+
+
+def uneven_sweep(shared: Path) -> None:
+    """The same sweep on w8a, whose rows hold from 0 to 114 entries, as CSR and as an array."""
+    loss, start, (dense, y) = dense_problem(shared, "w8a")
+    sweep = functools.partial(vr.sweep, loss, start, batch_size=64, max_outer=10, tol=0)
+    forms = {"sparse": load(shared, "w8a")[0], "dense": dense}
+    times = race({k: functools.partial(sweep, (X, y), vr.svrg) for k, X in forms.items()}, 3)
+    print("The sweep on w8a, s:", *(f"{name} {t.warm:.2f}" for name, t in times.items()))
 
 
 def main() -> None:
@@ -48,6 +70,8 @@ def main() -> None:
         bare_step = 1e6 * times["bare"].warm / int(times["bare"].result[-1])
         cells = (f"{x:.2f}" for x in (step, bare_step, step / bare_step, times["ours"].first))
         row(name, label, b, *cells)
+    sweeps(shared)
+    uneven_sweep(shared)
 
 
 if __name__ == "__main__":

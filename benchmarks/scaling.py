@@ -22,7 +22,9 @@ import optax_vr as vr
 
 ROWS, COLUMNS = 2_600_000, 200  # 4.2 GB
 DENSE = [(100_000, 60), (1_000_000, 60), (100_000, 600), (5000, 1000), (5000, 10_000)]
-LOOK_UP = [(10_000, 100_000), (100_000, 100_000), (10_000, 1_000_000)]
+DENSE += [(500_000, 60), (5_000_000, 60)]  # both too large for the processor's cache
+LOOK_UP = [(100_000, 100_000), (1_000_000, 100_000), (100_000, 1_000_000)]
+LOOK_UP += [(4000, 400_000), (4000, 4_000_000)]  # the same
 
 
 def megabytes(field: str) -> float:
@@ -102,21 +104,30 @@ def growth(n: int) -> None:
 
 
 def default_growth(n: int, d: int, look_up: bool) -> None:
-    """Eight loops of `solve` on correlated dense columns, or on effects by look-up."""
+    """Eight loops of `solve` on dense columns of unlike sizes, or on effects of unlike popularity.
+
+    Both call for surveys at every size. An easy problem would get plain steps, which cost less.
+    """
     rng = np.random.default_rng(0)
-    truth, rows = rng.normal(size=d), rng.integers(d, size=(n, 8))
-    X = rows if look_up else (rng.normal(size=(n, d)) + rng.normal(size=(n, 1))) / d**0.5
+    if look_up:
+        truth, X = rng.normal(size=d), (d ** rng.uniform(size=(n, 8))).astype(int)
+    else:
+        units = np.geomspace(0.01, 100, d)
+        X = (rng.normal(size=(n, d)) + rng.normal(1, size=(n, 1))) * units
+        truth = rng.normal(size=d) / units / d**0.5
     predict = lambda w, X: w[X].sum(axis=1) if look_up else X @ w
     data = jax.device_put((X, np.sign(predict(truth, X) + rng.logistic(size=n))))
-    loss = lambda w, b: vr.losses.logistic(predict(w, b[0]), b[1]).mean() + w @ w / (2 * n)
+    by_row = vr.losses.logistic if look_up else vr.losses.squared
+    loss = lambda w, b: by_row(predict(w, b[0]), b[1]).mean() + w @ w / (2 * n)
     run = lambda: vr.solve(loss, np.zeros(d), data, tol=0, max_outer=8)
-    jax.block_until_ready(run())
-    before = megabytes("RssAnon")
     times, peak = with_peak(lambda: race({"": run}, 1)[""])
+    gradient = functools.partial(jax.jit(jax.value_and_grad(loss)), jax.device_put(truth), data)
+    bare = race({"": gradient}, 5)[""].warm
     print(
         f"solve, {n} rows, {d} {'effects' if look_up else 'columns'}: "
-        f"{1e3 * times.warm / times.result.passes:.1f} ms a pass; "
-        f"{before:.0f} MB anonymous when compiled, {peak:.0f} at the peak"
+        f"{1e3 * times.warm / times.result.passes:.1f} ms a pass, "
+        f"{times.result.passes:.0f} passes, {times.result.state.pace.surveys} surveys, "
+        f"{peak:.0f} MB at the peak; a bare gradient {1e3 * bare:.1f} ms"
     )
 
 
