@@ -9,7 +9,8 @@ from optax_vr._paper.adasvrg import adasvrg
 from optax_vr._paper.hybrid import hybrid_adasvrg
 from optax_vr._paper.multistage import multistage_adasvrg
 from optax_vr._paper.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
-from optax_vr._proximal.operators import ball, box
+from optax_vr._proximal.constraints import ball, box
+from optax_vr._proximal.penalties import penalty
 from optax_vr._solver.solve import solve
 from optax_vr._solver.sweep import sweep
 from optax_vr._study.compare import compare
@@ -37,6 +38,7 @@ __all__ = [
     "losses",
     "multistage_adasvrg",
     "needs_full_grad",
+    "penalty",
     "plots",
     "record_growth",
     "sarah",

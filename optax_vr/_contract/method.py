@@ -19,7 +19,8 @@ from optax_vr._contract.metric import Metric
 from optax_vr._contract.sample import Sample
 from optax_vr._core import trees
 from optax_vr._core.types import Count, Flag, Tree, ValueFn
-from optax_vr._proximal.operators import Proximal, proximal_for
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
 
@@ -55,7 +56,7 @@ class Context(NamedTuple):
     value_fn: ValueFn  # the loss on this step's minibatch
     phase: Phase | None = None  # None by hand
     value: jax.Array | None = None  # `value_fn(params)`, if the caller has it
-    l1: Tree = None
+    penalty: Proximal | None = None
     snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, if the caller has it
     centred: bool = False  # `value_fn` is tilted so that this gradient is zero
     metric: Metric | None = None  # from a driver that knows the model
@@ -78,7 +79,7 @@ class Context(NamedTuple):
 class Verdict(NamedTuple):
     """What a method makes of a point that is offered as its next snapshot."""
 
-    value: jax.Array  # the loss, any L1 penalty included
+    value: jax.Array  # the loss, any penalty included
     residual: jax.Array  # the norm of the gradient, or of the gradient mapping
     accepted: jax.Array  # False: the method goes back to its last snapshot
     stalled: jax.Array  # the method can make no further progress
@@ -183,19 +184,18 @@ class Method(abc.ABC, Generic[State]):
         """Whether it has so many kernels that a quicker compiler is worth a slower tiny step."""
         return False
 
-    @property
-    def wants_sample(self) -> bool:
+    def wants_sample(self, size: int, penalty: Proximal | None) -> bool:
         """Whether it measures on rows of its own choosing, and counts those evaluations."""
         return False
 
     @abc.abstractmethod
     def init(self, params: Tree, setup: Setup | None) -> State: ...
 
-    def review(self, state: State, point: Point, l1: Tree) -> Review:
+    def review(self, state: State, point: Point, penalty: Proximal | None) -> Review:
         """Judges a point and changes nothing. By default every point is accepted."""
         known = 0 if point.value is None else point.value
         value, grad = jnp.asarray(known, trees.scalar_dtype(point.params)), point.grad
-        if (prox := proximal_for(self.constraint, l1)) is not None:
+        if (prox := proximal_for(self.constraint, penalty)) is not None:
             value, grad = value + prox.value(point.params), prox.residual(point.params, grad)
         return Review(accepting(value, trees.norm(grad)))
 

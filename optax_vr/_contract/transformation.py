@@ -17,6 +17,8 @@ import optax
 from optax_vr._contract.method import Context, Method, Point, Review, Setup, method_states
 from optax_vr._core import checks, lanes, trees
 from optax_vr._core.types import Flag, Tree, ValueFn
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import as_penalty
 
 Update: TypeAlias = tuple[Tree, Tree]  # the move, and the new state
 Serve: TypeAlias = Callable[[Method, Tree, Tree, Tree, ValueFn], Update]
@@ -33,9 +35,9 @@ class Offer(NamedTuple):
         return state._replace(loop=state.loop._replace(verdict=self.review.verdict))
 
 
-def offer(method: Method, state: Tree, point: Point, l1: Tree) -> Offer:
+def offer(method: Method, state: Tree, point: Point, penalty: Proximal | None) -> Offer:
     point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
-    return Offer(point, method.review(state, point, l1))
+    return Offer(point, method.review(state, point, penalty))
 
 
 class Request(NamedTuple):
@@ -96,6 +98,7 @@ class _Adapter:
         full_value: jax.Array | None = None,
         value: jax.Array | None = None,
         l1: Tree = None,
+        penalty: Proximal | None = None,
         vr_serve: Serve | None = None,
         **unused: object,
     ) -> Update:
@@ -110,7 +113,8 @@ class _Adapter:
             moves, state = vr_serve(self.method, updates, state, params, value_fn)
         else:
             given = Point(params, full_value, full_grad)
-            context = Context(value_fn, value=value, l1=l1, full_value_fn=full_value_fn)
+            penalty = as_penalty(l1, penalty)
+            context = Context(value_fn, value=value, penalty=penalty, full_value_fn=full_value_fn)
             moves, state = _by_hand(self.method, state, updates, given, context)
         return trees.cast_like(moves, params), state
 
@@ -142,7 +146,7 @@ def _by_hand(
         return method.step(update[1], params, grads, context)
 
     def open_at(point: Point, state: Tree) -> Update:
-        request = Request(context, offer(method, state, point, context.l1))
+        request = Request(context, offer(method, state, point, context.penalty))
         return request.serve(method, grads, state, point.params)
 
     def refuse(update: Update) -> Update:

@@ -1,4 +1,4 @@
-"""The functions that a user gives a method: schedules, rules for loop lengths, and projections."""
+"""The functions that a user gives a method: schedules, loop lengths, projections, penalties."""
 
 import dataclasses
 from collections.abc import Callable
@@ -33,3 +33,7 @@ def of_loop_and_loss(params: Tree) -> tuple[Tree, ...]:
 
 def of_params(params: Tree) -> tuple[Tree, ...]:
     return (jax.eval_shape(trees.widen, params),)
+
+
+def of_params_and_step(params: Tree) -> tuple[Tree, ...]:
+    return *of_params(params), jax.ShapeDtypeStruct((), trees.scalar_dtype(params))

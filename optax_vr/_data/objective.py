@@ -16,6 +16,7 @@ from optax_vr._core import checks, precision, random, trees
 from optax_vr._core.types import Count, Loss, Scalar, Tree, ValueFn
 from optax_vr._data import chunks, rows, sampling
 from optax_vr._data.sharding import Shards
+from optax_vr._proximal.operators import Proximal
 
 
 def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
@@ -206,7 +207,7 @@ class Objective:
         return False
 
     def gain_bound(
-        self, point: Point, l1: Tree, cache: Tree, final: jax.Array
+        self, point: Point, penalty: Proximal | None, cache: Tree, final: jax.Array
     ) -> tuple[jax.Array, jax.Array] | None:
         """A free bound on the loss left to gain, over what may be left, if the model has one.
 
@@ -214,7 +215,7 @@ class Objective:
         """
         return None
 
-    def reported_norm(self, point: Point, l1: Tree, norm: jax.Array) -> jax.Array:
+    def reported_norm(self, point: Point, penalty: Proximal | None, norm: jax.Array) -> jax.Array:
         """The gradient norm in the user's parameters, where the solver's are others."""
         return norm
 

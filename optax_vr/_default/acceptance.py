@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._contract.method import Verdict
+from optax_vr._core.types import Flag
 from optax_vr._default.constants import CLOSER, CREDIT, PATIENCE, RETREAT, ROUNDING, SLOW
 
 
@@ -32,14 +33,16 @@ def weigh(
     outer: jax.Array,
     shrinkable: jax.Array,
     retreat: jax.Array,
+    outside: Flag,
 ) -> tuple[Verdict, Record]:
     """Accepts a point that lowers the loss.
 
     Near the optimum the loss is flat to rounding long before the gradient is. There the test falls
     to `predicted`, the change in the loss by the trapezoid rule on the two gradients.
 
-    The first point is accepted unless it has overflowed and is `shrinkable`. A `retreat` must take
-    most of the loss away, or it would pull a network's random start towards the saddle at zero.
+    The first point is accepted unless it has overflowed and is `shrinkable`, or is `outside` a
+    constraint. A `retreat` must take most of the loss away, or it would pull a network's random
+    start towards the saddle at zero.
     """
     first = outer == 0
     change, band = verdict.value - record.value, ROUNDING * eps * record.magnitude
@@ -47,7 +50,7 @@ def weigh(
     lower = finite & (change < -band)
     accepted = lower | (finite & (change <= band) & (predicted <= 0))
     accepted &= ~retreat | (jnp.abs(verdict.value) < jnp.abs(record.value) * RETREAT**-0.5)
-    accepted = jnp.where(first, finite | ~shrinkable, accepted)
+    accepted = jnp.where(first, (finite | ~shrinkable) & jnp.logical_not(outside), accepted)
     closer = verdict.residual < CLOSER * record.least_residual
     progress, afresh = accepted & (first | lower | closer), accepted & (first | retreat)
     idle = jnp.where(progress, 0, record.idle + 1)

@@ -33,29 +33,60 @@ from optax_vr._default import (
     stretches,
 )
 from optax_vr._default.momentum import Descent, Momentum
-from optax_vr._default.state import AutoState, flat, free, l1_weights, slope
+from optax_vr._default.state import AutoState, flat, free, slope, slope_at
 from optax_vr._default.surveys import pace
 from optax_vr._default.surveys.sizes import Sizes
+from optax_vr._proximal.constraints import ProjectionLike, as_proximal
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 
-def _update(state: AutoState, params: Tree, away: jax.Array) -> tuple[Tree, AutoState]:
+def _update(
+    state: AutoState, params: Tree, away: jax.Array, prox: Proximal | None
+) -> tuple[Tree, AutoState]:
     """The move from the parameters to the snapshot plus `away`, in as far as it is finite."""
     snapshot, unravel = trees.ravel(state.snapshot)
-    move = (snapshot + away) - flat(params)
+    target = snapshot + away
+    if prox is not None:
+        # Projecting a point of the simplex again would spread its rounding over the zeros.
+        strays = prox.knows_kinks or prox.is_outside(target, 4 * jnp.finfo(target.dtype).eps)
+        target = jnp.where(strays & jnp.isfinite(target), prox.inside(target), target)
+    move = target - flat(params)
     return unravel(jnp.where(jnp.isfinite(move), move, 0)), state
 
 
-def _deflate(state: AutoState, l1: jax.Array | None) -> AutoState:
+def _deflate(state: AutoState, prox: Proximal | None) -> AutoState:
     """Step 3. The first half of the two-loop recursion."""
-    rest, pairs = secants.deflate(state.pairs, slope(state, l1), free(flat(state.snapshot), l1))
+    rest, pairs = secants.deflate(state.pairs, slope(state, prox), free(state, prox))
     return state._replace(rest=rest, pairs=pairs._replace(weights=state.trust * pairs.weights))
 
 
-def _retreat_or_count(state: AutoState, away: jax.Array) -> tuple[jax.Array, AutoState]:
+def _is_outside(prox: Proximal, params: jax.Array) -> jax.Array:
+    """By more than a projection's own error."""
+    return prox.is_outside(params, jnp.finfo(params.dtype).eps ** 0.5)
+
+
+def _with_rise(state: AutoState, prox: Proximal, point: Point, predicted: jax.Array) -> jax.Array:
+    """Adds the penalty's change. Rounding off a curved set hides that, but not the mappings."""
+    new, old, grad = flat(point.params), flat(state.snapshot), flat(point.grad)
+    predicted += prox.rise(old, new)
+    if prox.knows_kinks:
+        return predicted
+    terms = jnp.sum(jnp.abs(grad * new)) + jnp.abs(prox.value(new))
+    mapped = trees.vdot(slope_at(state, prox, new, grad) + slope(state, prox), new - old) / 2
+    blurred = jnp.abs(predicted) <= constants.ROUNDING * jnp.finfo(new.dtype).eps * terms
+    return jnp.where(blurred, mapped, predicted)
+
+
+def _retreat_or_count(
+    state: AutoState, away: jax.Array, prox: Proximal | None
+) -> tuple[jax.Array, AutoState]:
     """A start that is far out is shrunk in place of a loop. One that overflows is no snapshot."""
     loop = state.loop
     started = (loop.outer > 0) | loop.verdict.accepted
     factor = jnp.where(started, constants.RETREAT**-1, constants.RETREAT**-2).astype(away.dtype)
+    if prox is not None:  # a start outside is only projected
+        factor = jnp.where(_is_outside(prox, flat(state.snapshot)), 1, factor)
     shrinking = state.pace.retreating | ~started
     length, outer = jnp.where(shrinking, 1, loop.length), loop.outer + started.astype(jnp.int32)
     away = jnp.where(shrinking, (factor - 1) * flat(state.snapshot), away)
@@ -75,14 +106,21 @@ class Auto(Method[AutoState]):
     surveys: Sizes | None = dataclasses.field(default_factory=Sizes)
     outcome: Callable[[Descent], jax.Array] = momentum.tail_average
     stretching: stretches.Stretch = stretches.adaptive
+    projection: Proximal | None = None
+
+    @property
+    def constraint(self) -> Proximal | None:
+        return self.projection
 
     @property
     def slow_to_compile(self) -> bool:
         return True
 
-    @property
-    def wants_sample(self) -> bool:
-        return self.surveys is not None
+    def wants_sample(self, size: int, penalty: Proximal | None) -> bool:
+        """A proximal step can use a full matrix, and only as a loop by itself."""
+        if self.surveys is None or proximal_for(self.projection, penalty) is None:
+            return self.surveys is not None
+        return size <= self.surveys.widest and self.inner_steps is None
 
     def init(self, params: Tree, setup: Setup | None) -> AutoState:
         size, dtype = trees.size(params), trees.scalar_dtype(params)
@@ -109,12 +147,12 @@ class Auto(Method[AutoState]):
     def anchor(self, state: AutoState) -> Point:
         return Point(state.snapshot, None, state.full_grad)
 
-    def review(self, state: AutoState, point: Point, l1: Tree) -> Review:
-        verdict = super().review(state, point, l1).verdict
+    def review(self, state: AutoState, point: Point, penalty: Proximal | None) -> Review:
+        verdict = super().review(state, point, penalty).verdict
         new, old = flat(point.params), flat(state.snapshot)
         predicted = trees.vdot(flat(point.grad) + flat(state.full_grad), new - old) / 2
-        if (weights := l1_weights(point.params, l1)) is not None:
-            predicted += trees.vdot(weights, jnp.abs(new) - jnp.abs(old))
+        if (prox := self._prox(state, penalty)) is not None:
+            predicted = _with_rise(state, prox, point, predicted)
         outer, eps = state.loop.outer, float(jnp.finfo(new.dtype).eps)
         if point.value is None:
             value = jnp.where(outer == 0, 0, state.record.value + predicted)
@@ -125,31 +163,32 @@ class Auto(Method[AutoState]):
         huge = jnp.isinf(trees.vdot(new, new))
         verdict = verdict._replace(residual=jnp.where(huge, jnp.inf, verdict.residual))
         shrinkable = jnp.isfinite(new).all() & new.any() & (huge | ~jnp.isnan(verdict.value))
-        arguments = (predicted, eps, outer, shrinkable, state.pace.retreating)
+        outside = False if prox is None else _is_outside(prox, new)
+        arguments = (predicted, eps, outer, shrinkable, state.pace.retreating, outside)
         return Review(*acceptance.weigh(state.record, verdict, *arguments))
 
     def open(
         self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
     ) -> tuple[Tree, AutoState]:
-        route, l1 = self._route(state, context), l1_weights(point.params, context.l1)
+        route = self._route(state, context)
         survey = route.survey(*self._settled(state, point, notes, context))
         state = survey.state
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
-        state, length, spent = route.measure(_deflate(state, l1), survey.done, length)
+        state, length, spent = route.measure(_deflate(state, route.prox), survey.done, length)
 
         smooth, metric = state.rest, route.metric(state)
-        if l1 is not None:
-            smooth += flat(state.full_grad) - slope(state, l1)
+        if route.prox is not None:
+            smooth += flat(state.full_grad) - slope(state, route.prox)
         state = state._replace(
             loop=state.loop.restart(length).advance(survey.evaluations + spent),
             descent=momentum.new_descent(smooth),
             target=metric(smooth),
         )
-        steps = inner_loop.Steps(metric, l1, self.acceleration, self.outcome)
-        away, state = steps.descend(state, jnp.zeros_like(smooth), jnp.zeros((), smooth.dtype))
-        away, state = _retreat_or_count(state, away)
+        steps = inner_loop.Steps(metric, route.prox, self.acceleration, self.outcome)
+        away, state = route.first_step(state, steps)
+        away, state = _retreat_or_count(state, away, route.prox)
         away, state = route.lengthen(survey._replace(state=state), away)
-        return _update(state, point.params, away)
+        return _update(state, point.params, away, route.prox)
 
     def only_opens(self, state: AutoState, context: Context) -> bool:
         told = isinstance(self.inner_steps, int) and self.inner_steps == 1
@@ -167,30 +206,34 @@ class Auto(Method[AutoState]):
     def step(
         self, state: AutoState, params: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, AutoState]:
-        route, l1 = self._route(state, context), l1_weights(params, context.l1)
+        route = self._route(state, context)
         away, change, evaluations = route.observe(state, params, grads)
         work = trees.vdot(change, away)
         scales = route.preconditioner.observe(state.scales, change, work)
         state = state._replace(loop=state.loop.advance(evaluations), scales=scales)
-        steps = inner_loop.Steps(route.metric(state), l1, self.acceleration, self.outcome)
+        steps = inner_loop.Steps(route.metric(state), route.prox, self.acceleration, self.outcome)
         away, state = steps.descend(state, change, jnp.maximum(work, 0))
-        return _update(state, params, away)
+        return _update(state, params, away, route.prox)
 
     def _route(self, state: AutoState, context: Context) -> routes.Minibatches:
-        return routes.choose(state, context, self.preconditioner, self.inner_steps is None)
+        prox = self._prox(state, context.penalty)
+        return routes.choose(state, context, self.preconditioner, prox, self.inner_steps is None)
+
+    def _prox(self, state: AutoState, penalty: Proximal | None) -> Proximal | None:
+        prox = proximal_for(self.projection, penalty)
+        return None if prox is None else prox.flat(state.snapshot)
 
     def _settled(
         self, state: AutoState, point: Point, notes: acceptance.Record, context: Context
     ) -> tuple[AutoState, jax.Array]:
         """The state after step 1, and whether progress is slow."""
-        renewed, before = self._route(state, context).metric(state).renewed, state.record.gain
-        l1 = l1_weights(point.params, context.l1)
-        state, multiple = self._accept_or_undo(state._replace(record=notes), point, l1, renewed)
+        route, before = self._route(state, context), state.record.gain
+        state, multiple = self._accept_or_undo(state._replace(record=notes), point, route)
         slow = pace.is_slow(state.pace, state.loop.verdict.accepted, notes.gain, before, multiple)
         return state, slow & (state.loop.outer > 0)
 
     def _accept_or_undo(
-        self, state: AutoState, point: Point, l1: jax.Array | None, renewed: Flag
+        self, state: AutoState, point: Point, route: routes.Minibatches
     ) -> tuple[AutoState, jax.Array]:
         """Step 1. Takes the point as the snapshot or not, and keeps its secant pair either way.
 
@@ -198,14 +241,14 @@ class Auto(Method[AutoState]):
         """
         accepted, first = state.loop.verdict.accepted, state.loop.outer == 0
         s = flat(point.params) - flat(state.snapshot)
-        y = flat(point.grad) - flat(state.full_grad)
+        y = route.pair(state, s, flat(point.grad) - flat(state.full_grad))
         bend = trees.vdot(s, y)
-        best_multiple = trees.divide(-trees.vdot(slope(state, l1), s), bend, 1.0)
+        best_multiple = trees.divide(-trees.vdot(slope(state, route.prox), s), bend, 1.0)
         overshot = ~accepted & ~(jnp.isfinite(bend) & (best_multiple > 1 / constants.OVERSHOOT))
         usable = ~first & ~overshot & (bend > 0)
         grown = jnp.minimum(state.trust * constants.TRUST_GROWTH, 1)
         cut = state.trust / jnp.where(overshot, constants.OVERSHOOT, constants.TRUST_CUT)
-        renewed = state.pace.retreating | renewed
+        renewed = state.pace.retreating | route.metric(state).renewed
         snapshot = trees.cast_like(point.params, state.snapshot)
         state = state._replace(
             snapshot=trees.where(accepted | first, snapshot, state.snapshot),
@@ -217,7 +260,9 @@ class Auto(Method[AutoState]):
         return state, best_multiple
 
 
-def auto_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformationExtraArgs:
+def auto_svrg(
+    *, inner_steps: InnerSteps = None, projection: ProjectionLike = None
+) -> optax.GradientTransformationExtraArgs:
     """The recommended method, and the default of `solve`. It has nothing to tune.
 
     It starts with plain L-BFGS steps. Once those are slow it measures the loss's curvature on the
@@ -232,6 +277,8 @@ def auto_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformation
 
     Args:
       inner_steps: updates per snapshot, as in `adasvrg`. `solve` and `sweep` choose their own.
+      projection: keeps the parameters in a set: `vr.box(...)`, `vr.ball(...)`, or any Euclidean
+        projection, such as those of `optax.projections`. A start outside is projected first.
 
     Examples:
       >>> loss = lambda p, batch: jnp.mean((p - batch) ** 2)
@@ -239,4 +286,4 @@ def auto_svrg(*, inner_steps: InnerSteps = None) -> optax.GradientTransformation
       >>> print(result.status.name, round(float(result.params), 3))
       CONVERGED 3.0
     """
-    return transformation(Auto(check_inner_steps(inner_steps)))
+    return transformation(Auto(check_inner_steps(inner_steps), projection=as_proximal(projection)))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, random, trees
 from optax_vr._default import constants, curvature, momentum, secants
-from optax_vr._default.momentum import Descent, Momentum
+from optax_vr._default.momentum import Descent, Momentum, Pulled
 from optax_vr._default.state import AutoState, flat, free
+from optax_vr._proximal.operators import Proximal
 
 Change = Callable[[jax.Array], jax.Array]  # of a minibatch gradient, along a displacement
 
@@ -73,7 +74,7 @@ def with_secant_curvature(
 @dataclasses.dataclass(frozen=True)
 class Steps:
     metric: Metric
-    l1: jax.Array | None
+    prox: Proximal | None
     acceleration: Momentum
     outcome: Callable[[Descent], jax.Array]
 
@@ -85,7 +86,7 @@ class Steps:
         The last of a loop goes on to the next candidate.
         """
         loop, snapshot = state.loop, flat(state.snapshot)
-        descent, step_size = momentum.descend(
+        descent, step_size, pulled = momentum.descend(
             state.descent,
             state.target,
             change,
@@ -97,11 +98,11 @@ class Steps:
             trust=state.trust,
             step=loop.step,
             length=loop.length,
-            shrink=None if self.l1 is None else (snapshot, self.l1),
+            shrink=None if self.prox is None else (snapshot, self.prox),
             momentum=self.acceleration,
         )
         state = state._replace(descent=descent)
-        away = lanes.when(loop.ended, lambda _: self._complete(state, snapshot), descent.ahead)
+        away = lanes.when(loop.ended, lambda _: self._complete(state, pulled), descent.ahead)
         # An update cannot bring parameters back from NaN, so the loop ends before one gets in.
         sound = jnp.isfinite(descent.noise + step_size)
         loop = loop._replace(
@@ -110,12 +111,10 @@ class Steps:
         )
         return jnp.where(sound, away, jnp.inf), state._replace(loop=loop)
 
-    def _complete(self, state: AutoState, snapshot: jax.Array) -> jax.Array:
+    def _complete(self, state: AutoState, pulled: Pulled | None) -> jax.Array:
         """The move from the snapshot to the candidate: the second half of the recursion."""
         move = state.stretch * self.outcome(state.descent)
-        move = secants.complete(state.pairs, move, free(snapshot, self.l1))
-        if self.l1 is None:
+        move = secants.complete(state.pairs, move, free(state, self.prox))
+        if self.prox is None or pulled is None:
             return move
-        # The last proximal step decides which coordinates are zero, and the others' signs.
-        same_side = (snapshot + move) * jnp.sign(snapshot + state.descent.position) > 0
-        return jnp.where(same_side | (self.l1 == 0), move, -snapshot)
+        return self.prox.on_face(flat(state.snapshot), move, state.descent.position, *pulled)

@@ -10,6 +10,7 @@ from optax_vr._contract.metric import Metric
 from optax_vr._core import trees
 from optax_vr._core.types import Scalar
 from optax_vr._default.constants import NOISE_SHARE
+from optax_vr._proximal.operators import Proximal
 
 
 class Descent(NamedTuple):
@@ -21,6 +22,13 @@ class Descent(NamedTuple):
     work: jax.Array  # the sum of (change in gradient) . (displacement)
     gain: jax.Array  # the sum of first-order decreases of the loss
     noise: jax.Array  # the sum of |change in gradient|^2 in the metric
+
+
+class Pulled(NamedTuple):
+    """What a proximal step took away, and its size for each entry."""
+
+    pull: jax.Array
+    steps: jax.Array
 
 
 def new_descent(like: jax.Array) -> Descent:
@@ -65,14 +73,14 @@ def descend(
     trust: jax.Array,
     step: jax.Array,
     length: jax.Array,
-    shrink: tuple[jax.Array, jax.Array] | None,
+    shrink: tuple[jax.Array, Proximal] | None,
     momentum: Momentum,
-) -> tuple[Descent, jax.Array]:
+) -> tuple[Descent, jax.Array, Pulled | None]:
     """One step of Nesterov's method along `grad + P change`, and its effective size.
 
     Noise bounds the effective step eta / (1 - beta), and curvature bounds eta. So eta is as large
     as `limit` allows, and momentum makes up the rest. 1 / `floor` bounds the effective step
-    whatever the noise. With `shrink`, the snapshot and the L1 weights, it is a proximal step.
+    whatever the noise. With `shrink`, the snapshot and the operator, it is a proximal step.
     """
     scaled = metric(change)
     work, noise = descent.work + work, descent.noise + trees.vdot(change, scaled)
@@ -83,13 +91,17 @@ def descend(
     eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
     beta = momentum(trees.divide(eta, effective, 1.0), t)
     position = descent.ahead - eta * (grad + scaled)
+    pulled = None
     if shrink is not None:
-        snapshot, weights = shrink
-        amount = eta * metric.scale(weights)
-        pull = jnp.clip(snapshot + position, -amount, amount)
-        zero = (jnp.abs(snapshot + position) <= amount) & (weights > 0)
-        position = jnp.where(zero, -snapshot, position - metric.uncentre(pull))
+        (snapshot, prox), steps = shrink, eta * metric.scale(jnp.ones_like(position))
+        pulled = Pulled(prox.pull(snapshot + position, steps), steps)
+        position = prox.land(snapshot, position, steps)
+        if metric.centre is not None:  # the intercept follows
+            position += pulled.pull - metric.uncentre(pulled.pull)
     ahead = position + beta * (position - descent.position)
+    if shrink is not None:  # the loss may be undefined outside
+        inside = prox.inside(snapshot + ahead)
+        ahead = jnp.where(inside == snapshot + ahead, ahead, inside - snapshot)
     averaged = jnp.maximum(step - (length >> 1), 1)
     mean = trees.running_mean(descent.mean, ahead, averaged)
-    return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta)
+    return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta), pulled

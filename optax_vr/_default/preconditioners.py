@@ -9,6 +9,7 @@ import numpy as np
 
 from optax_vr._contract.metric import Metric
 from optax_vr._default import curvature
+from optax_vr._proximal.operators import Proximal
 
 
 class Scales(NamedTuple):
@@ -35,7 +36,7 @@ class Given:
     def metric(self, scales: Scales, given: Metric | None) -> Metric:
         return Metric(scales.diagonal) if given is None else given
 
-    def renew(self, scales: Scales, accepted: jax.Array) -> Scales:
+    def renew(self, scales: Scales, accepted: jax.Array, prox: Proximal | None) -> Scales:
         """Between loops."""
         return scales
 
@@ -55,9 +56,10 @@ class LearnedDiagonal(Given):
     def _entries(self, size: int) -> int:
         return size
 
-    def renew(self, scales: Scales, accepted: jax.Array) -> Scales:
+    def renew(self, scales: Scales, accepted: jax.Array, prox: Proximal | None) -> Scales:
         levels = curvature.track_scales(scales.levels, jnp.where(accepted, scales.seen, 0))
         diagonal = curvature.scaling(levels)
+        diagonal = diagonal if prox is None else prox.tied(diagonal)
         floor = scales.floor * jnp.min(diagonal / scales.diagonal, initial=1)
         return scales._replace(levels=levels, diagonal=diagonal, floor=floor)
 

@@ -16,13 +16,15 @@ from optax_vr._contract.metric import Metric
 from optax_vr._contract.sample import Sample
 from optax_vr._core import lanes, trees
 from optax_vr._core.types import Count, Flag, Tree
-from optax_vr._default import constants, inner_loop, momentum, preconditioners
-from optax_vr._default.state import AutoState, flat, l1_weights, site, slope
+from optax_vr._default import constants, inner_loop, momentum, preconditioners, secants
+from optax_vr._default.state import AutoState, flat, site, slope
 from optax_vr._default.surveys import low_rank, matrix, pace
 from optax_vr._default.surveys.low_rank import LowRank
 from optax_vr._default.surveys.matrix import Matrix
 from optax_vr._default.surveys.pace import Pace
 from optax_vr._default.surveys.search import search
+from optax_vr._proximal import newton
+from optax_vr._proximal.operators import Proximal
 
 
 class Surveyed(NamedTuple):
@@ -60,6 +62,7 @@ class Minibatches:
 
     context: Context
     preconditioner: preconditioners.Given
+    prox: Proximal | None  # for the parameters as one vector
 
     def metric(self, state: AutoState) -> Metric:
         return self.preconditioner.metric(state.scales, self.context.metric)
@@ -88,17 +91,24 @@ class Minibatches:
         floor = momentum.noise_curvature(state.descent) / constants.STEP_GROWTH
         floor = jnp.where(accepted & jnp.isfinite(floor), floor, state.scales.floor)
         scales = state.scales._replace(floor=jnp.where(surveyed, 0, floor))
-        state = state._replace(scales=self.preconditioner.renew(scales, accepted))
+        state = state._replace(scales=self.preconditioner.renew(scales, accepted, self.prox))
         metric = self.metric(state)
         if metric.matrix is not None:  # the driver's inverse Hessian leaves nothing to measure
             scales = state.scales._replace(smoothness=jnp.ones_like(floor))
             return Measured(state._replace(scales=scales), length, 0)
         change, spent = self.changes(state)
-        grad = slope(state, l1_weights(state.snapshot, self.context.l1))
+        grad = slope(state, self.prox)
         afresh = surveyed | (state.loop.outer == 0)
         state, seen = inner_loop.with_top_curvature(state, metric, change, grad, afresh)
         state = state._replace(scales=self.preconditioner.begin(state.scales, seen))
         return Measured(state, length, jnp.int32(1 + constants.POWER_STEPS + spent))
+
+    def first_step(self, state: AutoState, steps: inner_loop.Steps) -> tuple[jax.Array, AutoState]:
+        return steps.descend(state, jnp.zeros_like(state.rest), jnp.zeros_like(state.trust))
+
+    def pair(self, state: AutoState, s: jax.Array, y: jax.Array) -> jax.Array:
+        """The y to remember. Pairs correct a loop that has met a penalty's curvature too."""
+        return y if self.prox is None else y + self.prox.bend(flat(state.snapshot) + s / 2, s)
 
     def lengthen(self, opened: Surveyed, away: jax.Array) -> tuple[jax.Array, AutoState]:
         """Has the last word on a loop's first move."""
@@ -212,9 +222,12 @@ class SingleSteps(Rows):
     def measure(self, state: AutoState, surveyed: Flag, length: jax.Array) -> Measured:
         return self._one_step(state)
 
+    def _search(self, state: AutoState, away: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return search(site(state), self.sample, away)
+
     def lengthen(self, opened: Surveyed, away: jax.Array) -> tuple[jax.Array, AutoState]:
         state, due, _ = opened
-        searched = lambda _: search(site(state), self.sample, away)
+        searched = lambda _: self._search(state, away)
         best, spent = lanes.when(due, searched, (jnp.ones_like(state.trust), jnp.int32(0)))
         loop = state.loop._replace(
             evaluations=state.loop.evaluations + spent,
@@ -236,13 +249,42 @@ class PlainSteps(SingleSteps):
         return Surveyed(state._replace(pace=paced), False, 0)
 
 
+@dataclasses.dataclass(frozen=True)
+class ProximalSteps(SingleSteps):
+    """Each step minimises the quadratic model together with a constraint or penalty."""
+
+    prox: Proximal
+
+    def pair(self, state: AutoState, s: jax.Array, y: jax.Array) -> jax.Array:
+        return y
+
+    def first_step(self, state: AutoState, steps: inner_loop.Steps) -> tuple[jax.Array, AutoState]:
+        size = trees.divide(1, state.scales.smoothness, 1.0)
+        model = newton.factors(_matrix(state).basis).scaled(size)
+        model = secants.folded(state.pairs, newton.Factors.with_pair, model).scaled(state.trust)
+        away = newton.minimiser(self.prox, model, flat(state.snapshot), flat(state.full_grad))
+        return away, state._replace(loop=state.loop._replace(step_size=state.trust * size))
+
+    def _search(self, state: AutoState, away: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if not self.sample.whole:
+            return jnp.ones_like(state.trust), jnp.int32(0)
+        snapshot = flat(state.snapshot)
+        return search(site(state), self.sample, away, self.prox.rise(snapshot, snapshot + away))
+
+
 def choose(
-    state: AutoState, context: Context, preconditioner: preconditioners.Given, own_length: bool
+    state: AutoState,
+    context: Context,
+    preconditioner: preconditioners.Given,
+    prox: Proximal | None,
+    own_length: bool,
 ) -> Minibatches:
     full, sample = isinstance(state.surveyed, Matrix), context.sample
+    if sample is not None and prox is not None:
+        return ProximalSteps(context, preconditioners.Given(), prox, sample, own_length)
     if sample is not None:
         single = PlainSteps if context.plainly else SingleSteps
         route = single if full and own_length and sample.whole else Rows
-        return route(context, preconditioners.Given(), sample, own_length)
-    by_hand = full and context.phase is None and context.l1 is None
-    return (ByHand if by_hand else Minibatches)(context, preconditioner)
+        return route(context, preconditioners.Given(), None, sample, own_length)
+    by_hand = full and context.phase is None and prox is None
+    return (ByHand if by_hand else Minibatches)(context, preconditioner, prox)

@@ -4,7 +4,8 @@
 Hessian to the rest, and `complete` adds the pairs' own part of the step.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import numpy as np
 
 from optax_vr._core import trees
 from optax_vr._core.types import Flag
+
+T = TypeVar("T")
 
 
 class Secants(NamedTuple):
@@ -51,6 +54,12 @@ def newest(pairs: Secants) -> tuple[jax.Array, jax.Array]:
     """Zeros, if the last loop gave no pair."""
     s, y = _pair(pairs, jnp.int32(0), None)
     return jnp.where(pairs.held > 0, s, 0), y
+
+
+def folded(pairs: Secants, update: Callable[[T, jax.Array, jax.Array], T], first: T) -> T:
+    """Applies `update` with each pair, from the oldest on."""
+    add = lambda i, value: update(value, *_pair(pairs, pairs.held - 1 - i, None))
+    return jax.lax.fori_loop(jnp.int32(0), pairs.held, add, first)
 
 
 def deflate(pairs: Secants, grad: jax.Array, free: jax.Array | None) -> tuple[jax.Array, Secants]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from optax_vr._contract.method import Loop
 from optax_vr._core import random, trees
@@ -15,7 +16,7 @@ from optax_vr._default.surveys.low_rank import LowRank
 from optax_vr._default.surveys.matrix import Matrix
 from optax_vr._default.surveys.pace import Pace
 from optax_vr._default.surveys.products import Site
-from optax_vr._proximal.operators import least_subgradient
+from optax_vr._proximal.operators import Proximal
 
 
 class AutoState(NamedTuple):
@@ -29,7 +30,7 @@ class AutoState(NamedTuple):
     surveyed: Matrix | LowRank | None
     descent: Descent
     rest: jax.Array  # the gradient that the pairs leave to the inner loop
-    target: jax.Array  # the same, preconditioned, and without the L1 penalty's part
+    target: jax.Array  # the same, preconditioned, and without a constraint's or penalty's part
     trust: jax.Array  # at most 1; cut after a rejected loop
     stretch: jax.Array  # at least 1; by how much inner loops have been falling short
 
@@ -38,19 +39,23 @@ def flat(tree: Tree) -> jax.Array:
     return trees.ravel(tree)[0]
 
 
-def l1_weights(params: Tree, l1: Tree) -> jax.Array | None:
-    return None if l1 is None else flat(trees.broadcast(l1, params))
+def free(state: AutoState, prox: Proximal | None) -> jax.Array | None:
+    """The coordinates in which the objective is known to be smooth at the snapshot."""
+    return None if prox is None else prox.free(flat(state.snapshot))
 
 
-def free(snapshot: jax.Array, l1: jax.Array | None) -> jax.Array | None:
-    """The coordinates in which the objective is smooth at the snapshot."""
-    return None if l1 is None else (snapshot != 0) | (l1 == 0)
+def slope_at(state: AutoState, prox: Proximal, params: jax.Array, grad: jax.Array) -> jax.Array:
+    natural = trees.divide(state.scales.diagonal, state.scales.smoothness)
+    if isinstance(state.surveyed, Matrix):
+        natural = jnp.where(state.pace.plain, natural, trees.divide(1, state.surveyed.units**2))
+    steps = prox.telling_steps(params, grad, jnp.broadcast_to(natural, params.shape))
+    return prox.slope(params, grad, steps)
 
 
-def slope(state: AutoState, l1: jax.Array | None) -> jax.Array:
-    """The gradient at the snapshot, or with an L1 penalty the least subgradient."""
+def slope(state: AutoState, prox: Proximal | None) -> jax.Array:
+    """The gradient at the snapshot, with the part of a constraint or penalty."""
     grad = flat(state.full_grad)
-    return grad if l1 is None else least_subgradient(flat(state.snapshot), grad, l1)
+    return grad if prox is None else slope_at(state, prox, flat(state.snapshot), grad)
 
 
 def site(state: AutoState) -> Site:

@@ -12,9 +12,10 @@ from optax_vr._core import trees
 from optax_vr._core.types import Array, Tree
 from optax_vr._data.objective import Objective
 from optax_vr._data.sample import sample_of
-from optax_vr._job.optimizers import Optimizer
+from optax_vr._job.optimizers import Direct, Optimizer
 from optax_vr._job.recipes import Recipe
-from optax_vr._proximal.operators import Proximal, proximal_for
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,24 +24,24 @@ class Job:
     optimizer: Optimizer
     max_outer: Array  # a number of the program
     entries: int  # that the history has room for at first
-    l1: Tree = None
+    penalty: Proximal | None = None
     average: bool = False
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
     default_tol: bool = False  # whether the default stopping rule is compiled in
     starts_plainly: bool = False  # in a program without surveys, until the method wants one
     paired: bool = False  # take a step's two gradients in one vmapped call
+    gives_sample: bool = False
 
     @property
-    def gives_sample(self) -> bool:
-        """The proximal step of an L1 penalty could not use what a method would measure on it."""
-        return self.optimizer.outline.wants_sample and self.l1 is None
+    def is_proximal(self) -> bool:
+        return self.penalty is not None or self.optimizer.outline.constraint is not None
 
     def with_data(self, data: Tree) -> "Job":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
 
     def _completed(self, context: Context, params: Tree) -> Context:
         sample = sample_of(self.objective, params) if self.gives_sample else None
-        return context._replace(l1=self.l1, sample=sample)
+        return context._replace(penalty=self.penalty, sample=sample)
 
     def _on_all_rows(self, params: Tree) -> Context:
         return self._completed(Context(self.objective.value_fn(self.objective.data)), params)
@@ -58,12 +59,16 @@ class Job:
         request = request._replace(context=self._completed(request.context, params))
         moves, new = self.optimizer.update(request, grads, state, params)
         moved = optax.apply_updates(params, trees.cast_like(moves, params))
+        if isinstance(self.optimizer, Direct) and (bounds := self.optimizer.outline.constraint):
+            moved = bounds.snapped(moved, params)
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.
         return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
 
     def offer(self, state: Tree, key: jax.Array, point: Point) -> Offer:
         """Has the method review a point. What is chained around it takes no part."""
-        return offer(self.optimizer.method(point.params, key), method_state(state), point, self.l1)
+        return offer(
+            self.optimizer.method(point.params, key), method_state(state), point, self.penalty
+        )
 
     def anchor(self, state: Tree) -> Point | None:
         return self.optimizer.outline.anchor(method_state(state))
@@ -72,4 +77,4 @@ class Job:
         return self.optimizer.outline.in_first_phase(method_state(state))
 
     def proximal(self, params: Tree, key: jax.Array) -> Proximal | None:
-        return proximal_for(self.optimizer.method(params, key).constraint, self.l1)
+        return proximal_for(self.optimizer.method(params, key).constraint, self.penalty)

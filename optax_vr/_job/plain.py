@@ -10,6 +10,7 @@ from optax_vr._contract.transformation import Request
 from optax_vr._core import trees
 from optax_vr._core.types import Tree
 from optax_vr._job.chains import Chain
+from optax_vr._proximal.operators import Proximal
 
 
 class PlainState(NamedTuple):
@@ -26,10 +27,12 @@ class Plain(Method[PlainState]):
         loop = new_loop("plain", params, setup.epoch, uses_snapshots=False)
         return PlainState(loop, self.chain.init(params, setup.key))
 
-    def review(self, state: PlainState, point: Point, l1: Tree) -> Review:
-        if l1 is not None:
-            raise ValueError("l1 needs a proximal step, which plain Optax optimizers do not take")
-        return super().review(state, point, l1)
+    def review(self, state: PlainState, point: Point, penalty: Proximal | None) -> Review:
+        if penalty is not None:
+            raise ValueError(
+                "a penalty or l1 needs a proximal step, which plain Optax optimizers do not take"
+            )
+        return super().review(state, point, penalty)
 
     def open(
         self, state: PlainState, point: Point, notes: Tree, context: Context

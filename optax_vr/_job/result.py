@@ -59,9 +59,9 @@ class Result:
     Attributes:
       params: the answer.
       status: a `Status`.
-      loss: the loss at `params`, any L1 penalty included.
-      grad_norm: the gradient norm at `params`; with a constraint, that of the gradient mapping;
-        with an L1 penalty, that of the least subgradient.
+      loss: the loss at `params`, any penalty included.
+      grad_norm: the gradient norm at `params`; with a constraint or a `vr.penalty`, that of the
+        gradient mapping; with `l1` or a group lasso, that of the least subgradient.
       outer_loops: the outer loops run.
       passes: per-example evaluations of losses, gradients and curvature, divided by n.
       tol: the one given; or else a gradient norm that the run met if and only if it converged.

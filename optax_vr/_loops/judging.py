@@ -10,7 +10,6 @@ from optax_vr._core.types import Tree
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
-from optax_vr._proximal.operators import L1
 from optax_vr._stopping.rule import Question, no_question, question
 
 # A run has diverged when its loss has risen by this many times the scale that it started at: at
@@ -52,7 +51,7 @@ def _record(
     offered = verdict.accepted | first
     finite = jnp.isfinite(seen.value + seen.residual + trees.norm(shown.params))
     loss = jnp.where(offered, seen.value, carry.loss)
-    reported = job.objective.reported_norm(shown, job.l1, seen.residual)
+    reported = job.objective.reported_norm(shown, job.penalty, seen.residual)
     norm = jnp.where(offered, reported, carry.grad_norm)
     passes = carry.passes + loop.uses_snapshots.astype(loss.dtype)
     entry = History(loss, norm, passes, jnp.where(first, 0, loop.step_size), loop.step)
@@ -96,7 +95,7 @@ def _question(
     if job.average or anchor is None:
         asked = question(new, point, norm, moved)
         return asked._replace(due=asked.due & offered)
-    penalty = 0.0 if job.l1 is None else L1(job.l1).value(anchor.params)
+    penalty = 0.0 if job.penalty is None else job.penalty.value(anchor.params)
     kept = anchor._replace(value=old.loss - penalty)
     kept_norm = job.offer(old.state, old.key, kept).review.verdict.residual
     point, norm = trees.where(offered, (point, norm), (kept, kept_norm))

@@ -14,7 +14,9 @@ from optax_vr._core import checks, trees
 from optax_vr._core.types import Scalar, Tree
 from optax_vr._paper.parts import accumulators
 from optax_vr._paper.parts.line_search import armijo
-from optax_vr._proximal.operators import ProjectionLike, Proximal, as_proximal, proximal_for
+from optax_vr._proximal.constraints import ProjectionLike, as_proximal
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 
 class AdaGradState(NamedTuple):
@@ -54,7 +56,7 @@ class ArmijoAdaGrad(Method[AdaGradState]):
         eta, evaluations = armijo(context, params, grads, loop.step_size, growth)
         total = accumulators.SquaredNorm().add(state.accumulator, grads)
         move = accumulators.SquaredNorm().move(
-            total, params, grads, eta, proximal_for(self.constraint, context.l1)
+            total, params, grads, eta, proximal_for(self.constraint, context.penalty)
         )
         return move, AdaGradState(loop.advance(1 + evaluations)._replace(step_size=eta), total)
 

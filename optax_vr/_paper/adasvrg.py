@@ -9,7 +9,7 @@ from optax_vr._core.types import Key, Scalar
 from optax_vr._paper.parts import accumulators, snapshots, step_sizes
 from optax_vr._paper.parts.composition import Composition
 from optax_vr._paper.parts.termination import Adaptive, Fixed, Termination
-from optax_vr._proximal.operators import ProjectionLike, as_proximal
+from optax_vr._proximal.constraints import ProjectionLike, as_proximal
 
 MAX_FULL_SIZE = 2048
 

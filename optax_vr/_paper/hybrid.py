@@ -17,7 +17,8 @@ from optax_vr._paper.adagrad import AdaGradState, ArmijoAdaGrad, adagrad_parts
 from optax_vr._paper.adasvrg import adasvrg_parts
 from optax_vr._paper.parts.composition import Composition, SVRGState
 from optax_vr._paper.parts.termination import RatioState, new_ratio, ratio_test
-from optax_vr._proximal.operators import ProjectionLike, Proximal
+from optax_vr._proximal.constraints import ProjectionLike
+from optax_vr._proximal.operators import Proximal
 
 # Every even step of this many epochs is tested. Later tests are as exact, but sparser.
 _DENSE_TEST_EPOCHS = 100
@@ -76,8 +77,8 @@ class Hybrid(Method[HybridState]):
             second._replace(loop=None),
         )
 
-    def review(self, state: HybridState, point: Point, l1: Tree) -> Review:
-        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, l1)
+    def review(self, state: HybridState, point: Point, penalty: Proximal | None) -> Review:
+        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, penalty)
 
     def in_first_phase(self, state: HybridState) -> jax.Array:
         return ~state.switched

@@ -12,7 +12,7 @@ from optax_vr._core import checks
 from optax_vr._core.types import Key
 from optax_vr._paper.adasvrg import adasvrg_parts
 from optax_vr._paper.parts.snapshots import Stages
-from optax_vr._proximal.operators import ProjectionLike
+from optax_vr._proximal.constraints import ProjectionLike
 
 
 def multistage_adasvrg(

@@ -11,7 +11,7 @@ from optax_vr._paper.parts.composition import Composition
 from optax_vr._paper.parts.estimators import moving_anchor
 from optax_vr._paper.parts.step_sizes import BarzilaiBorwein, Given, check_learning_rate
 from optax_vr._paper.parts.termination import Geometric
-from optax_vr._proximal.operators import ProjectionLike, as_proximal
+from optax_vr._proximal.constraints import ProjectionLike, as_proximal
 
 
 def _baseline(

@@ -6,7 +6,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from optax_vr._core import checks, trees
+from optax_vr._compiling import skeletons
+from optax_vr._core import checks, precision, trees
 from optax_vr._core.types import Loss, Scalar, Tree
 from optax_vr._data import rows, sharding
 from optax_vr._data.objective import Objective, choose_batch_size
@@ -16,6 +17,7 @@ from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job
 from optax_vr._job.optimizers import optimizer_for
 from optax_vr._job.recipes import Recipe, recipe_of
+from optax_vr._proximal.operators import Proximal
 
 
 def in_memory(
@@ -56,15 +58,12 @@ def make_job(
     method: optax.GradientTransformation | Factory,
     max_outer: int,
     output: str = "last",
-    l1: Tree = None,
+    penalty: Proximal | None = None,
     *,
     swept: bool = False,
 ) -> Job:
     """Traces the user's functions, so that their faults show before anything is compiled."""
     checks.option("output", output, ("last", "average"))
-    for weight in jax.tree.leaves(l1):
-        if not checks.is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
-            raise ValueError(f"l1 must be finite and not negative, got {weight}")
     max_outer = checks.count("max_outer", max_outer, 0)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
     objective, value = objective.staged(shapes)
@@ -73,4 +72,8 @@ def make_job(
     # Under a transformation there is no host to make more room.
     entries = histories.room_for(0) if checks.at_top_level() else max_outer + 1
     budget = np.asarray(max_outer, np.int32)
-    return Job(objective, optimizer, budget, entries, l1, output == "average", recipe, paired=swept)
+    with precision.full():
+        penalty = skeletons.split(penalty, shapes).join()
+    sampled = optimizer.outline.wants_sample(trees.size(params), penalty)
+    usual = (objective, optimizer, budget, entries, penalty, output == "average", recipe)
+    return Job(*usual, paired=swept, gives_sample=sampled)

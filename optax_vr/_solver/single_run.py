@@ -79,6 +79,7 @@ def _starts_plainly(job: Job) -> bool:
     return (
         here
         and job.gives_sample
+        and not job.is_proximal
         and checks.at_top_level()
         and rows.look_standardised(job.objective.data)
     )

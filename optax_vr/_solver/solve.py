@@ -10,6 +10,8 @@ from optax_vr._data.objective import Objective
 from optax_vr._data.streamed import Source, streamed
 from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import Result
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import as_penalty
 from optax_vr._solver import arguments
 from optax_vr._solver.single_run import run
 
@@ -27,6 +29,7 @@ def solve(
     sampling: str = "shuffle",
     output: str = "last",
     l1: Tree = None,
+    penalty: Proximal | None = None,
     progress: bool | str = False,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
@@ -59,6 +62,7 @@ def solve(
       output: return the "last" snapshot, or the "average" of all after the start.
       l1: adds `l1 * |params|_1` to the loss, by proximal steps that give exact zeros. A number, or
         a pytree of weights that is a prefix of `params`.
+      penalty: adds a `group_lasso(...)`, or any convex `penalty(...)`, likewise.
       progress: show a progress bar (the `progress` extra); a string labels it.
       mesh: spreads the rows over these devices. With several processes, each passes its own rows.
         Arrays that are already sharded by rows need no `mesh`.
@@ -79,7 +83,7 @@ def solve(
       CONVERGED [1. 2.]
     """
     arguments.check_problem(loss, params, sampling)
-    tol = arguments.check_tolerance(tol)
+    tol, penalty = arguments.check_tolerance(tol), as_penalty(l1, penalty)
     every = checks.count("checkpoint_every", checkpoint_every)
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     if resume is not None and getattr(resume, "_carry", None) is None:
@@ -99,7 +103,7 @@ def solve(
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
     job = arguments.make_job(
-        objective, params, auto_svrg() if method is None else method, max_outer, output, l1
+        objective, params, auto_svrg() if method is None else method, max_outer, output, penalty
     )
     return run(
         job,

@@ -20,6 +20,8 @@ from optax_vr._data import sources
 from optax_vr._job.carry import Carry
 from optax_vr._job.result import SweepResult
 from optax_vr._loops.finish import finish
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import as_penalty
 from optax_vr._solver import arguments, cores, sweep_lanes, tiling
 from optax_vr._solver.host_loop import UNBOUNDED, answering, drive
 from optax_vr._solver.progress import progress_bar
@@ -43,6 +45,7 @@ def sweep(
     sampling: str = "shuffle",
     output: str = "last",
     l1: Tree = None,
+    penalty: Proximal | None = None,
     progress: bool | str = False,
     devices: Sequence[jax.Device] | None = None,
     max_lanes: int | None = None,
@@ -85,7 +88,9 @@ def sweep(
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
         params, data, l1 = jax.device_put((params, objective.data, l1), everywhere)
         objective = dataclasses.replace(objective, data=data)
-    job = arguments.make_job(objective, params, method, max_outer, output, l1, swept=True)
+    job = arguments.make_job(
+        objective, params, method, max_outer, output, as_penalty(l1, penalty), swept=True
+    )
     job = dataclasses.replace(job, default_tol=tol is None)
     program = Program((job, mesh), quickly=job.optimizer.outline.slow_to_compile)
     if max_lanes is None:

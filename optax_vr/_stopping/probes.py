@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._contract.method import Point
-from optax_vr._core import random, trees
-from optax_vr._core.types import Tree
+from optax_vr._core import derivatives, random, trees
+from optax_vr._core.derivatives import Linear
+from optax_vr._core.types import Scalar, Tree
 from optax_vr._data.objective import Objective
 from optax_vr._job.job import Job
 from optax_vr._stopping.tolerances import tolerances
-
-Linear = Callable[[jax.Array], jax.Array]
 
 _WIDEST_BLOCK = 768  # parameters whose correlations are all kept
 _ENTRIES = 2**23  # bounds the sketch of a wide model
@@ -64,52 +63,49 @@ def sketch(job: Job, total: Sketch | None, point: Point, key: jax.Array) -> Sket
     return jax.lax.fori_loop(0, job.objective.filled(groups), add, total)
 
 
-def _derivative(function: Linear, at: jax.Array, span: jax.Array) -> Linear:
-    """Its product with a vector; by differences if the function has no forward derivative."""
+class _Face(NamedTuple):
+    """What the bounds and kinks that bind leave of the problem."""
 
-    def product(vector: jax.Array) -> jax.Array:
-        try:
-            return jax.jvp(function, (at,), (vector,))[1]
-        except (TypeError, ValueError, NotImplementedError):
-            longest = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span)
-            step = trees.divide(1, trees.divide(jnp.abs(vector), longest).max(), 1.0)
-            return (function(at + step * vector) - function(at)) / step
-
-    return product
+    gain: jax.Array  # on the way to them
+    slope: jax.Array
+    free: Linear  # the projection on the directions left free
+    bend: Callable[[jax.Array], Scalar]  # a penalty's curvature there
 
 
-def _face(job: Job, point: Point, key: jax.Array, natural: jax.Array) -> tuple[jax.Array, Linear]:
-    """The gain on the way to the bounds that bind, and the projection on the directions left free.
-
-    A proximal step of each parameter's `natural` size shows which those are.
-    """
-    (w, unravel), grad = trees.ravel(point.params), trees.ravel(point.grad)[0]
+def _face(job: Job, point: Point, key: jax.Array, natural: jax.Array) -> _Face:
+    """A proximal step of each parameter's `natural` size shows what binds."""
+    w, grad = trees.ravel(point.params)[0], trees.ravel(point.grad)[0]
     if (prox := job.proximal(point.params, key)) is None:
-        return jnp.zeros((), w.dtype), lambda vector: vector
-    eps = tolerances(point.params).eps
-    steps = prox.telling_steps(w, grad, natural, eps)
-    nearest = lambda y: trees.ravel(prox.each(unravel(y), unravel(steps)))[0]
-    move, slope = w - nearest(w - steps * grad), trees.ravel(prox.slope(*point[::2]))[0]
-    gain = (slope - move / steps) @ move - 4 * eps * jnp.sum(jnp.abs(slope * w))
-    return jnp.maximum(gain, 0), _derivative(nearest, w - steps * grad, jnp.abs(steps * grad))
+        return _Face(jnp.zeros((), w.dtype), grad, lambda vector: vector, lambda _: 0.0)
+    prox = prox.flat(point.params)
+    steps, eps = prox.telling_steps(w, grad, natural), tolerances(point.params).eps
+    y, nearest = w - steps * grad, lambda y: prox.each(y, steps)
+    # By how much the penalty at w exceeds its tangent at the proximal point.
+    pull, move = prox.pull(y, steps) / steps, w - nearest(y)
+    rounding = 4 * eps * (jnp.sum(jnp.abs(pull * w)) + jnp.abs(prox.value(w)))
+    gain = prox.rise(nearest(y), w) - pull @ move - rounding
+    free = derivatives.of(nearest, y, jnp.abs(steps * grad))
+    slope = grad if prox.is_constraint else prox.slope(w, grad, steps)
+    return _Face(jnp.maximum(gain, 0), slope, free, lambda vector: prox.bend(w, vector))
 
 
 def restrict(
     job: Job, _: None, point: Point, key: jax.Array, natural: jax.Array, grads: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The gain up to the bounds, and the slope and the sketch in the free directions."""
-    (gain, free), prox = _face(job, point, key, natural), job.proximal(point.params, key)
-    slope = point.grad if prox is None else prox.slope(point.params, point.grad)
-    return gain, free(trees.ravel(slope)[0]), jax.lax.map(free, grads)
+    face = _face(job, point, key, natural)
+    return face.gain, face.free(face.slope), jax.lax.map(face.free, grads)
 
 
 def _hessian(
     job: Job, point: Point, key: jax.Array, natural: jax.Array, gradient: Callable[[Tree], Tree]
 ) -> Linear:
-    (w, unravel), free = trees.ravel(point.params), _face(job, point, key, natural)[1]
+    (w, unravel), (*_, free, bend) = trees.ravel(point.params), _face(job, point, key, natural)
     flat = lambda w: trees.ravel(gradient(trees.cast_like(unravel(w), point.params)))[0]
-    product = _derivative(flat, w, jnp.sqrt(natural * jnp.abs(point.value)))
-    return lambda vector: free(product(free(vector)))
+    product = derivatives.of(flat, w, jnp.sqrt(natural * jnp.abs(point.value)))
+    if not job.is_proximal:
+        return product
+    return lambda vector: free(product(free(vector)) + bend(free(vector)))
 
 
 def _group_gradient(job: Job, point: Point, key: jax.Array) -> Callable[[Tree], Tree]:

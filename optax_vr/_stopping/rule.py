@@ -30,7 +30,7 @@ _PASSES = History._fields.index("passes")
 class Question(NamedTuple):
     due: jax.Array
     final: jax.Array  # the run has stopped improving, or is ending anyway
-    point: Point  # without any L1 penalty
+    point: Point  # without any penalty
     norm: jax.Array  # of the gradient, as `Carry.tol` sees it
     key: jax.Array
 
@@ -81,9 +81,8 @@ def _estimate(
     wide = np.float64 if xp is np else trees.scalar_dtype(point.params)
     flat = lambda tree: xp.concatenate([xp.ravel(x).astype(wide) for x in jax.tree.leaves(tree)])
     layout = probes.layout(job.objective, trees.size(point.params))
-    constrained = job.l1 is not None or job.optimizer.outline.constraint is not None
     numbers = (flat(point.params), flat(point.value)[0], flat(point.grad))
-    site = Site(xp, run, *numbers, layout, limits.measured_eps, constrained)
+    site = Site(xp, run, *numbers, layout, limits.measured_eps, job.is_proximal)
     excess, doubtful, faint, blurred, groups, steps = gain.estimate(site, limits, asked.final)
     passes = groups.astype(wide) * job.objective.passes(
         layout.group, np.dtype(wide)
@@ -160,7 +159,9 @@ def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
 
 def try_bound(job: Job, carry: Carry, asked: Question) -> tuple[Carry, Question]:
     """Settles the question without measuring, where the model's own bound can."""
-    if (bound := job.objective.gain_bound(asked.point, job.l1, carry.cache, asked.final)) is None:
+    if (
+        bound := job.objective.gain_bound(asked.point, job.penalty, carry.cache, asked.final)
+    ) is None:
         return carry, asked
     excess, tight = bound
     decided, found = tight | (excess <= 1), Answer(excess, jnp.zeros_like(excess))

@@ -16,6 +16,7 @@ from optax_vr._data import sharding
 from optax_vr._default import momentum, preconditioners
 from optax_vr._default.auto import Auto
 from optax_vr._job.result import Result, Status
+from optax_vr._proximal.penalties import L1
 from optax_vr._solver import arguments
 from optax_vr._solver.single_run import run
 from optax_vr.linear import _inputs
@@ -176,7 +177,7 @@ def _fits(
         weights = _per_feature(problem, l1, 1).reshape(-1, *[1] * (params.ndim - 1))
         with precision():
             job = arguments.make_job(
-                objective, params, method, max_outer, l1=None if smooth else weights
+                objective, params, method, max_outer, penalty=None if smooth else L1(weights)
             )
             result = run(job, params, key, tol, progress=progress)
         params = np.array(result.params)

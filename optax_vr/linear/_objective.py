@@ -15,7 +15,7 @@ from optax_vr._core import lanes, random, trees
 from optax_vr._core.types import Array, Count, Scalar, Tree
 from optax_vr._data import sparse
 from optax_vr._data.objective import Objective, ValueFn
-from optax_vr._proximal.operators import L1
+from optax_vr._proximal.operators import Proximal
 from optax_vr._stopping.tolerances import tolerances
 
 _FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
@@ -181,11 +181,11 @@ class LinearObjective(Objective):
         mean_square = self._mean_square(self._slope(self._baseline(params), self.data.y))
         return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
 
-    def reported_norm(self, point: Point, l1: Tree, norm: jax.Array) -> jax.Array:
+    def reported_norm(self, point: Point, penalty: Proximal | None, norm: jax.Array) -> jax.Array:
         grad = point.grad
         if self.intercept:
             grad += _per_row(self.shift / self.unit, grad) * grad[-1:]
-        grad = grad if l1 is None else L1(l1).slope(point.params, grad)
+        grad = grad if penalty is None else penalty.residual(point.params, grad)
         grad = _per_row(self.unit, grad) * grad
         largest = jnp.abs(grad).max()  # its square may overflow
         return largest * trees.norm(trees.divide(grad, largest))
@@ -195,10 +195,12 @@ class LinearObjective(Objective):
         return True
 
     def gain_bound(
-        self, point: Point, l1: Tree, cache: Cache, final: jax.Array
+        self, point: Point, penalty: Proximal | None, cache: Cache, final: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The penalty alone bends the loss so much that at most |gradient|^2 / (2 l2) is left."""
-        slope = jnp.abs(point.grad if l1 is None else L1(l1).slope(point.params, point.grad))
+        slope = jnp.abs(
+            point.grad if penalty is None else penalty.residual(point.params, point.grad)
+        )
         level = self.total(jnp.sum(self.data.weight * cache.rows.curvature))
         if self.intercept:  # it has no penalty, and drags each coefficient along by its column
             dragged = jnp.sqrt(self.spread + self.mean**2).at[-1].set(0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optax_vr._contract.sample import Sample
 from optax_vr._core import lanes, trees
+from optax_vr._core.types import Scalar
 from optax_vr._default.constants import LEVEL_ENOUGH, LEVEL_FAR_OUT, MOST_TRIALS, NARROW, REACH
 from optax_vr._default.surveys.products import Site
 
@@ -57,16 +58,27 @@ def _narrowed(i: jax.Array, old: _Bracket, new: _Trial) -> _Bracket:
     return _Bracket(following, low, high, i + 1, level | ended)
 
 
-def search(site: Site, sample: Sample, step: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The multiple of `step` at which the loss is about least, and the evaluations that it took."""
+def search(
+    site: Site, sample: Sample, step: jax.Array, rise: Scalar | None = None
+) -> tuple[jax.Array, jax.Array]:
+    """The multiple of `step` at which the loss is about least, and the evaluations that it took.
+
+    A proximal step comes with its penalty's `rise`, a chord that bounds the penalty on the way.
+    It is never lengthened, which would carry it past the bounds and kinks that it has found.
+    """
+    added = lambda slope: slope if rise is None else slope + rise
     evaluate, position = site.flat(sample.evaluate), site.position
-    descent = -trees.vdot(site.grad, step)
+    descent = -added(trees.vdot(site.grad, step))
 
     def attempt(i: jax.Array, old: _Bracket) -> _Bracket:
         value, grad = evaluate(position + old.following * step)
-        slope = trees.divide(trees.vdot(grad, step), descent)
+        slope = trees.divide(added(trees.vdot(grad, step)), descent)
         slope = jnp.where(jnp.isfinite(value + slope), slope, jnp.inf)
-        return _narrowed(i, old, _Trial(old.following, slope))
+        new = _narrowed(i, old, _Trial(old.following, slope))
+        if rise is None:
+            return new
+        whole = (i == 0) & (slope <= LEVEL_ENOUGH)
+        return new._replace(following=jnp.where(whole, 1, new.following), done=new.done | whole)
 
     one, far = jnp.ones((), step.dtype), jnp.array(jnp.inf, step.dtype)
     start = _Bracket(one, _Trial(0 * one, -one), _Trial(far, far), jnp.int32(0), ~(descent > 0))

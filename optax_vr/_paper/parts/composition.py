@@ -12,7 +12,8 @@ from optax_vr._contract.method import Context, Loop, Method, Point, Review, Setu
 from optax_vr._core import lanes, trees
 from optax_vr._core.types import Tree
 from optax_vr._paper.parts import accumulators, estimators, snapshots, step_sizes, termination
-from optax_vr._proximal.operators import Proximal, proximal_for
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 
 class SVRGState(NamedTuple):
@@ -61,10 +62,12 @@ class Composition(Method[SVRGState]):
             snapshot_rule=self.snapshot.init(params),
         )
 
-    def review(self, state: SVRGState, point: Point, l1: Tree) -> Review:
-        if l1 is not None and self.step_size is None:
-            raise ValueError("l1 needs a step size, which scale_by_svrg does not know; use vr.svrg")
-        verdict = super().review(state, point, l1).verdict
+    def review(self, state: SVRGState, point: Point, penalty: Proximal | None) -> Review:
+        if penalty is not None and self.step_size is None:
+            raise ValueError(
+                "a penalty or l1 needs a step size, which scale_by_svrg does not know; use vr.svrg"
+            )
+        verdict = super().review(state, point, penalty).verdict
         if self.last_outer is not None:
             verdict = verdict._replace(finished=state.loop.outer >= self.last_outer)
         return Review(trees.where(state.loop.probing, state.loop.verdict, verdict))
@@ -100,7 +103,7 @@ class Composition(Method[SVRGState]):
         return self._move(state, params, trees.add(state.full_grad, change), context)
 
     def _prox(self, context: Context) -> Proximal | None:
-        return proximal_for(self.constraint, context.l1)
+        return proximal_for(self.constraint, context.penalty)
 
     def _begin(
         self, state: SVRGState, point: Point, previous: Point, context: Context

@@ -105,7 +105,7 @@ class Heuristic:
         move = trees.scale(jnp.where(trees.norm(point.grad) > 0, 0.01, 0), noise)
         if prox is None:
             return move
-        return trees.sub(prox.euclidean(trees.add(point.params, move), 0.0), point.params)
+        return trees.sub(prox.inside(trees.add(point.params, move)), point.params)
 
     def open(self, state: HeuristicState, opening: Opening) -> tuple[Scalar, HeuristicState]:
         (params, _, grad), (s, y) = opening.point, _secant(opening)

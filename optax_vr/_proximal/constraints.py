@@ -1,0 +1,172 @@
+"""Projections, in the Euclidean, a diagonal or a full metric A."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_vr._core import checks, trees
+from optax_vr._core.types import Scalar, Tree
+from optax_vr._core.user_functions import UserFunction, of_params
+from optax_vr._proximal.operators import Entrywise, Proximal, on_vector, spread
+from optax_vr._proximal.quadratics import ball_shrinkage, box_minimiser
+
+ProjectionLike = Proximal | Callable[[Tree], Tree] | None  # the argument `projection`
+
+
+@dataclasses.dataclass(frozen=True)
+class Projection(Proximal):
+    """Any Euclidean projection."""
+
+    project: Callable[[Tree], Tree]
+
+    is_constraint = True
+
+    def each(self, y: Tree, steps: Tree) -> Tree:
+        return trees.cast_like(self.project(y), y)
+
+    def flat(self, like: Tree) -> "Projection":
+        return Projection(on_vector(self.project, like))
+
+
+def _clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """On a bound its derivative is that of the bound, where `jnp.clip` would give half of each."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Box(Entrywise):
+    lower: Tree
+    upper: Tree
+
+    is_constraint = True
+
+    def each(self, y: Tree, steps: Tree) -> Tree:
+        return jax.tree.map(_clip, trees.widen(y), *self._bounds(y))
+
+    def flat(self, like: Tree) -> "Box":
+        return Box(spread(self.lower, like), spread(self.upper, like))
+
+    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
+        (vector, unravel), box = trees.ravel(y), self.flat(y)
+        metric = (basis * roots[None, :]) @ basis.T
+        return unravel(box_minimiser(metric, vector, box.lower, box.upper))
+
+    def snapped(self, params: Tree, before: Tree) -> Tree:
+        def snap(x: jax.Array, old: jax.Array, *bounds: jax.Array) -> jax.Array:
+            reach = jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(old))
+            for bound in bounds:
+                near = jnp.isfinite(x) & (jnp.abs(x - bound.astype(x.dtype)) <= reach)
+                x = jnp.where(near, bound.astype(x.dtype), x)
+            return x
+
+        return jax.tree.map(snap, params, before, *self._bounds(params))
+
+    def slope(self, params: jax.Array, grad: jax.Array, steps: jax.Array) -> jax.Array:
+        held = ((params <= self.lower) & (grad > 0)) | ((params >= self.upper) & (grad < 0))
+        return jnp.where(held, 0, grad)
+
+    def free(self, params: jax.Array) -> jax.Array:
+        return (params > self.lower) & (params < self.upper)
+
+    def _bounds(self, like: Tree) -> tuple[Tree, Tree]:
+        return trees.broadcast(self.lower, like), trees.broadcast(self.upper, like)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ball(Proximal):
+    radius: Scalar
+
+    is_constraint = True
+
+    def each(self, y: Tree, steps: Tree) -> Tree:
+        radius, square = jnp.asarray(self.radius, trees.scalar_dtype(y)), trees.vdot(y, y)
+        outside = square > radius * radius
+        return trees.scale(
+            jnp.where(outside, radius / jnp.sqrt(jnp.where(outside, square, 1)), 1), y
+        )
+
+    def flat(self, like: Tree) -> "Ball":
+        return self
+
+    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
+        vector, unravel = trees.ravel(y)
+        return unravel(ball_shrinkage(trees.ravel(metric)[0], vector, self.radius))
+
+    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
+        vector, unravel = trees.ravel(y)
+        return unravel(basis @ ball_shrinkage(roots, vector @ basis, self.radius))
+
+
+def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Proximal:
+    """The constraint `lower <= params <= upper`, to pass as `projection`.
+
+    It is projected on exactly in the default method and in every AdaGrad variant.
+
+    Args:
+      lower: a number, or a pytree of numbers and arrays that is a prefix of the parameters.
+      upper: the same, for the upper bound.
+
+    Examples:
+      >>> method = vr.auto_svrg(projection=vr.box(lower=0.0))
+      >>> loss = lambda p, rows: jnp.mean((p[None] - rows) ** 2)
+      >>> rows = jnp.array([[1.0, -1.0], [3.0, -3.0]])
+      >>> print(vr.solve(loss, jnp.ones(2), rows, method).params.round(3))
+      [2. 0.]
+    """
+    low, high = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    if not checks.is_traced((low, high)):
+        matched = len({jax.tree.structure(bound) for bound in (lower, upper)}) == 1
+        pairs = zip(low, high) if matched else ()
+        if not all(np.all(np.asarray(a) <= np.asarray(b)) for a, b in pairs):
+            raise ValueError("the box is empty: lower must not exceed upper")
+    return Box(lower, upper)
+
+
+def ball(radius: Scalar = 1.0) -> Proximal:
+    """The constraint `|params| <= radius` on the Euclidean norm of all leaves together.
+
+    Pass it as `projection`. It is projected on exactly in the norm of every AdaGrad variant.
+
+    Examples:
+      >>> method = vr.adasvrg(projection=vr.ball(1.0))
+      >>> loss = lambda p, rows: jnp.mean((p[None] - rows) ** 2)
+      >>> print(vr.solve(loss, jnp.zeros(2), jnp.array([[3.0, 4.0]]), method).params.round(3))
+      [0.6 0.8]
+    """
+    return Ball(checks.non_negative("radius", radius))
+
+
+_EXACT: dict[object, Any] = {
+    optax.projections.projection_box: box,
+    optax.projections.projection_non_negative: lambda: box(0.0),
+    optax.projections.projection_hypercube: lambda scale=1: box(0.0, scale),
+    optax.projections.projection_linf_ball: lambda scale=1: box(-scale, scale),
+    optax.projections.projection_l2_ball: lambda scale=1: ball(scale),
+}
+
+
+def as_proximal(projection: ProjectionLike, variant: str = "scalar") -> Proximal | None:
+    """Reads the argument `projection`, and refuses one that is not exact in the variant's norm."""
+    if projection is None or (isinstance(projection, Proximal) and projection.is_constraint):
+        return projection
+    if not callable(projection):
+        raise TypeError(
+            "projection must be vr.box(...), vr.ball(...) or a function of the parameters, "
+            f"got {projection!r}; a penalty goes to solve or update, as penalty="
+        )
+    bound = functools.partial(projection)
+    for known, exact in _EXACT.items():
+        if bound.func is known and not bound.args:
+            return exact(**bound.keywords)
+    if variant != "scalar":
+        raise ValueError(
+            f'variant="{variant}" projects in the norm of A_t, which a Euclidean projection does '
+            'not; pass projection=vr.box(...) or vr.ball(...), or use variant="scalar"'
+        )
+    return Projection(UserFunction(projection, of_params))
