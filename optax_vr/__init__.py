@@ -10,6 +10,7 @@ from optax_vr._paper.hybrid import hybrid_adasvrg
 from optax_vr._paper.multistage import multistage_adasvrg
 from optax_vr._paper.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
 from optax_vr._proximal.constraints import ball, box
+from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.penalties import penalty
 from optax_vr._solver.solve import solve
 from optax_vr._solver.sweep import sweep
@@ -32,6 +33,7 @@ __all__ = [
     "box",
     "compare",
     "datasets",
+    "group_lasso",
     "hybrid_adasvrg",
     "linear",
     "loopless_svrg",
