@@ -90,6 +90,12 @@ class GroupLasso(Proximal):
         across = move - unit * self._spread(self._sums(unit * move), 0)
         return trees.divide(self._weights, length) * across
 
+    def on_face(
+        self, origin: jax.Array, move: jax.Array, last: jax.Array, pull: jax.Array, steps: jax.Array
+    ) -> jax.Array:
+        same_side = self._spread(self._sums((origin + move) * (origin + last)), 1) > 0
+        return jnp.where(same_side | (self._weights == 0), move, -origin)
+
 
 def group_lasso(weight: Array | float, groups: Tree) -> Proximal:
     """`weight` times the sum of the groups' Euclidean norms, to pass as `penalty`.

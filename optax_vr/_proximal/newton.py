@@ -15,7 +15,6 @@ from optax_vr._core import derivatives, lanes, trees
 from optax_vr._proximal.operators import Proximal
 
 _MOST_ROUNDS = 100  # any round lowers the model, so stopping early only shortens the step
-_HALVINGS = 40
 _SETTLED = 1e-3  # a round that moves by this share of the whole move is the last
 
 _Round = tuple[jax.Array, jax.Array, jax.Array]  # the move, the Hessian times it, whether to go on
@@ -63,7 +62,7 @@ def _safe_steps(prox: Proximal, root: jax.Array) -> jax.Array:
 def minimiser(prox: Proximal, model: Factors, origin: jax.Array, grad: jax.Array) -> jax.Array:
     """The move p that minimises grad . p + |R p|^2 / 2 + h(origin + p)."""
     (basis, root), steps = model, _safe_steps(prox, model.root)
-    pull = lambda y: prox.pull(y, steps)
+    pull, digits = lambda y: prox.pull(y, steps), jnp.finfo(grad.dtype)
 
     def mapping(move: jax.Array, bent: jax.Array) -> jax.Array:
         return grad + bent + pull(origin + (move - steps * (grad + bent))) / steps
@@ -83,14 +82,16 @@ def minimiser(prox: Proximal, model: Factors, origin: jax.Array, grad: jax.Array
         )
 
         def halve(_: jax.Array, ends: jax.Array) -> jax.Array:
-            middle = ends.mean()
+            middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
             return jnp.where(slope(middle) < 0, ends.at[0].set(middle), ends.at[1].set(middle))
 
         # The upper end is past a kink that stops the step, so the next round knows of it.
-        share = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.arange(2, dtype=move.dtype))[1]
+        # Along a flat direction that is a tiny share, so the exponent is halved too.
+        ends = jnp.array([digits.eps**3, 1], move.dtype)
+        share = jax.lax.fori_loop(0, digits.nmant + 6, halve, ends)[1]
         moved, bent = move + share * further, bent + share * bending
         whole = jnp.maximum(trees.vdot(moved, bent), 0)
-        resolved = jnp.abs(further) > jnp.finfo(move.dtype).eps * prox.lengths(origin + moved)
+        resolved = (jnp.abs(further) > digits.eps * prox.lengths(origin + moved)) & (moved != move)
         return moved, bent, (trees.vdot(change, change) > _SETTLED**2 * whole) & resolved.any()
 
     start = (jnp.zeros_like(grad), jnp.zeros_like(grad), jnp.array(True))
