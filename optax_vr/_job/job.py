@@ -36,6 +36,10 @@ class Job:
     def is_proximal(self) -> bool:
         return self.penalty is not None or self.optimizer.outline.constraint is not None
 
+    def at(self, step: jax.Array) -> "Job":
+        """One lane of a sweep."""
+        return dataclasses.replace(self, optimizer=self.optimizer.at(step))
+
     def with_data(self, data: Tree) -> "Job":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
 

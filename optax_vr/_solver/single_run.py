@@ -8,15 +8,15 @@ from collections.abc import Callable
 import jax
 from jax.sharding import PartitionSpec as P
 
-from optax_vr._compiling import skeletons
 from optax_vr._compiling.programs import Function, Program
 from optax_vr._contract.method import method_state
 from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Count, Key, Path, Scalar, Tree
-from optax_vr._data import rows, sharding
+from optax_vr._data import rows
 from optax_vr._data.objective import Objective
 from optax_vr._data.streamed import Source
 from optax_vr._job.carry import Carry
+from optax_vr._job.devices import per_device
 from optax_vr._job.job import Job
 from optax_vr._job.result import Result
 from optax_vr._loops import pausing
@@ -32,22 +32,6 @@ from optax_vr._storage.names import saved_run
 from optax_vr._storage.resume import restored
 
 
-def _per_device(
-    function: Callable[..., Tree], job: Job, specs: Tree, out: Tree, *args: Tree
-) -> Tree:
-    """`function(job, *args)` with each device seeing its own rows, if they are sharded."""
-    if (shards := job.objective.shards) is None:
-        return function(job, *args)
-    # Every array is passed, none closed over: `shard_map` cannot close over those of its mesh.
-    rest = skeletons.split(job.with_data(None))
-
-    def local(data: Tree, numbers: Tree, args: Tree) -> Tree:
-        return function(rest.skeleton.join(numbers).with_data(data), *args)
-
-    specs = (P(shards.mesh.axis_names), P(), specs)
-    return sharding.mapped(local, shards.mesh, specs, out, job.objective.data, rest.numbers, args)
-
-
 def _held_specs(job: Job) -> Tree:
     """All of a run is on every device, but for what the objective keeps by row."""
     shared: Tree = P()
@@ -57,7 +41,7 @@ def _held_specs(job: Job) -> Tree:
 
 
 def _start(job: Job, _: None, params: Tree, key: jax.Array, tol: Scalar | None) -> Held:
-    return _per_device(pausing.begin, job, P(), _held_specs(job), params, key, tol)
+    return per_device(pausing.begin, job, P(), _held_specs(job), params, key, tol)
 
 
 def _advance(
@@ -67,7 +51,7 @@ def _advance(
         return pausing.advance(job, held, until, held[0].key, found, plainly)
 
     specs = _held_specs(job)
-    return _per_device(advance, job, (specs, P(), P()), specs, held, until, found)
+    return per_device(advance, job, (specs, P(), P()), specs, held, until, found)
 
 
 _advance_plainly = functools.partial(_advance, plainly=True)
@@ -97,7 +81,7 @@ class _OnDevices:
     probe: Callable[..., Tree]
 
     def __call__(self, job: Job, total: None, *args: Tree) -> Tree:
-        return _per_device(self.probe, job, P(), P(), total, *args)
+        return per_device(self.probe, job, P(), P(), total, *args)
 
 
 def _prepare(program: Program, job: Job, *first: Tree) -> None:
@@ -132,7 +116,7 @@ def run(
     traced = program.traced or checks.is_traced((carry, resume))
     if traced and not (source is None and checkpoint is None):
         raise TypeError(
-            "streamed data and checkpoints need the host; call solve outside jit and vmap"
+            "streamed data and checkpoints need the host; call solve outside jit, vmap and grad"
         )
     if resume is not None:
         carry = restored(carry, saved_run(resume._carry), "this result", job)

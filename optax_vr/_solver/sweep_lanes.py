@@ -24,10 +24,6 @@ _CARRY_COPIES = 4  # that a lane holds at most, with masking and temporaries
 Sweep = tuple[Job, Mesh | None]
 
 
-def _lane(job: Job, step: jax.Array) -> Job:
-    return dataclasses.replace(job, optimizer=job.optimizer.at(step))
-
-
 def lane_size(job: Job, _: None, key: jax.Array, params: Tree) -> jax.Array:
     """A lane's memory in kilobytes, as the length of an empty array: known once traced."""
     carry = jax.eval_shape(functools.partial(start, job), params, key, 0.0)
@@ -45,9 +41,7 @@ def _over_grid(
 
     def local(grid: Tree, carry: Tree, numbers: Tree, shared: Tree) -> Held:
         seen = parts.skeleton.join(numbers)
-        one: Callable[..., Held] = lambda step, key, carry: run(
-            _lane(seen, step), key, carry, *shared
-        )
+        one: Callable[..., Held] = lambda step, key, carry: run(seen.at(step), key, carry, *shared)
         return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, carry)
 
     args = (grid, carry, parts.numbers, shared)
@@ -77,7 +71,7 @@ class InLane:
         parts, mesh = skeletons.split(sweep[0]), sweep[1]
 
         def run(numbers: Tree, step: jax.Array, args: Tree) -> Tree:
-            return self.function(_lane(parts.skeleton.join(numbers), step), None, *args)
+            return self.function(parts.skeleton.join(numbers).at(step), None, *args)
 
         inputs = (parts.numbers, step, args)
         return (
