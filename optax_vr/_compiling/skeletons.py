@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from optax_vr._compiling import fingerprints
 from optax_vr._compiling.staging import Staged, stage
 from optax_vr._contract.method import Method
+from optax_vr._core import derivatives
 from optax_vr._core.types import Array, Tree
 from optax_vr._core.user_functions import UserFunction
 
+T = TypeVar("T")
 _Builder = Callable[[Iterator[Array]], Any]
 
 
@@ -33,6 +35,12 @@ class Split:
 
     def join(self) -> Any:
         return self.skeleton.join(self.numbers)
+
+
+def detached(root: T) -> T:
+    """The same with numbers that carry no derivative."""
+    parts = split(root)
+    return cast(T, parts.skeleton.join(derivatives.detached(parts.numbers)))
 
 
 def _is_ours(x: object) -> bool:

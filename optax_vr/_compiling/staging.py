@@ -53,7 +53,7 @@ def _unshared(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return jaxpr.replace(eqns=eqns, outvars=own(jaxpr.outvars))
 
 
-class _Trace:
+class Trace:
     """One run of a function on abstract values."""
 
     def __init__(self, function: Callable[..., Tree], args: Tree) -> None:
@@ -70,10 +70,11 @@ class _Trace:
         operations = fingerprints.of_jaxpr(self.jaxpr, set(map(id, self.literals)))
         return operations, kept, jax.tree.structure(self.shapes)
 
-    def run(self, constants: Sequence[Array], args: Tree, *, untyped: bool) -> Tree:
+    def opened(self) -> core.Jaxpr:
+        """With the constants as its first arguments."""
         names = {id(v): core.Var(v.aval) for v in self.literals}
         named = lambda atoms: [names.get(id(v), v) for v in atoms]
-        jaxpr = core.Jaxpr(
+        return core.Jaxpr(
             [],
             [*self.jaxpr.constvars, *names.values(), *self.jaxpr.invars],
             named(self.jaxpr.outvars),
@@ -81,7 +82,9 @@ class _Trace:
             self.jaxpr.effects,
             self.jaxpr.debug_info.with_unknown_names(),
         )
-        inputs = (*constants, *jax.tree.leaves(args))
+
+    def run(self, constants: Sequence[Array], args: Tree, *, untyped: bool) -> Tree:
+        jaxpr, inputs = self.opened(), (*constants, *jax.tree.leaves(args))
         outputs = (
             untyping.replay(jaxpr, *inputs) if untyped else jax.core.eval_jaxpr(jaxpr, (), *inputs)
         )
@@ -107,7 +110,7 @@ class Staged:
             not untraced and untyping.on_one_device() and untyping.any_explicit(self.constants)
         )
         with untyping.outside() if untyped else contextlib.nullcontext():
-            trace = _Trace(function, jax.tree.map(untyping.plain, args) if untyped else args)
+            trace = Trace(function, jax.tree.map(untyping.plain, args) if untyped else args)
         constants, values = list(trace.constants), iter(self.values)
         # Any other tracer came in through `untraced`, and belongs to the program.
         own = lambda x: not isinstance(x, jax.core.Tracer) or any(x is c for c in self.constants)
@@ -131,7 +134,7 @@ def _argument(x: Array) -> Array:
     return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
 
 
-def _staged(function: Callable[..., Tree], traces: Sequence[_Trace]) -> Staged:
+def _staged(function: Callable[..., Tree], traces: Sequence[Trace]) -> Staged:
     first = traces[0].constants
     if all(len(trace.constants) == len(first) for trace in traces):
         columns = zip(*(trace.constants for trace in traces))
@@ -153,7 +156,7 @@ def stage(function: Callable[..., Tree], examples: Sequence[Tree], **untraced: o
 
     The others are skipped if this very function did the same on the first example before.
     """
-    trace = lambda args: _Trace(lambda *args: function(*args, **untraced), args)
+    trace = lambda args: Trace(lambda *args: function(*args, **untraced), args)
     first = trace(examples[0])
     small = sum(map(np.size, first.constants)) <= _COMPARED
     if len(examples) == 1 or not small or checks.is_traced(first.constants):

@@ -224,6 +224,10 @@ class Method(abc.ABC, Generic[State]):
     def has_surveyed(self, state: State) -> Flag:
         return False
 
+    def metric(self, state: State) -> tuple[Metric, Flag] | None:
+        """For a driver's own linear systems: a metric, and whether it is from a survey."""
+        return None
+
     def anchor(self, state: State) -> Point | None:
         """The point that estimates are corrected against, with its full gradient, if there is one.
 

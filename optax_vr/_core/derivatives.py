@@ -1,4 +1,4 @@
-"""The derivative of a function that a user has written."""
+"""Takes the derivative of what a user has written, or keeps one out of the loops."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core import trees
+from optax_vr._core.types import Tree
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -22,3 +23,15 @@ def of(function: Linear, at: jax.Array, span: jax.Array) -> Linear:
             return (function(at + step * vector) - function(at)) / step
 
     return product
+
+
+def detached(tree: Tree) -> Tree:
+    """Without derivatives; and under `jax.grad` alone, where the values are known, untraced."""
+
+    def plain(x: Tree) -> Tree:
+        if not isinstance(x, jax.core.Tracer):
+            return x
+        known = x.to_concrete_value()
+        return jax.lax.stop_gradient(x) if known is None else known
+
+    return jax.tree.map(plain, tree)

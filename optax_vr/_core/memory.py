@@ -9,12 +9,12 @@ import jax.extend.core
 from optax_vr._core.types import Tree
 
 
-def _bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
+def bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         made = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
-        total += sum(map(_bytes_made, inner))
+        total += sum(map(bytes_made, inner))
         if not inner and equation.primitive.name not in ("transpose", "reshape", "squeeze"):
             total += sum(math.prod(aval.shape) * aval.dtype.itemsize for aval in made)
     return total
@@ -22,4 +22,4 @@ def _bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
 
 def intermediate_bytes(function: Callable[..., Tree], *args: Tree) -> int:
     """The size of all values made on the way: a bound, as the compiler fuses many."""
-    return _bytes_made(jax.make_jaxpr(function)(*args).jaxpr)
+    return bytes_made(jax.make_jaxpr(function)(*args).jaxpr)

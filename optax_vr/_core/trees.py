@@ -51,7 +51,7 @@ def _split(x: jax.Array) -> bool:
     return any(axis is not None for axis in jax.typeof(x).sharding.spec)
 
 
-def _whole(x: jax.Array) -> jax.Array:
+def whole(x: jax.Array) -> jax.Array:
     return jax.reshard(x, jax.typeof(x).sharding.update(spec=P())) if _split(x) else x
 
 
@@ -98,7 +98,7 @@ def running_mean(mean: Tree, new: Tree, count: jax.Array) -> Tree:
 def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """One vector of the scalar dtype, and the way back to a tree of the wide dtypes."""
     dtype = scalar_dtype(tree)
-    vector, unravel = ravel_pytree(jax.tree.map(lambda x: _whole(jnp.asarray(x, dtype)), tree))
+    vector, unravel = ravel_pytree(jax.tree.map(lambda x: whole(jnp.asarray(x, dtype)), tree))
     restore = lambda x, like: _split_like(jnp.asarray(x, scalar_dtype(like)), like)
     return vector, lambda v: jax.tree.map(restore, unravel(v), tree)
 

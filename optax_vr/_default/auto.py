@@ -19,6 +19,7 @@ from optax_vr._contract.defaults import (
     initial_key,
 )
 from optax_vr._contract.method import Context, Method, Point, Review, Setup, new_loop
+from optax_vr._contract.metric import Metric
 from optax_vr._contract.transformation import transformation
 from optax_vr._core import trees
 from optax_vr._core.types import Flag, Tree
@@ -202,6 +203,9 @@ class Auto(Method[AutoState]):
 
     def has_surveyed(self, state: AutoState) -> Flag:
         return ~state.pace.plain
+
+    def metric(self, state: AutoState) -> tuple[Metric, Flag] | None:
+        return None if state.surveyed is None else (state.surveyed.metric, self.has_surveyed(state))
 
     def step(
         self, state: AutoState, params: Tree, grads: Tree, context: Context

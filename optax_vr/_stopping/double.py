@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from optax_vr import losses
+from optax_vr._compiling import skeletons
 from optax_vr._compiling.programs import Program
 from optax_vr._compiling.staging import Staged
 from optax_vr._contract.method import Point
@@ -36,4 +37,6 @@ def widened(job: Job, params: Tree) -> Job | None:
         objective, value = unstaged.staged(trees.on_host(params, np.float64))
     except (TypeError, ValueError):  # the loss insists on float32
         return None
-    return dataclasses.replace(job, objective=objective) if value.dtype == np.float64 else None
+    if value.dtype != np.float64:
+        return None
+    return dataclasses.replace(job, objective=skeletons.detached(objective))
