@@ -47,9 +47,9 @@ class Differentiated:
 
     both: staging.Staged
 
-    def __call__(self, params: Tree, batch: Tree) -> jax.Array:
-        def both(params: Tree, batch: Tree, values: list[Tree]) -> Tree:
-            return dataclasses.replace(self.both, values=values)(params, batch)
+    def __call__(self, params: Tree, batch: Tree, *args: Tree) -> jax.Array:
+        def both(params: Tree, rest: tuple[Tree, ...], values: list[Tree]) -> Tree:
+            return dataclasses.replace(self.both, values=values)(params, *rest)
 
         def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
             value, grad = both(*primals)
@@ -57,7 +57,7 @@ class Differentiated:
 
         loss = jax.custom_jvp(lambda *args: both(*args)[0])
         loss.defjvp(linearise)
-        return loss(params, batch, self.both.values)
+        return loss(params, (batch, *args), self.both.values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,7 @@ class Objective:
     sampling: str
     shards: Shards | None
     chunk_size: int | None  # rows per call in a full gradient; None to go by memory
+    args: tuple[Tree, ...] = dataclasses.field(default=(), kw_only=True)  # the loss's other numbers
 
     @property
     def epoch(self) -> int:
@@ -110,7 +111,7 @@ class Objective:
         return key if self.shards is None else random.fold(key, self.shards.index)
 
     def mean_loss(self, params: Tree, batch: Tree) -> jax.Array:
-        return jnp.asarray(self.loss(params, batch))
+        return jnp.asarray(self.loss(params, batch, *self.args))
 
     def value_fn(self, batch: Tree) -> ValueFn:
         shards = self.shards
@@ -131,7 +132,11 @@ class Objective:
     def staged(self, params: Tree) -> tuple["Objective", jax.ShapeDtypeStruct]:
         """This objective with its loss traced as it is now, and the abstract value of the loss."""
         sizes = (self.rows_at_once, self.local(self.batch_size))  # the first decides the answer
-        examples = [(params, rows.abstract(self.data, size)) for size in sizes]
+        args = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+            for x in map(jax.typeof, self.args)
+        ]
+        examples = [(params, rows.abstract(self.data, size), *args) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
             return self, _penalised.eval_shape(self.loss.loss, self.loss.l2, *examples[0])
         with precision.full():
@@ -140,7 +145,7 @@ class Objective:
             raise TypeError(
                 "loss must return a scalar, but gave the shape "
                 f"{jax.tree.map(lambda x: x.shape, loss.shapes)}; "
-                "return the mean over the batch, and nothing else"
+                "return the mean over the batch, and anything else with has_aux=True"
             )
         if untyping.any_explicit(loss.constants):
             with precision.full():

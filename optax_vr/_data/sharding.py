@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
-from optax_vr._core import checks
+from optax_vr._core import checks, trees
 from optax_vr._core.types import Array, TableLike, Tree
 from optax_vr._data import rows
 
@@ -32,6 +32,13 @@ class Shards:
     @property
     def count(self) -> jax.Array:
         return jnp.asarray(self.counts)[self.index]
+
+    def real_rows(self, data: Tree) -> Tree:
+        """From outside the devices: the global arrays without the copies."""
+        real = np.arange(rows.count(data) // self.mesh.size)[None] < self.counts[:, None]
+        if real.all():
+            return data
+        return jax.tree.map(lambda x: trees.whole(x)[np.flatnonzero(real)], data)
 
     def total(self, tree: Tree) -> Tree:
         return jax.lax.psum(tree, self.mesh.axis_names)

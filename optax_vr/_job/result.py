@@ -67,6 +67,7 @@ class Result:
       tol: the one given; or else a gradient norm that the run met if and only if it converged.
       state: the method's state.
       history: a `History`.
+      aux: with `has_aux`, what else the loss returns for all rows at `params`.
     """
 
     params: Tree
@@ -79,6 +80,7 @@ class Result:
     state: Tree
     history: History
     _carry: Any  # where `resume` picks up
+    aux: Tree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def failed(self) -> Any:
