@@ -1,14 +1,18 @@
 """Minimises a finite sum."""
 
+import dataclasses
+import functools
+
 import jax
 import optax
 
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Loss, Path, Scalar, TableLike, Tree
-from optax_vr._data import rows, sharding, sources
+from optax_vr._data import extras, rows, sharding, sources
 from optax_vr._data.objective import Objective
 from optax_vr._data.streamed import Source, streamed
 from optax_vr._default.auto import auto_svrg
+from optax_vr._implicit import solution
 from optax_vr._job.result import Result
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
@@ -22,6 +26,8 @@ def solve(
     data: TableLike,
     method: optax.GradientTransformation | None = None,
     *,
+    args: tuple[Tree, ...] = (),
+    has_aux: bool = False,
     batch_size: int | None = None,
     max_outer: int = 200,
     tol: Scalar | None = None,
@@ -42,8 +48,12 @@ def solve(
     It works under `jax.jit` and `jax.vmap`. The loss is traced at every call, so a change in what
     it reads is seen. A call that differs only in numbers, such as the step size, compiles nothing.
 
+    The result's `params`, `loss` and `aux` are differentiable in `args`, the data, what the loss
+    closes over, a penalty's weights and a constraint's bounds. The derivatives are those of the
+    exact solution, or NaN if the run has not reached it or it has none.
+
     Args:
-      loss: `loss(params, batch)`, the mean over the batch with any regulariser included.
+      loss: `loss(params, batch, *args)`, the mean over the batch with any regulariser included.
       params: where to start: a pytree of floating-point arrays.
       data: a pytree of arrays with one leading length. Any mapping, such as an `.npz` archive,
         reaches the loss as a dict, and a sparse matrix as an object that supports `@`.
@@ -51,6 +61,10 @@ def solve(
         returns an iterator of them.
       method: one of this package's transformations, a chain that holds one, or a plain Optax
         optimizer, for which an outer loop is an epoch. None is `auto_svrg()`.
+      args: more arguments of the loss, each any pytree. Its numbers and arrays are traced; flags,
+        strings and functions are passed as they are.
+      has_aux: the loss returns `(value, aux)`, and `result.aux` is `aux` for all rows. Streamed
+        rows give only means over the rows, and arrays with an entry for each.
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
       max_outer: the most outer loops, those before a resume included.
       tol: stop when the norm of the full gradient is at most this. None stops when little of the
@@ -96,23 +110,36 @@ def solve(
         source = sources.Batches(data)
     elif sources.is_mapped(data) and mesh is None:
         source = sources.Mapped(data)
+    whole, numbers = extras.with_numbers(loss, args)
+    loss = extras.value_of(whole) if has_aux else whole
     objective: Objective
     if source is None:
         mesh = sharding.find_mesh(data, mesh)
         objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
+    objective = dataclasses.replace(objective, args=numbers)
     job = arguments.make_job(
         objective, params, auto_svrg() if method is None else method, max_outer, output, penalty
     )
-    return run(
-        job,
-        params,
-        key,
-        tol,
+    runs = functools.partial(
+        run,
         progress=progress,
         source=source,
-        resume=resume,
         checkpoint=checkpoint,
         every=None if checkpoint is None else every,
     )
+    if source is None:
+        result = solution.underived(runs, job, params=params, key=key, tol=tol, resume=resume)
+        result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
+    else:
+        result = runs(job, params, key, tol, resume=resume)
+    if not has_aux:
+        return result
+    aux = extras.aux_of(whole, result.params, numbers)
+    if source is not None:
+        found = extras.over_chunks(aux, source.chunks(objective.rows_at_once))
+    else:
+        shards = objective.shards
+        found = aux(objective.data if shards is None else shards.real_rows(objective.data))
+    return dataclasses.replace(result, aux=found)

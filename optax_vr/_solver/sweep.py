@@ -13,12 +13,15 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
+from optax_vr._compiling import skeletons
 from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Array, Key, Loss, Scalar, Tree
-from optax_vr._data import sources
+from optax_vr._data import extras, sources
+from optax_vr._implicit import solution
 from optax_vr._job.carry import Carry
-from optax_vr._job.result import SweepResult
+from optax_vr._job.job import Job
+from optax_vr._job.result import Result, SweepResult
 from optax_vr._loops.finish import finish
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
@@ -38,6 +41,8 @@ def sweep(
     method: Callable[[Scalar], optax.GradientTransformation],
     step_sizes: ArrayLike = GRID,
     *,
+    args: tuple[Tree, ...] = (),
+    has_aux: bool = False,
     seeds: int | Sequence[Key] = 5,
     batch_size: int | None = None,
     max_outer: int = 50,
@@ -81,16 +86,44 @@ def sweep(
     if sources.is_source(data):
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
     steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
-    objective = arguments.in_memory(loss, data, batch_size, sampling)
-    traced = checks.is_traced((params, data, steps, keys, tol, l1, jnp.zeros(())))
-    devices, mesh = _placement(devices, len(steps) * len(keys), traced)
-    if mesh is not None or devices != jax.local_devices()[:1]:
-        everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
-        params, data, l1 = jax.device_put((params, objective.data, l1), everywhere)
-        objective = dataclasses.replace(objective, data=data)
+    whole, numbers = extras.with_numbers(loss, args)
+    loss = extras.value_of(whole) if has_aux else whole
+    objective = dataclasses.replace(
+        arguments.in_memory(loss, data, batch_size, sampling), args=numbers
+    )
     job = arguments.make_job(
         objective, params, method, max_outer, output, as_penalty(l1, penalty), swept=True
     )
+    runs = functools.partial(_run, progress=progress, wanted=devices, max_lanes=max_lanes)
+    result = solution.underived(runs, job, params=params, steps=steps, keys=keys, tol=tol)
+    result = solution.in_lanes(dataclasses.replace(job, objective=objective), steps, result)
+    if has_aux:
+        aux = lambda params: extras.aux_of(whole, params, numbers)(objective.data)
+        found = extras.over_lanes(aux, result.params, np.shape(result.status))
+        result = dataclasses.replace(result, aux=found)
+    return SweepResult(**vars(result), step_sizes=steps)
+
+
+def _run(
+    job: Job,
+    params: Tree,
+    steps: Array,
+    keys: Array,
+    tol: Scalar | None,
+    *,
+    progress: bool | str,
+    wanted: Sequence[jax.Device] | None,
+    max_lanes: int | None,
+) -> Result:
+    numbers = skeletons.split(job).numbers
+    traced = checks.is_traced((params, numbers, steps, keys, tol, jnp.zeros(())))
+    devices, mesh = _placement(wanted, len(steps) * len(keys), traced)
+    if mesh is not None or devices != jax.local_devices()[:1]:
+        everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
+        given = skeletons.split((params, job.objective.data, job.objective.args, job.penalty))
+        params, data, args, penalty = jax.device_put(given, everywhere).join()
+        objective = dataclasses.replace(job.objective, data=data, args=args)
+        job = dataclasses.replace(job, objective=objective, penalty=penalty)
     job = dataclasses.replace(job, default_tol=tol is None)
     program = Program((job, mesh), quickly=job.optimizer.outline.slow_to_compile)
     if max_lanes is None:
@@ -123,8 +156,7 @@ def sweep(
             return jax.device_get(drive(through, carry, job.max_outer, watchers, None, experience))
 
     rounds = map(run_round, tiles.step_index, tiles.seed_index)
-    result = finish(jax.tree.map(tiles.gather, *rounds))
-    return SweepResult(**vars(dataclasses.replace(result, _carry=None)), step_sizes=steps)
+    return dataclasses.replace(finish(jax.tree.map(tiles.gather, *rounds)), _carry=None)
 
 
 def _placement(
