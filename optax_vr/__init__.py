@@ -4,6 +4,7 @@ from optax_vr import datasets, linear, losses, plots
 from optax_vr._contract.transformation import needs_full_grad
 from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import History, Result, Status, SweepResult
+from optax_vr._nemos import register_with_nemos
 from optax_vr._paper.adagrad import armijo_adagrad
 from optax_vr._paper.adasvrg import adasvrg
 from optax_vr._paper.hybrid import hybrid_adasvrg
@@ -43,6 +44,7 @@ __all__ = [
     "penalty",
     "plots",
     "record_growth",
+    "register_with_nemos",
     "sarah",
     "scale_by_svrg",
     "solve",
