@@ -11,6 +11,7 @@ from problems import classification
 import optax_vr as vr
 
 DATA, START = jax.tree.map(np.float32, (classification(), np.zeros(5)))
+GROUPS = vr.group_lasso(0.1, [0, 0, 1, 1, -1])
 
 
 def loss(w, batch):
@@ -30,6 +31,9 @@ CALLS = {
     "full": lambda data: vr.solve(loss, START, data, vr.adasvrg(variant="full"), tol=0).params,
     "chain": lambda data: (
         vr.solve(loss, START, data, optax.chain(vr.scale_by_svrg(), optax.lbfgs()), tol=0).params
+    ),
+    "gradient": jax.grad(
+        lambda data: vr.solve(loss, START, data, penalty=GROUPS, tol=0).params.sum()
     ),
     "sweep": lambda data: vr.sweep(loss, START, data, vr.svrg, [0.1, 1.0], seeds=2).params,
 }

@@ -54,5 +54,6 @@ def test_arrays_that_live_on_a_mesh():
     succeed(
         [f"arrays_of_a_mesh/{cell}" for cell in ("auto_svrg/set_mesh", "svrg in a chain/make_mesh")]
         + [f"linear/{cell}" for cell in ("squared/set_mesh only", "multinomial/set_mesh")]
+        + [f"derivative/svrg/{kind}" for kind in ("sparse", "mesh", "set_mesh")]
         + [f"split_start/auto_svrg/{kind}" for kind in ("set_mesh", "set_mesh only")]
     )

@@ -164,6 +164,19 @@ def arrays_of_a_mesh(name, kind):
         check(name, runs.params[0, 0], runs.status[0, 0])
 
 
+def derivative(name, kind):
+    """Of `aux`, which is over rows that do not divide evenly, and so of the parameters."""
+
+    def more(w, batch, l2):
+        return loss(w, batch) + l2 * jnp.sum(w**2), jnp.sum(batch[0] @ w)
+
+    with data_of(kind) as (data, options):
+        run = functools.partial(vr.solve, more, jnp.zeros(DIM), data, METHODS[name](0.05))
+        found = jax.value_and_grad(lambda l2: run(args=(l2,), has_aux=True, **options).aux)(0.0)
+    slope = -np.linalg.solve(X.T @ X / N + 0.1 * np.eye(DIM), BEST)
+    np.testing.assert_allclose(found, [np.sum(X @ BEST), np.sum(X @ slope)], rtol=1e-5)
+
+
 def linear(loss_name, kind):
     labels = np.digitize(Y, [-1, 1]) if loss_name == "multinomial" else Y
     features = X + 1e6 * np.eye(DIM)[0]
