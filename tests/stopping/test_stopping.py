@@ -14,6 +14,8 @@ from common import raw_tables
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
+from optax_vr._contract.transformation import transformation
+from optax_vr._default.auto import Auto
 from optax_vr._stopping import probes, rule
 
 rng = np.random.default_rng(0)
@@ -172,13 +174,14 @@ def test_a_loss_with_no_second_derivative():
 def test_the_checks_are_counted_and_the_same_everywhere():
     sizes, data, start = [], classification(50), np.full(5, 30.0)
     loss = lambda w, batch: logistic(w, batch) + jnp.exp(w[0])  # a far start, so several checks
-    result = vr.solve(counted(loss, sizes), start, data, l1=0.0)  # which leaves out the surveys
+    method = transformation(Auto(surveys=None))
+    result = vr.solve(counted(loss, sizes), start, data, method)
     jax.effects_barrier()
     assert result.status == vr.Status.CONVERGED
     assert result.passes == pytest.approx(sum(sizes) / 50)
     checked = np.flatnonzero(np.diff(result.history.passes) > 4.5) + 1
     assert len(checked) > 1
-    solve = functools.partial(vr.solve, loss, start, data, l1=0.0)
+    solve = functools.partial(vr.solve, loss, start, data, method)
     half = solve(max_outer=checked[0])
     np.testing.assert_allclose(solve(resume=half).history, result.history)
     traced = jax.jit(lambda: solve())()

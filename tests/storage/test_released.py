@@ -8,6 +8,7 @@ import pytest
 import released
 from problems import ROOT
 
+import optax_vr as vr
 from optax_vr._default.state import AutoState
 from optax_vr._storage import names
 
@@ -37,18 +38,19 @@ def assert_unbroken(result, stored, name):
         np.testing.assert_allclose(released.numbers(result), expected[name], rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", [name for name in released.RUNS if name != "auto_svrg"])
+@pytest.mark.parametrize("name", [name for name in released.RUNS if "auto_svrg" not in name])
 def test_iterates_are_the_same_and_checkpoints_resume(stored, name):
     assert_unbroken(released.run(name, released.LOOPS), stored, name)
     saving = {"checkpoint": stored / name, "checkpoint_every": 99, "key": 99}  # the saved key wins
     assert_unbroken(released.run(name, released.LOOPS, **saving), stored, name)
 
 
-def test_the_default_method_goes_on_from_the_stored_candidate(stored):
+@pytest.mark.parametrize("name", ["auto_svrg", "auto_svrg, l1"])
+def test_the_default_method_goes_on_from_the_stored_candidate(stored, name):
     """Its steps have changed since, so only the stored loops are the same."""
-    result = released.run("auto_svrg", released.LOOPS, checkpoint=stored / "auto_svrg")
+    result = released.run(name, released.LOOPS, checkpoint=stored / name)
     with np.load(stored / "unbroken.npz") as runs:
-        before = runs["auto_svrg"][5:].reshape(-1, released.LOOPS + 1)
+        before = runs[name][5:].reshape(-1, released.LOOPS + 1)
     kept = released.SAVED + 1
     np.testing.assert_allclose(np.array(result.history)[:, :kept], before[:, :kept], 1e-9)
     assert result.loss == pytest.approx(before[0, -1], abs=1e-7) and result.state.pace.surveys
@@ -56,7 +58,8 @@ def test_the_default_method_goes_on_from_the_stored_candidate(stored):
 
 def test_a_method_with_a_new_layout_restarts_from_its_snapshot(stored, monkeypatch):
     name = "auto_svrg, l1"
-    before = released.run(name, released.LOOPS).history
+    with np.load(stored / "unbroken.npz") as runs:
+        before = vr.History(*runs[name][5:].reshape(-1, released.LOOPS + 1))
     monkeypatch.setitem(names.LAYOUTS, AutoState, names.LAYOUTS[AutoState] + 1)
     result = released.run(name, released.LOOPS, checkpoint=stored / name, checkpoint_every=99)
     saved, history = released.SAVED, result.history
