@@ -50,8 +50,8 @@ class Problem(NamedTuple):
 
 def _evaluate(job: Job, params: Tree) -> Tree:
     """Each chunk is computed anew, or differentiating would hold them all."""
-    lean = dataclasses.replace(job.objective, loss=jax.checkpoint(job.objective.loss))
-    return lean.evaluate(params, ())[:2]
+    loss = jax.checkpoint(lambda *args: job.objective.loss(*args))  # a new function, so not cached
+    return dataclasses.replace(job.objective, loss=loss).evaluate(params, ())[:2]
 
 
 def problem_of(job: Job, like: Tree) -> Problem:
@@ -100,20 +100,25 @@ class Face(NamedTuple):
 
         return product
 
-    def move(self, hessian: Linear, solve: Linear, b: jax.Array, c: jax.Array) -> jax.Array:
-        """dw, given a solver for `matrix`."""
-        return self.along(solve(self.along(c / self.steps - b - hessian(c)))) + c
+    def right(self, hessian: Linear, b: jax.Array | float, c: jax.Array) -> jax.Array:
+        return self.along(c / self.steps - b - hessian(c))
 
 
-def face_at(problem: Problem, params: jax.Array, grad: jax.Array, steps: jax.Array) -> Face:
-    forward = params - steps * grad
-    return Face(steps, forward, *jax.linearize(lambda y: problem.prox(y, steps), forward))
+class Linearised(NamedTuple):
+    params: jax.Array
+    value: jax.Array
+    grad: jax.Array
+    hessian: Linear
 
 
-def linearised(problem: Problem, params: jax.Array) -> tuple[jax.Array, jax.Array, Linear]:
-    """The loss, its gradient, and products with its Hessian."""
+def linearised(problem: Problem, params: jax.Array) -> Linearised:
     (value, grad), both = jax.linearize(problem.evaluate, params)
-    return value, grad, lambda v: both(v)[1]
+    return Linearised(params, value, grad, lambda v: both(v)[1])
+
+
+def face_at(problem: Problem, at: Linearised, steps: jax.Array) -> Face:
+    forward = at.params - steps * at.grad
+    return Face(steps, forward, *jax.linearize(lambda y: problem.prox(y, steps), forward))
 
 
 def change(function: Callable[[Problem], Tree], problem: Problem, dots: list[Tree]) -> Tree:

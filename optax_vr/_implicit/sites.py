@@ -4,6 +4,7 @@ The stopping rule leaves an error in the parameters that is the root of the one 
 step removes it, shows whether the answer is a solution at all, and tries the preconditioner.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from optax_vr._core import lanes, memory, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.types import Flag
 from optax_vr._implicit import conditions, roots
-from optax_vr._implicit.conditions import Problem
+from optax_vr._implicit.conditions import Linearised, Problem
 from optax_vr._implicit.roots import Root
 from optax_vr._job.result import Status
 from optax_vr._proximal import newton
@@ -37,7 +38,14 @@ class Site(NamedTuple):
     root: Root
     steps: jax.Array | None  # of the proximal operator
     solved: jax.Array
-    tried: jax.Array  # whether the step's own system was solved
+
+
+class _Step(NamedTuple):
+    move: jax.Array
+    root: Root
+    steps: jax.Array | None
+    gain: jax.Array  # twice that of the quadratic model, up to its sign
+    found: jax.Array  # whether its system was solved
 
 
 def most_iterations(size: int) -> int:
@@ -71,60 +79,56 @@ def _guess(hessian: Linear, like: jax.Array, run: Run) -> jax.Array | Root:
     return lanes.when(surveyed if learnt else False, from_basis, jnp.diag(scale**-2))
 
 
-def site_of(problem: Problem, params: jax.Array, run: Run) -> Site:
-    value, grad, hessian = conditions.linearised(problem, params)
-    size, eps = params.size, jnp.finfo(params.dtype).eps
-
-    def attempt(guess: jax.Array | Root, most: jax.Array | int) -> Site:
-        wide = isinstance(guess, Root)
-        natural = guess.scale**2 if isinstance(guess, Root) else trees.divide(1, jnp.diag(guess))
-        matrix, steps, face = hessian, None, None
-        if problem.proximal is not None:
-            steps = problem.telling_steps(params, grad, natural)
-            face = conditions.face_at(problem, params, grad, steps)
-            matrix = face.matrix(hessian)
-        if face is not None and not isinstance(guess, Root):
-            along = jax.vmap(face.along)
-            held = jnp.diag(1 / face.steps)
-            guess = along(along(guess).T) + held - along(held)
-        root = guess if isinstance(guess, Root) else roots.of_matrix(guess)
-        root = Root(jnp.sqrt(face.steps)) if wide and face is not None else root
+def _attempt(
+    problem: Problem, at: Linearised, guess: jax.Array | Root, most: jax.Array | int
+) -> _Step:
+    def solve(matrix: Linear, root: Root, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Damped, since in a flat direction the gradient is all rounding."""
         damped = lambda v: matrix(v) + roots.jitter(v) * trees.divide(v, root.scale**2)
-        misses = []
+        found, missed = roots.iterate(damped, root, right, _STEP_ACCURACY, most)
+        return jnp.where(missed < 1, found, 0), missed <= 10 * _STEP_ACCURACY
 
-        def solve(right: jax.Array) -> jax.Array:
-            found, missed = roots.iterate(damped, root, right, _STEP_ACCURACY, most)
-            misses.append(missed)
-            return found
-
-        if face is None:
-            step = solve(-grad)
-            gain = jnp.abs(trees.vdot(grad, step))
-        else:
-            step = face.move(hessian, solve, jnp.zeros_like(grad), face.landed - params)
-            mapping = (params - face.landed) / face.steps
-            gain = jnp.abs(trees.vdot(mapping, step))
-        tried = misses[0] <= 10 * _STEP_ACCURACY
-        return Site(jnp.where(misses[0] < 1, step, 0), root, steps, gain, tried)
-
-    if size > _WIDEST:
-        site = attempt(_guess(hessian, params, run), most_iterations(size))
-    elif size <= _ALWAYS_FORMED:
-        site = attempt(_formed(hessian, params), most_iterations(size))
+    if problem.proximal is None:
+        root = guess if isinstance(guess, Root) else roots.of_matrix(guess)
+        move, found = solve(at.hessian, root, -at.grad)
+        return _Step(move, root, None, trees.vdot(at.grad, move), found)
+    natural = guess.scale**2 if isinstance(guess, Root) else trees.divide(1, jnp.diag(guess))
+    face = conditions.face_at(problem, at, problem.telling_steps(at.params, at.grad, natural))
+    if isinstance(guess, Root):
+        root = Root(jnp.sqrt(face.steps))
     else:
-        guess = _guess(hessian, params, run)
+        along, held = jax.vmap(face.along), jnp.diag(1 / face.steps)
+        root = roots.of_matrix(along(along(guess).T) + held - along(held))
+    plain = face.landed - at.params
+    v, found = solve(face.matrix(at.hessian), root, face.right(at.hessian, 0.0, plain))
+    move = face.along(v) + plain
+    return _Step(move, root, face.steps, trees.vdot(plain / face.steps, move), found)
 
-        def again(i: jax.Array, _: Site) -> Site:
-            known = lanes.when(i > 0, lambda _: _formed(hessian, params), guess)
-            return attempt(known, jnp.where(i > 0, most_iterations(size), 12 + size // 16))
 
-        blank = jax.eval_shape(lambda: attempt(guess, 1))
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-        site = lanes.repeat(lambda site: ~site.tried, again, blank, stop=2)
+def _newton_step(problem: Problem, at: Linearised, run: Run) -> _Step:
+    size, attempt = at.params.size, functools.partial(_attempt, problem, at)
+    if size <= _ALWAYS_FORMED:
+        return attempt(_formed(at.hessian, at.params), most_iterations(size))
+    guess = _guess(at.hessian, at.params, run)
+    if size > _WIDEST:
+        return attempt(guess, most_iterations(size))
 
+    def again(i: jax.Array, _: _Step) -> _Step:
+        known = lanes.when(i > 0, lambda _: _formed(at.hessian, at.params), guess)
+        return attempt(known, jnp.where(i > 0, most_iterations(size), 12 + size // 16))
+
+    shapes = jax.eval_shape(lambda: attempt(guess, 1))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return lanes.repeat(lambda step: ~step.found, again, blank, stop=2)
+
+
+def site_of(problem: Problem, params: jax.Array, run: Run) -> Site:
+    at = conditions.linearised(problem, params)
+    step = _newton_step(problem, at, run)
     # A run that was asked for more than rounding allows has not converged, but has the solution.
-    bent = jnp.abs(trees.vdot(params, hessian(params)))
-    rounding = jnp.sum(trees.divide(16 * eps * params, site.root.scale) ** 2)
-    allowed = tolerances(params).share * jnp.minimum(jnp.abs(value), bent) + rounding
-    shown = (run.status < int(Status.DIVERGED)) & site.tried & (site.solved <= allowed)
-    return site._replace(solved=(run.status == int(Status.CONVERGED)) | shown)
+    bent = jnp.abs(trees.vdot(params, at.hessian(params)))
+    last_bits = trees.divide(16 * jnp.finfo(params.dtype).eps * params, step.root.scale)
+    allowed = tolerances(params).share * jnp.minimum(jnp.abs(at.value), bent)
+    level = step.found & (jnp.abs(step.gain) <= allowed + jnp.sum(last_bits**2))
+    solved = (run.status == int(Status.CONVERGED)) | (level & (run.status < int(Status.DIVERGED)))
+    return Site(step.move, step.root, step.steps, solved)

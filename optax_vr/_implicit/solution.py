@@ -28,10 +28,10 @@ def underived(run: Callable[..., Result], job: Job, **given: Tree) -> Result:
     """`run(job, **given)` without derivatives. Under `jax.grad` alone it is a plain call."""
     if checks.at_top_level():
         return run(job, **given)
-    traced = lambda: checks.is_traced((skeletons.split(job).numbers, given))
-    was_traced = traced()
+    traced = lambda job, given: checks.is_traced((skeletons.split(job).numbers, given))
+    was_traced = traced(job, given)
     job, given = skeletons.detached(job), derivatives.detached(given)
-    if was_traced and not traced():
+    if was_traced and not traced(job, given):
         try:
             with jax.core.eval_context():
                 return run(dataclasses.replace(job, entries=histories.room_for(0)), **given)
@@ -71,7 +71,7 @@ def _site(problem: Problem, params: Tree, run: Run) -> Site:
 def _params_dot(problem: Problem, params: Tree, site: Site, dots: list[Tree]) -> Tree:
     vector, unravel = trees.ravel(params)
     vector += site.step
-    _, grad, hessian = conditions.linearised(problem, vector)
+    at = conditions.linearised(problem, vector)
     b = conditions.change(lambda x: x.evaluate(vector)[1], problem, dots)
     solver = lambda matrix: functools.partial(
         jax.lax.custom_linear_solve,
@@ -80,11 +80,11 @@ def _params_dot(problem: Problem, params: Tree, site: Site, dots: list[Tree]) ->
         symmetric=True,
     )
     if site.steps is None:
-        dot = solver(hessian)(-b)
+        dot = solver(at.hessian)(-b)
     else:
-        face = conditions.face_at(problem, vector, grad, site.steps)
+        face = conditions.face_at(problem, at, site.steps)
         c = _prox_change(problem, face.forward, face.steps, dots)
-        dot = face.move(hessian, solver(face.matrix(hessian)), b, c)
+        dot = face.along(solver(face.matrix(at.hessian))(face.right(at.hessian, b, c))) + c
     return trees.cast_like(unravel(_flag(site, dot)), params)
 
 
