@@ -17,7 +17,7 @@ def start(job: Job, params: Tree, key: jax.Array, tol: Scalar | None) -> Carry:
     real = lambda x: jnp.asarray(x, dtype)
     params, passes = job.objective.first_point(trees.cast_like(params, params))  # no weak types
     if (prox := job.proximal(params, key)) is not None:
-        params = trees.cast_like(prox.inside(trees.widen(params)), params)
+        params = trees.cast_like(prox.first_inside(trees.widen(params)), params)
     state = job.optimizer.init(params, key)
     if job.penalty is not None:  # a method that cannot take it says so now, before any compiling
         jax.eval_shape(lambda: job.offer(state, key, Point(params, 0.0, params)))

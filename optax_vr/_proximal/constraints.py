@@ -30,6 +30,11 @@ class Projection(Proximal):
     def each(self, y: Tree, steps: Tree) -> Tree:
         return trees.cast_like(self.project(y), y)
 
+    def first_inside(self, params: Tree) -> Tree:
+        """Zero, the usual start, has no nearest point on a sphere."""
+        nearest, beside = self.inside(params), self.inside(jax.tree.map(lambda x: x + 1, params))
+        return trees.where(jnp.isnan(trees.norm(nearest)), beside, nearest)
+
     def flat(self, like: Tree) -> "Projection":
         return Projection(on_vector(self.project, like))
 

@@ -42,6 +42,9 @@ class Proximal:
         """The nearest point where h is finite."""
         return self.euclidean(params, 0.0)
 
+    def first_inside(self, params: Tree) -> Tree:
+        return self.inside(params)
+
     def is_outside(self, params: jax.Array, share: float) -> jax.Array:
         """Whether `inside` would move an entry by more than this share of its length."""
         least = jnp.finfo(params.dtype).tiny ** 0.25  # above what the least step of `Given` moves

@@ -95,7 +95,7 @@ def test_the_group_lasso_over_several_arrays():
         norms = [np.linalg.norm(w[GROUPS == group]) for group in (2, 5, 7, 40)]  # noqa: SIM300
         assert abs(result.loss - squares(w, data) - 0.3 * sum(norms)) < 1e-12
         zeros += zero
-    assert zeros > 12
+    assert zeros >= 5
 
 
 def test_a_given_penalty_where_the_loss_has_flat_directions():

@@ -64,6 +64,13 @@ def test_any_optax_projection_for_a_baseline():
     np.testing.assert_allclose(result.params, [0.7, 0.3, 0], atol=1e-7)
 
 
+def test_a_sphere_from_its_centre():
+    method = vr.svrg(0.2, projection=optax.projections.projection_l2_sphere)
+    loss = lambda p, rows: jnp.mean(jnp.sum((p - rows) ** 2, -1))
+    result = vr.solve(loss, jnp.zeros(2), jnp.array([[3.0, -4.0]]), method)
+    np.testing.assert_allclose(result.params, [0.6, -0.8], atol=1e-6)
+
+
 @pytest.mark.parametrize("variant", ["diagonal", "full"])
 def test_a_euclidean_projection_is_never_used_in_the_wrong_norm(variant):
     with pytest.raises(ValueError, match=r"norm of A_t.*vr\.box"):
