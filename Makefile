@@ -29,7 +29,8 @@ wheel: $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
 benchmarks: $(VENV)/.benchmark
-	for name in first_calls overhead against_nemos default_method raw_problems truthful_stopping linear_peers scaling loading; do \
+	for name in first_calls overhead against_nemos nemos_glm constraints derivatives \
+			default_method raw_problems truthful_stopping linear_peers scaling loading; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
 
@@ -41,5 +42,5 @@ $(BIN)/python:
 
 # Installs the project with one extra.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -12,6 +12,7 @@ import optax_vr as vr
 
 BINDING = 0.7  # the box holds this share of the free solution's entries
 GAP = 1e-8
+GROUP, WEIGHT = 3, 0.02  # neighbours in a group, and the weight of its norm
 
 
 class Comparison(NamedTuple):
@@ -58,18 +59,26 @@ def on_tables(tables: dict[str, tuple]) -> None:
             row(name, check.__name__, *cells)
 
 
+def norms(x: Any) -> np.ndarray:
+    return np.sqrt(np.bincount(np.arange(np.size(x)) // GROUP, np.ravel(x) ** 2))
+
+
+def violation(w: jax.Array, grad: jax.Array) -> float:
+    """The largest distance, over the groups, from zero to the subdifferential."""
+    units = np.ravel(w) / np.repeat(np.maximum(norms(w), 1e-300), GROUP)[: w.size]
+    slopes = norms(np.ravel(grad) + WEIGHT * units)
+    return np.where(norms(w) > 0, slopes, slopes - WEIGHT).max()
+
+
 def group_lasso(tables: dict[str, tuple]) -> None:
-    header("table", "status", "passes", "worst violation", "groups at zero")
+    header("table", "status", "passes", "groups at zero", "worst violation", "with tol=1e-6")
     for name, (X, y, _, loss, start) in tables.items():
-        groups = np.arange(start.size) // 3
-        penalty = vr.group_lasso(0.02, groups.reshape(start.shape))
-        result = vr.solve(loss, start, (X, y), penalty=penalty)
-        w, grad = np.ravel(result.params), np.ravel(jax.grad(loss)(result.params, (X, y)))
-        norms = lambda x, groups=groups: np.sqrt(np.bincount(groups, x**2))
-        slope = norms(grad + 0.02 * w / np.maximum(norms(w), 1e-300)[groups])
-        worst = np.where(norms(w) > 0, slope, slope - 0.02).max()
-        zero = f"{np.sum(norms(w) == 0)} of {groups[-1] + 1}"
-        row(name, result.status.name, f"{result.passes:.0f}", f"{worst:.0e}", zero)
+        groups = np.arange(start.size) // GROUP
+        penalty = vr.group_lasso(WEIGHT, groups.reshape(start.shape))
+        runs = [vr.solve(loss, start, (X, y), penalty=penalty, tol=tol) for tol in (None, 1e-6)]
+        worst = [f"{violation(run.params, jax.grad(loss)(run.params, (X, y))):.0e}" for run in runs]
+        zero = f"{np.sum(norms(runs[0].params) == 0)} of {groups[-1] + 1}"
+        row(name, runs[0].status.name, f"{runs[0].passes:.0f}", zero, *worst)
 
 
 def against_lbfgsb(name: str, kind: str, loss: Any, start: Any, data: Any) -> float:
