@@ -9,7 +9,10 @@ import nbformat
 import pytest
 from problems import ROOT
 
-MANUAL = [ROOT / "docs" / "optax.md", ROOT / "docs" / "linear.md"]
+MANUAL = [
+    ROOT / "docs" / f"{name}.md"
+    for name in ("optax", "linear", "constraints", "derivatives", "nemos")
+]
 PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 
 
