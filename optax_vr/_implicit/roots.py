@@ -3,7 +3,6 @@
 Both sides are multiplied, so that a residual is judged in the problem's own units.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,11 +13,10 @@ from jax.scipy.sparse.linalg import cg
 from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, trees
 from optax_vr._core.derivatives import Linear
+from optax_vr._default.surveys.products import dot, inverse_root
 
 _MOST_PROBES = 12
 _LEFT_ALONE, _BALANCED = 30.0, 300.0  # ratios of a row's norm to the usual one
-
-_dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class Root(NamedTuple):
@@ -31,7 +29,7 @@ class Root(NamedTuple):
     def _inner(self, x: jax.Array, transposed: bool) -> jax.Array:
         if self.lower is not None:
             return solve_triangular(self.lower, x, lower=True, trans=int(transposed))
-        return x if self.less is None else x - _dot(_dot(self.less, x), self.less)
+        return x if self.less is None else x - dot(dot(self.less, x), self.less)
 
     def times(self, x: jax.Array) -> jax.Array:
         return self.scale * self._inner(x, True)
@@ -48,7 +46,7 @@ def jitter(like: jax.Array) -> float:
 
 def of_matrix(matrix: jax.Array) -> Root:
     """Its diagonal alone, if it is not positive definite."""
-    scale = trees.divide(1, jnp.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
+    scale = inverse_root(jnp.diag(matrix), 1.0)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     lower = jnp.linalg.cholesky(scale[:, None] * matrix * scale[None] + jitter(scale) * identity)
     return Root(scale, lower=jnp.where(jnp.isfinite(lower).all(), lower, identity))
@@ -57,10 +55,10 @@ def of_matrix(matrix: jax.Array) -> Root:
 def of_low_rank(metric: Metric) -> Root:
     scale = jnp.sqrt(metric.diagonal)
     rows = trees.divide(metric.less, scale[None])
-    shares, turn = jnp.linalg.eigh(_dot(rows, rows.T))
+    shares, turn = jnp.linalg.eigh(dot(rows, rows.T))
     kept = jnp.sqrt(jnp.maximum(1 - shares, jitter(scale)))
     weights = trees.divide(1 - kept, shares, 0.5)
-    return Root(scale, less=jnp.sqrt(jnp.maximum(weights, 0))[:, None] * _dot(turn.T, rows))
+    return Root(scale, less=jnp.sqrt(jnp.maximum(weights, 0))[:, None] * dot(turn.T, rows))
 
 
 def balancing(hessian: Linear, like: jax.Array, wanted: jax.Array) -> jax.Array:

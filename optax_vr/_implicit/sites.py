@@ -14,6 +14,8 @@ from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, memory, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.types import Flag
+from optax_vr._default.constants import WIDEST
+from optax_vr._default.surveys.products import dot
 from optax_vr._implicit import conditions, roots
 from optax_vr._implicit.conditions import Linearised, Problem
 from optax_vr._implicit.roots import Root
@@ -21,7 +23,6 @@ from optax_vr._job.result import Status
 from optax_vr._proximal import newton
 from optax_vr._stopping.tolerances import tolerances
 
-_WIDEST = 768  # parameters whose Hessian may be formed
 _ALWAYS_FORMED = 8
 _PRODUCT_BYTES = 2**26  # of the Hessian-vector products taken at once
 _STEP_ACCURACY = 1e-3
@@ -63,18 +64,18 @@ def _formed(hessian: Linear, like: jax.Array) -> jax.Array:
 def _guess(hessian: Linear, like: jax.Array, run: Run) -> jax.Array | Root:
     """At the Hessian: a matrix for few parameters, and for many a root of its inverse."""
     metric = run.metric or Metric()
-    learnt = metric.less is not None if like.size > _WIDEST else metric.basis is not None
+    learnt = metric.less is not None if like.size > WIDEST else metric.basis is not None
     surveyed = jnp.asarray(run.surveyed) & learnt
     scale = roots.balancing(hessian, like, ~surveyed)
-    if like.size > _WIDEST and learnt:
+    if like.size > WIDEST and learnt:
         root = roots.of_low_rank(metric)
         return trees.where(surveyed, root, Root(scale, less=jnp.zeros_like(metric.less)))
-    if like.size > _WIDEST:
+    if like.size > WIDEST:
         return Root(scale)
 
     def from_basis(_: jax.Array) -> jax.Array:
         root = newton.factors(metric.basis).root
-        return jnp.matmul(root.T, root, precision="highest")
+        return dot(root.T, root)
 
     return lanes.when(surveyed if learnt else False, from_basis, jnp.diag(scale**-2))
 
@@ -110,7 +111,7 @@ def _newton_step(problem: Problem, at: Linearised, run: Run) -> _Step:
     if size <= _ALWAYS_FORMED:
         return attempt(_formed(at.hessian, at.params), most_iterations(size))
     guess = _guess(at.hessian, at.params, run)
-    if size > _WIDEST:
+    if size > WIDEST:
         return attempt(guess, most_iterations(size))
 
     def again(i: jax.Array, _: _Step) -> _Step:
