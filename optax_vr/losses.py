@@ -15,7 +15,20 @@ import optax
 from optax_vr._core import checks
 from optax_vr._core.types import Scalar
 
-__all__ = ["huber", "logistic", "multinomial", "objective", "poisson", "squared", "squared_hinge"]
+__all__ = [
+    "gamma",
+    "huber",
+    "logistic",
+    "multinomial",
+    "objective",
+    "poisson",
+    "squared",
+    "squared_hinge",
+    "tweedie",
+]
+
+ByRow = Callable[[jax.Array, jax.Array], jax.Array]
+_USUAL_POWER = 1.5
 
 
 def logistic(z: jax.Array, y: jax.Array) -> jax.Array:
@@ -60,17 +73,57 @@ def poisson(z: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.exp(z) - y * z
 
 
+def gamma(z: jax.Array, y: jax.Array) -> jax.Array:
+    """z + y exp(-z), for positive y with mean exp(z)."""
+    return z + y * jnp.exp(-z)
+
+
+def tweedie(z: jax.Array, y: jax.Array, power: Scalar = _USUAL_POWER) -> jax.Array:
+    """exp((2 - p) z) / (2 - p) - y exp((1 - p) z) / (1 - p), for y >= 0 with mean exp(z).
+
+    The power p lies strictly between 1 and 2, whose limits are `poisson` and `gamma`.
+    """
+    rising, falling = 2 - power, 1 - power
+    return jnp.exp(rising * z) / rising - y * jnp.exp(falling * z) / falling
+
+
 def multinomial(z: jax.Array, y: jax.Array) -> jax.Array:
     """Softmax cross-entropy, for one column of `z` per class and class numbers y from 0."""
     return optax.softmax_cross_entropy_with_integer_labels(z, y.astype(jnp.int32))
 
 
-BY_NAME = {f.__name__: f for f in (logistic, squared, huber, squared_hinge, poisson, multinomial)}
+_ALL = (logistic, squared, huber, squared_hinge, poisson, gamma, tweedie, multinomial)
+BY_NAME: dict[str, ByRow] = {f.__name__: f for f in _ALL}
+
+
+@dataclasses.dataclass(frozen=True)
+class Tweedie:
+    """With its power as a number of the compiled program."""
+
+    power: Scalar
+
+    def __call__(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return tweedie(z, y, self.power)
+
+
+def chosen(loss: str, power: float | None) -> tuple[str, ByRow]:
+    """Reads the arguments `loss` and `power`. The ends of the range have names of their own."""
+    checks.option("loss", loss, BY_NAME)
+    if loss != "tweedie":
+        if power is not None:
+            raise ValueError(f'power is for loss="tweedie", not for loss="{loss}"; leave it out')
+        return loss, BY_NAME[loss]
+    power = _USUAL_POWER if power is None else float(checks.non_negative("power", power))
+    if not 1 <= power <= 2:
+        raise ValueError(f"power must be from 1 to 2, where the loss is convex, got {power}")
+    if limit := {1.0: "poisson", 2.0: "gamma"}.get(power):
+        return limit, BY_NAME[limit]
+    return loss, Tweedie(power)
 
 
 @dataclasses.dataclass(frozen=True)
 class Penalised:
-    loss: Callable[[jax.Array, jax.Array], jax.Array]
+    loss: ByRow
     l2: Scalar
 
     def __call__(self, coef: jax.Array, batch: tuple[Any, jax.Array]) -> jax.Array:
@@ -81,17 +134,19 @@ class Penalised:
         return jnp.mean(self.loss(z, y)) + self.l2 / 2 * jnp.sum(coef**2)
 
 
-def objective(loss: str, l2: Scalar = 0.0) -> Callable[[jax.Array, Any], jax.Array]:
+def objective(
+    loss: str, l2: Scalar = 0.0, *, power: float | None = None
+) -> Callable[[jax.Array, Any], jax.Array]:
     """The function `(coef, (X, y)) -> mean(loss(X @ coef, y)) + l2 / 2 * |coef|^2`.
 
     Args:
       loss: the name of a function in this module.
       l2: the strength of the penalty. The paper's experiments use 1 / n.
+      power: of the Tweedie loss, from 1 to 2. None is 1.5.
 
     Examples:
       >>> X, y = jnp.array([[1.0], [2.0]]), jnp.array([2.0, 4.0])
       >>> print(vr.solve(vr.losses.objective("squared"), jnp.zeros(1), (X, y)).params.round(3))
       [2.]
     """
-    checks.option("loss", loss, BY_NAME)
-    return Penalised(BY_NAME[loss], checks.non_negative("l2", l2))
+    return Penalised(chosen(loss, power)[1], checks.non_negative("l2", l2))
