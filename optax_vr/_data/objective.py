@@ -212,7 +212,7 @@ class Objective:
         return False
 
     def gain_bound(
-        self, point: Point, penalty: Proximal | None, cache: Tree, final: jax.Array
+        self, point: Point, prox: Proximal | None, cache: Tree, final: jax.Array
     ) -> tuple[jax.Array, jax.Array] | None:
         """A free bound on the loss left to gain, over what may be left, if the model has one.
 
@@ -220,7 +220,7 @@ class Objective:
         """
         return None
 
-    def reported_norm(self, point: Point, penalty: Proximal | None, norm: jax.Array) -> jax.Array:
+    def reported_norm(self, point: Point, prox: Proximal | None, norm: jax.Array) -> jax.Array:
         """The gradient norm in the user's parameters, where the solver's are others."""
         return norm
 

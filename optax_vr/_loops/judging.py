@@ -51,7 +51,8 @@ def _record(
     offered = verdict.accepted | first
     finite = jnp.isfinite(seen.value + seen.residual + trees.norm(shown.params))
     loss = jnp.where(offered, seen.value, carry.loss)
-    reported = job.objective.reported_norm(shown, job.penalty, seen.residual)
+    prox = job.proximal(shown.params, carry.key)
+    reported = job.objective.reported_norm(shown, prox, seen.residual)
     norm = jnp.where(offered, reported, carry.grad_norm)
     passes = carry.passes + loop.uses_snapshots.astype(loss.dtype)
     entry = History(loss, norm, passes, jnp.where(first, 0, loop.step_size), loop.step)

@@ -159,9 +159,8 @@ def settle(carry: Carry, asked: Question, found: Answer) -> Carry:
 
 def try_bound(job: Job, carry: Carry, asked: Question) -> tuple[Carry, Question]:
     """Settles the question without measuring, where the model's own bound can."""
-    if (
-        bound := job.objective.gain_bound(asked.point, job.penalty, carry.cache, asked.final)
-    ) is None:
+    prox = job.proximal(asked.point.params, asked.key)
+    if (bound := job.objective.gain_bound(asked.point, prox, carry.cache, asked.final)) is None:
         return carry, asked
     excess, tight = bound
     decided, found = tight | (excess <= 1), Answer(excess, jnp.zeros_like(excess))

@@ -6,7 +6,9 @@ The scikit-learn estimators `Classifier` and `Regressor` need the `sklearn` extr
 from typing import Any
 
 from optax_vr._core import checks
-from optax_vr.linear._fit import FitResult, Params, fit, path
+from optax_vr.linear._fit import fit, path
+from optax_vr.linear._problem import Params
+from optax_vr.linear._runs import FitResult
 
 __all__ = ["FitResult", "Params", "fit", "path"]
 

@@ -21,6 +21,14 @@ class Frame(NamedTuple):
     unit: np.ndarray
 
 
+class Statistics(NamedTuple):
+    """The columns' have one more entry, for the intercept, if there is one."""
+
+    mean: np.ndarray
+    spread: np.ndarray  # each column's mean square, about its mean if there is an intercept
+    leverage: np.ndarray  # each row's squared norm, with every column scaled to a mean square of 1
+
+
 def _with_entries(X: Any, entries: np.ndarray) -> Sparse:
     return type(X)((entries, X.indices, X.indptr), X.shape)
 
@@ -55,7 +63,7 @@ def _centred(
     return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
 
 
-def _units(X: Any, second: np.ndarray, l2: float, mesh: Mesh | None) -> np.ndarray:
+def _units(X: Any, second: np.ndarray, l2: np.ndarray, mesh: Mesh | None) -> np.ndarray:
     """1, except where a column and its penalty together are very large or very small."""
     unit, size = np.ones(len(second)), np.sqrt(second.astype(float) + l2)
     if (odd := (size > _WIDEST_RANGE) | (size < 1 / _WIDEST_RANGE)).any():
@@ -63,15 +71,15 @@ def _units(X: Any, second: np.ndarray, l2: float, mesh: Mesh | None) -> np.ndarr
         largest = largest.toarray().ravel() if scipy.sparse.issparse(X) else largest
         largest = np.max(sharding.from_all_processes(largest, mesh), axis=0).astype(float)
         room = np.finfo(X.dtype).maxexp - 2
-        exponent = np.frexp(np.maximum(largest, l2**0.5))[1].clip(-room, room)
+        exponent = np.frexp(np.maximum(largest, l2[odd] ** 0.5))[1].clip(-room, room)
         unit[odd] = np.where(largest > 0, np.ldexp(1.0, exponent), 1)
     return unit
 
 
 def conditioned(
-    X: Any, weight: np.ndarray, intercept: bool, l2: float, mesh: Mesh | None
-) -> tuple[Matrix, Frame, np.ndarray]:
-    """X as the solver should see it, its frame, and its moments. X itself is never written to.
+    X: Any, weight: np.ndarray, intercept: bool, l2: np.ndarray, mesh: Mesh | None
+) -> tuple[Matrix, Frame, Statistics]:
+    """X as the solver should see it, its frame, and its statistics. X itself is never written to.
 
     A column far from zero has an entry in most rows, so centring hardly fills a sparse matrix.
     """
@@ -101,11 +109,10 @@ def conditioned(
         factor = (1 / unit).astype(X.dtype)
         X = _with_entries(X, X.data * factor[X.indices]) if is_sparse else X * factor
         moments = _moments(X, weight, intercept, mesh)
-    return X, Frame(shift.astype(float), unit), moments
+    return X, Frame(shift.astype(float), unit), _statistics(X, moments, intercept, l2 / unit / unit)
 
 
-def statistics(X: Any, moments: np.ndarray, intercept: bool, ridge: np.ndarray) -> list[np.ndarray]:
-    """The columns' means and spreads, and the rows' leverages."""
+def _statistics(X: Any, moments: np.ndarray, intercept: bool, ridge: np.ndarray) -> Statistics:
     second, mean = moments
     inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + 4 * ridge, np.inf)
     inverse = inverse.astype(X.dtype)
@@ -114,4 +121,4 @@ def statistics(X: Any, moments: np.ndarray, intercept: bool, ridge: np.ndarray) 
     spread = np.maximum(second - mean**2, 0)
     if intercept:
         mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
-    return [x.astype(X.dtype) for x in (mean, spread, leverage)]
+    return Statistics(*(x.astype(X.dtype) for x in (mean, spread, leverage)))

@@ -15,8 +15,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from optax_vr._core import checks
 from optax_vr._core.types import TableLike
 from optax_vr._job.result import Status
-from optax_vr.linear._fit import FitResult, Params, fit
+from optax_vr.linear._fit import fit
 from optax_vr.linear._inputs import weights
+from optax_vr.linear._problem import Params
+from optax_vr.linear._runs import FitResult
 
 RandomState = int | np.random.RandomState | None
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}

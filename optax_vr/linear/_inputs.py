@@ -10,6 +10,7 @@ from optax_vr._core.types import Matrix, TableLike
 from optax_vr._data import sharding, sparse
 
 BINARY = ("logistic", "squared_hinge")
+LOG_LINK = ("poisson", "gamma", "tweedie")
 
 
 def features(X: TableLike) -> Matrix:
@@ -26,7 +27,7 @@ def features(X: TableLike) -> Matrix:
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
     narrow = X.dtype.kind in "fV" and X.dtype.itemsize <= 4
-    return _numbers("X", X, np.float32 if narrow else np.float64)
+    return numbers("X", X, np.float32 if narrow else np.float64)
 
 
 def _from_pandas(frame: TableLike) -> Matrix:
@@ -49,11 +50,11 @@ def _from_columns(frame: TableLike) -> np.ndarray:
         if column.dtype.kind == "O" and any(isinstance(x, str | bytes) for x in column):
             raise TypeError(f"column {name!r} of X holds text; encode it as numbers")
         dtype = np.float32 if column.dtype == np.float32 else np.float64
-        columns.append(_numbers(f"column {name!r} of X", column, dtype))
+        columns.append(numbers(f"column {name!r} of X", column, dtype))
     return np.column_stack(columns) if columns else np.empty(frame.shape)
 
 
-def _numbers(name: str, array: Matrix, dtype: DTypeLike) -> Matrix:
+def numbers(name: str, array: Matrix, dtype: DTypeLike) -> Matrix:
     try:
         if array.dtype.kind not in "cSUMm":
             return array.astype(dtype, copy=False)
@@ -81,7 +82,7 @@ def _column(name: str, values: TableLike, n: int) -> np.ndarray:
     return array
 
 
-def _require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None:
+def require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None:
     if not good.all():
         row = int(np.argmin(good))
         raise ValueError(f"{name} has {values[row]} at row {row}; {rule}")
@@ -92,9 +93,9 @@ def weights(sample_weight: TableLike, n: int) -> np.ndarray:
         return np.ones(n)
     if isinstance(sample_weight, int | float | np.number):
         sample_weight = np.full(n, sample_weight)
-    weight = _numbers("sample_weight", _column("sample_weight", sample_weight, n), np.float64)
+    weight = numbers("sample_weight", _column("sample_weight", sample_weight, n), np.float64)
     good = np.isfinite(weight) & (weight >= 0)
-    _require("sample_weight", weight, good, "weights must be finite and not negative")
+    require("sample_weight", weight, good, "weights must be finite and not negative")
     if not weight.any():
         raise ValueError("sample_weight is zero for every row; at least one must be positive")
     return weight
@@ -106,16 +107,20 @@ def targets(
     """The targets of the kept rows as the loss takes them, and the classes, if it has any."""
     y = _column("y", y, len(kept))
     if loss not in (*BINARY, "multinomial"):
-        y = _numbers("y", y, np.float64)  # to be centred before it is rounded
-        _require("y", y, abs(y) <= np.finfo(dtype).max, "targets must be finite")
+        y = numbers("y", y, np.float64)  # to be centred before it is rounded
+        require("y", y, abs(y) <= np.finfo(dtype).max, "targets must be finite")
         if loss == "poisson":
-            _require("y", y, y >= 0, "the poisson loss needs counts, which are not negative")
+            require("y", y, y >= 0, "the poisson loss needs counts, which are not negative")
+        elif loss == "tweedie":
+            require("y", y, y >= 0, "the tweedie loss needs targets that are not negative")
+        elif loss == "gamma":
+            require("y", y, y > 0, "the gamma loss needs positive targets")
         return y[kept], None
     if y.dtype.kind == "f":
-        _require("y", y, np.isfinite(y), "labels must be finite")
+        require("y", y, np.isfinite(y), "labels must be finite")
     elif y.dtype.kind == "O":
         missing = [v is None or (str(v) in ("nan", "<NA>") and not isinstance(v, str)) for v in y]
-        _require("y", y, ~np.array(missing), "every row needs a label")
+        require("y", y, ~np.array(missing), "every row needs a label")
     y = y[kept]
     classes = np.unique(y)
     if mesh is not None and mesh.is_multi_process:  # a process may not hold every class

@@ -25,9 +25,10 @@ _STALE = 0.2  # the relative change in the rows' curvatures that calls for a new
 
 class Rows(NamedTuple):
     X: jax.Array | sparse.SparseRows
-    y: jax.Array
-    weight: jax.Array  # sums to 1 over all rows
+    y: Tree
+    weight: Tree  # sums to 1 over all rows
     leverage: Array  # the row's squared norm, with every column scaled to a mean square of 1
+    offset: Array | None
 
 
 class Notes(NamedTuple):
@@ -49,6 +50,14 @@ class Cache(NamedTuple):
 
 def _per_row(numbers: Array, like: jax.Array) -> Array:
     return numbers if like.ndim == 1 else numbers[:, None]
+
+
+def _least_slope(prox: Proximal | None, params: jax.Array, grad: jax.Array) -> jax.Array:
+    """The least subgradient, with the L1 penalty and the bounds."""
+    if prox is None:
+        return grad
+    flat = prox.flat(params).slope(params.ravel(), grad.ravel(), jnp.ones_like(grad.ravel()))
+    return flat.reshape(grad.shape)
 
 
 def _inverse(hessian: jax.Array) -> jax.Array:
@@ -99,11 +108,12 @@ class LinearObjective(Objective):
 
     def _predict_all(self, params: jax.Array) -> jax.Array:
         """The intercept alone might overflow the loss of a row of padding."""
-        z = self._predict(self.data.X, params)
+        z = self._predict(self.data, params)
         return jnp.where(_per_row(self.data.weight > 0, z), z, 0)
 
-    def _predict(self, X: jax.Array | sparse.SparseRows, params: jax.Array) -> jax.Array:
-        return X @ params[:-1] + params[-1:] if self.intercept else X @ params
+    def _predict(self, rows: Rows, params: jax.Array) -> jax.Array:
+        z = rows.X @ params[:-1] + params[-1:] if self.intercept else rows.X @ params
+        return z if rows.offset is None else z + rows.offset
 
     def _penalised(self, params: jax.Array) -> jax.Array:
         return params * _per_row(self.ridge, params)
@@ -144,7 +154,7 @@ class LinearObjective(Objective):
         return Cache(by_row, shared, shared, shared)
 
     def evaluate(self, params: jax.Array, cache: Cache) -> tuple[jax.Array, Tree, Cache]:
-        X, y, weight, _ = self.data
+        X, y, weight, *_ = self.data
         z = self._predict_all(params)
         slope = self._slope(z, y)
         grad = self._gradient(X, slope * _per_row(weight, slope), params)
@@ -152,7 +162,8 @@ class LinearObjective(Objective):
         return self._value(z, params), grad, cache._replace(rows=notes, snapshot=params)
 
     def _baseline(self, params: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
+        z = jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
+        return z if self.data.offset is None else z + self.data.offset
 
     def _mean_loss(self, z: jax.Array) -> jax.Array:
         return self.total(jnp.sum(self.data.weight * self.loss(z, self.data.y)))
@@ -181,12 +192,11 @@ class LinearObjective(Objective):
         mean_square = self._mean_square(self._slope(self._baseline(params), self.data.y))
         return jnp.sqrt(mean_square * self.spread.sum() / self.batch_size), 0.0
 
-    def reported_norm(self, point: Point, penalty: Proximal | None, norm: jax.Array) -> jax.Array:
+    def reported_norm(self, point: Point, prox: Proximal | None, norm: jax.Array) -> jax.Array:
         grad = point.grad
         if self.intercept:
             grad += _per_row(self.shift / self.unit, grad) * grad[-1:]
-        grad = grad if penalty is None else penalty.residual(point.params, grad)
-        grad = _per_row(self.unit, grad) * grad
+        grad = _per_row(self.unit, grad) * _least_slope(prox, point.params, grad)
         largest = jnp.abs(grad).max()  # its square may overflow
         return largest * trees.norm(trees.divide(grad, largest))
 
@@ -195,12 +205,10 @@ class LinearObjective(Objective):
         return True
 
     def gain_bound(
-        self, point: Point, penalty: Proximal | None, cache: Cache, final: jax.Array
+        self, point: Point, prox: Proximal | None, cache: Cache, final: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The penalty alone bends the loss so much that at most |gradient|^2 / (2 l2) is left."""
-        slope = jnp.abs(
-            point.grad if penalty is None else penalty.residual(point.params, point.grad)
-        )
+        slope = jnp.abs(_least_slope(prox, point.params, point.grad))
         level = self.total(jnp.sum(self.data.weight * cache.rows.curvature))
         if self.intercept:  # it has no penalty, and drags each coefficient along by its column
             dragged = jnp.sqrt(self.spread + self.mean**2).at[-1].set(0)
@@ -221,14 +229,14 @@ class LinearObjective(Objective):
         return jnp.where(gain == 0, 0, gain / allowed), tight
 
     def group_loss(self, indices: jax.Array) -> ValueFn:
-        X, y = self._take(indices), sparse.gather(self.data.y, indices)
+        some = self._take(indices)
         held = self.real_rows if self.shards is None else self.shards.count
-        weight = held.astype(self.data.weight.dtype) * sparse.gather(self.data.weight, indices)
-        fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(X, p), y)))
+        weight = held.astype(self.data.weight.dtype) * some.weight
+        fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(some, p), some.y)))
         return lambda params: fitted(params) + trees.vdot(params, self._penalised(params)) / 2
 
     def prepare(self, key: jax.Array, cache: Cache) -> tuple[Cache, Scalar]:
-        (_, _, weight, leverage), notes = self.data, cache.rows
+        (_, _, weight, leverage, _), notes = self.data, cache.rows
         mass = weight * leverage
         level, drift, bent = self.total(
             jnp.stack(
@@ -269,13 +277,13 @@ class LinearObjective(Objective):
         return lanes.when(stale, refresh, cache), spent
 
     def _hessian(self, key: jax.Array, cache: Cache) -> jax.Array:
-        X, _, weight, _ = self.data
+        X, _, weight, *_ = self.data
         scale = weight * cache.rows.curvature
         if self.hessian_rows < self.n:
             rows, weight = (
                 x[0] for x in self._sample(key, 1, self.local(self.hessian_rows), cache)
             )
-            X, scale = self._take(rows), weight * sparse.gather(cache.rows.curvature, rows)
+            X, scale = self._take(rows).X, weight * sparse.gather(cache.rows.curvature, rows)
         X = X.toarray() if isinstance(X, sparse.SparseRows) else X
         if self.intercept:
             X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
@@ -304,26 +312,25 @@ class LinearObjective(Objective):
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
         return rows, trees.divide(weight, size * sparse.gather(chance, rows))
 
-    def _take(self, rows: jax.Array) -> jax.Array | sparse.SparseRows:
-        X = self.data.X
+    def _take(self, rows: jax.Array) -> Rows:
+        X, rest = self.data.X, jax.tree.map(lambda x: sparse.gather(x, rows), self.data[1:])
         if not isinstance(X, sparse.SparseRows):
-            return sparse.gather(X, rows)
+            return Rows(sparse.gather(X, rows), *rest)
         # A draw that overflows this loses its last rows. That can slow a loop but not move the
         # answer: the estimate is still exact at the snapshot.
-        return X.take(rows, len(rows) * self.chunks_per_row // 8 + X.reserve)
+        return Rows(X.take(rows, len(rows) * self.chunks_per_row // 8 + X.reserve), *rest)
 
     def draw(self, key: jax.Array, first: Count, steps: int, cache: Cache) -> Tree:
         return self._sample(key, steps, self.local(self.batch_size), cache)
 
     def minibatch(self, drawn: Tree, cache: Cache) -> Context:
         rows, weight = drawn
-        X, y = self._take(rows), sparse.gather(self.data.y, rows)
-        before = sparse.gather(cache.rows.slope, rows)
+        some, before = self._take(rows), sparse.gather(cache.rows.slope, rows)
 
         def fitted(params: jax.Array) -> jax.Array:
-            z = self._predict(X, params)
+            z = self._predict(some, params)
             tilt = (before * z).reshape(len(rows), -1).sum(axis=1)
-            return jnp.sum(weight * (self.loss(z, y) - tilt))
+            return jnp.sum(weight * (self.loss(z, some.y) - tilt))
 
         def value_fn(params: jax.Array) -> jax.Array:
             """The minibatch loss, less its tangent at the snapshot."""

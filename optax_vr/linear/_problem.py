@@ -1,172 +1,118 @@
-"""Lays a linear problem out for the solver: storage, statistics, batch size and metric."""
+"""A task in the origins and units that suit the solver, on the host, and the way back."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-import scipy.sparse
 from jax.sharding import Mesh
 
-from optax_vr import losses
-from optax_vr._core import checks
-from optax_vr._core.types import TableLike
-from optax_vr._data import padding, rows, sharding, sparse
-from optax_vr._data.objective import choose_batch_size
-from optax_vr.linear import _columns, _inputs
-from optax_vr.linear._objective import LinearObjective, Rows
+from optax_vr._data import sharding
+from optax_vr.linear import _columns
+from optax_vr.linear._baselines import best_constant
+from optax_vr.linear._options import Task
 
-_DENSE_FROM = 1 / 6  # a sparse matrix this full is faster as an array, at four times the memory
-_HESSIAN_ROWS = 16  # per column, for eigenvalues within about a half
-_HESSIAN_WORK = 512  # multiplications in a Hessian per stored entry: the time of a few passes
-_SMALL, _WIDEST_HESSIAN = 128, 1024  # columns
+_WIDE_INTERCEPT = 1e3  # an intercept this far beyond the predictions' spread is kept in float64
+
+
+class Params(NamedTuple):
+    """Predictions are `X @ coef + intercept`. The multinomial loss adds a last axis of classes."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
 
 
 class Problem(NamedTuple):
-    objective: LinearObjective
-    shape: tuple[int, ...]  # of the parameters
-    dtype: np.dtype
-    classes: np.ndarray | None
-    total_weight: float
-    offset: float  # taken out of the targets, and to be added to the intercept
+    """The solver's parameters are one array: a row per column, then one for any intercept."""
+
+    task: Task  # in that frame, with weights that sum to 1
     frame: _columns.Frame
-    X: Any  # this process's rows in that frame, on the host
-    y: np.ndarray
+    statistics: _columns.Statistics
+    rows: int  # in all processes
+    total_weight: float
+    level: np.ndarray  # taken out of targets and offsets, to be added to the intercept
+    baseline: np.ndarray  # the best intercept if all else is zero
+    mesh: Mesh | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.statistics.mean), *self.task.outputs)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.task.X.dtype
+
+    def per_row(self, values: np.ndarray, of_intercept: float) -> np.ndarray:
+        """Of the parameters, from a value for each column."""
+        last = np.full((int(self.task.intercept), *values.shape[1:]), of_intercept)
+        with np.errstate(over="ignore"):
+            return np.concatenate([values, last]).astype(self.dtype)
+
+    def strengths(self, penalty: float, power: int) -> np.ndarray:
+        """A penalty on |coef|^power in the solver's units, and none on the intercept."""
+        scaled, unit = penalty * self.task.factor, self.frame.unit
+        odd = unit != 1
+        with np.errstate(all="ignore"):
+            scaled[odd] = (scaled[odd] ** (1 / power) / unit[odd]) ** power
+        return self.per_row(np.minimum(scaled, np.finfo(self.dtype).max ** 0.5), 0)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.task.bounds is None:
+            return None
+        lower, upper = ((side.T * self.frame.unit).T for side in self.task.bounds)
+        return self.per_row(lower, -np.inf), self.per_row(upper, np.inf)
+
+    def start(self, init: Params | None) -> np.ndarray:
+        params, (shift, unit) = np.zeros(self.shape, self.dtype), self.frame
+        features = len(unit)
+        params[features:] = self.baseline
+        if init is not None:
+            coef, intercept = (np.asarray(x, float) for x in init)
+            if coef.shape != params[:features].shape:
+                raise ValueError(f"init.coef has shape {coef.shape}, not {params[:features].shape}")
+            if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+                raise ValueError(
+                    "init holds a NaN or an infinity; start from a fit that did not fail"
+                )
+            varies = self.statistics.spread[:features] > 0
+            with np.errstate(over="ignore"):
+                params[:features] = (coef.T * unit * varies).T
+                params[features:] = intercept - self.level + shift @ coef
+        return params
+
+    def shown(self, params: np.ndarray) -> Params:
+        """In the user's columns."""
+        shift, unit = self.frame
+        coef = (params[: len(unit)].T / unit).T.astype(params.dtype)
+        if not self.task.intercept:
+            return Params(coef, np.zeros(params.shape[1:], params.dtype)[()])
+        intercept = params[-1].astype(float) + self.level - shift @ coef
+        variation = np.sqrt(self.statistics.spread[:-1] @ params[:-1].astype(float) ** 2)
+        if np.all(np.abs(intercept) <= _WIDE_INTERCEPT * variation + np.abs(params[-1])):
+            intercept = intercept.astype(params.dtype)
+        return Params(coef, intercept)
 
 
-class Strategy(NamedTuple):
-    batch_size: int
-    steps: int
-    hessian_rows: int
+def conditioned(task: Task, l2: Sequence[float | None], mesh: Mesh | None) -> Problem:
+    """`l2` lists the penalties that will be fitted."""
+    total, n = sharding.sum_over_processes([task.weight.sum(), len(task.weight)], mesh)
+    (X, y, weight, offset, *_), on_targets = task, task.loss in ("squared", "huber")
+    weight, level = weight / total, np.zeros(())
+    # This keeps the size of the targets and the offsets out of the rounding.
+    if offset is not None and on_targets:
+        y, offset = y - offset, None
+    elif offset is not None and task.intercept:
+        level = -sharding.sum_over_processes(weight @ offset, mesh)
+        offset = offset + level
+    centred = task._replace(y=y, weight=weight, offset=offset)
+    baseline = best_constant(centred, mesh) if task.intercept else 0.0
+    if on_targets:
+        y, level, baseline = y - baseline, np.asarray(baseline), 0.0
 
-
-def strategy(n: int, width: int, entries: float, loss: str, smooth: bool) -> Strategy:
-    """Chooses the metric and the inner loop from what each costs.
-
-    Args:
-      n: rows, rounded up.
-      width: columns, the intercept included.
-      entries: stored entries per row.
-      loss: its name.
-      smooth: False with an L1 penalty, whose proximal step needs a diagonal metric.
-    """
-    sampled = min(n, _HESSIAN_ROWS * width)
-    affordable = _HESSIAN_WORK * (4 if loss == "squared" else 1)  # there, one Hessian serves all
-    cheap = width <= _SMALL or sampled * width**2 <= affordable * n * entries
-    if smooth and cheap and width <= _WIDEST_HESSIAN:
-        # Inner steps improve on the sampled Hessian only if they see several times its rows.
-        stepping = loss == "multinomial" or n >= 32 * sampled
-        return Strategy(min(n, 4 * width), 16, sampled) if stepping else Strategy(1, 1, sampled)
-    # A step touches every column, so its rows should have about as many entries.
-    usual, wide = max(32, math.isqrt(n) // 2), int(2 * width / (3 * max(entries, 1)))
-    batch_size = min(max(usual, wide), max(1, n // 4))
-    return Strategy(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)), 0)
-
-
-def _best_constant(
-    y: np.ndarray, weight: np.ndarray, loss: str, classes: int, mesh: Mesh | None
-) -> np.ndarray | float:
-    """The intercept of a model that has nothing else; for the Huber loss, a guess at it."""
-    if loss == "multinomial":
-        logs = np.log(sharding.sum_over_processes(np.bincount(y, weight, classes), mesh))
-        return logs - logs.mean()
-    if loss == "huber":
-        median = np.quantile(y, 0.5, weights=weight, method="inverted_cdf")
-        return float(sharding.sum_over_processes(median * weight.sum(), mesh))
-    total = lambda x: float(sharding.sum_over_processes(np.sum(weight * x), mesh))
-    if loss == "logistic":
-        return math.log(total(y > 0) / total(y < 0))
-    return math.log(total(y) or 1) if loss == "poisson" else total(y)
-
-
-def _padded(data: Rows, room: int, thin: bool) -> tuple[Rows, int]:
-    """On the device, with rows of no weight up to `room`; and the chunks for each sampled row."""
-    X: Any = data.X
-    chunks_per_row = 0
-    if not scipy.sparse.issparse(X):
-        X = padding.padded(X, room)
-    elif thin:
-        cut, mass = sparse.chunking(X), data.weight * data.leverage
-        sampled = float((mass * cut.counts).sum()) / max(float(mass.sum()), 1e-30)
-        chunks_per_row = math.ceil(8 * padding.rounded(1.25 * sampled, up=False))
-        # Chunks to a row differ less from fold to fold than their number does.
-        chunks = math.ceil(room * padding.rounded(cut.counts.mean(), 8))
-        longest = int(padding.rounded(cut.counts.max(), 1))
-        X = sparse.stored(X, cut, sparse.Room(room, chunks, longest, longest))
-    else:
-        full = rows.aligned((room, X.shape[1]), X.dtype)
-        X.toarray(out=full[: X.shape[0]])
-        full[X.shape[0] :] = 0
-        X = full
-    rest = jax.tree.map(lambda x: padding.padded(x, room), data[1:])
-    return jax.tree.map(rows.to_device, Rows(X, *rest)), chunks_per_row
-
-
-def lay_out(
-    X: Any,
-    y: TableLike,
-    loss: str,
-    sample_weight: TableLike,
-    intercept: bool,
-    l2: Sequence[float | None],
-    smooth: bool,
-    mesh: Mesh | None,
-) -> Problem:
-    """`X` has been through `_inputs.features`. `l2` lists the penalties that will be fitted."""
-    checks.option("loss", loss, losses.BY_NAME)
-    weight = _inputs.weights(sample_weight, X.shape[0])
-    kept = weight > 0
-    y, classes = _inputs.targets(y, loss, kept, X.dtype, mesh)
-    if not kept.all():
-        if not np.isfinite(X.data if scipy.sparse.issparse(X) else X).all():
-            _inputs.check_finite(X)  # while rows still have the caller's numbers
-        X, weight = X[kept], weight[kept]
-    total, n = sharding.sum_over_processes([weight.sum(), len(weight)], mesh)
-    weight, n = weight / total, int(n)
-    count = 0 if classes is None else len(classes)
-    baseline = _best_constant(y, weight, loss, count, mesh) if intercept else 0.0
-    offset = 0.0
-    if loss in ("squared", "huber"):  # this keeps the targets' size out of the rounding
-        y, offset, baseline = y - baseline, float(baseline), 0.0
-    y, weight = y if classes is not None else y.astype(X.dtype), weight.astype(X.dtype)
-    weakest = min(1 / total if penalty is None else penalty for penalty in l2)
-    X, frame, moments = _columns.conditioned(X, weight, intercept, weakest, mesh)
-    ridge = weakest / frame.unit / frame.unit
-    mean, spread, leverage = _columns.statistics(X, moments, intercept, ridge)
-    place = (lambda x: x) if mesh else rows.to_device
-
-    shape = (len(mean), count) if loss == "multinomial" else (len(mean),)
-    entries = X.nnz / X.shape[0] if scipy.sparse.issparse(X) else X.shape[1]
-    entries = padding.rounded(entries, up=False) if scipy.sparse.issparse(X) else entries
-    room = n if mesh else padding.room_for(n)
-    chosen = strategy(room, shape[0], entries, loss, smooth)
-    data, shards, chunks_per_row = Rows(X, y, weight, leverage), None, 0
-    if mesh is None:
-        data, chunks_per_row = _padded(data, room, entries < _DENSE_FROM * X.shape[1])
-    else:
-        data, shards, _ = sharding.distribute(data, mesh)
-        real = np.arange(len(data.weight) // mesh.size) < shards.counts[:, None]
-        data = data._replace(weight=data.weight * real.ravel().astype(X.dtype))
-        chosen = chosen._replace(batch_size=choose_batch_size(chosen.batch_size, n, mesh.size))
-    objective = LinearObjective(
-        loss=losses.BY_NAME[loss],
-        data=data,
-        n=room,
-        batch_size=chosen.batch_size,
-        sampling="replacement",
-        shards=shards,
-        chunk_size=None,
-        real_rows=np.asarray(n, np.int32),
-        ridge=np.zeros(0),  # each fit sets its own
-        intercept=intercept,
-        baseline=np.asarray(baseline, X.dtype),
-        mean=place(mean),
-        spread=place(spread),
-        shift=place(np.append(frame.shift, [0] * intercept).astype(X.dtype)),
-        unit=place(np.append(frame.unit, [1] * intercept).astype(X.dtype)),
-        steps=chosen.steps,
-        hessian_rows=chosen.hessian_rows,
-        chunks_per_row=chunks_per_row,
-    )
-    return Problem(objective, shape, X.dtype, classes, float(total), offset, frame, X, y)
+    cast = lambda x: x.astype(X.dtype, copy=False)
+    y, weight = y if task.classes is not None else cast(y), cast(weight)
+    weakest = task.factor * min(1 / total if penalty is None else penalty for penalty in l2)
+    X, frame, statistics = _columns.conditioned(X, weight, task.intercept, weakest, mesh)
+    task = task._replace(X=X, y=y, weight=weight, offset=None if offset is None else cast(offset))
+    baseline = np.asarray(baseline, X.dtype)
+    return Problem(task, frame, statistics, int(n), float(total), level, baseline, mesh)

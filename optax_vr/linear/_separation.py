@@ -1,29 +1,34 @@
 """Finds out whether an unpenalised fit has no minimum because the data is separable."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse.linalg
 from jax.sharding import Mesh
 
 from optax_vr._data import sharding
+from optax_vr.linear._inputs import LOG_LINK
+from optax_vr.linear._options import Task
 
 _SATURATED = 8.0  # a margin beyond which a row has stopped pulling
 _SLACK = 1e-6
 
 
-def separation(
-    X: Any, y: np.ndarray, loss: str, params: np.ndarray, mesh: Mesh | None
-) -> str | None:
+def separation(task: Task, params: np.ndarray, free: np.ndarray, mesh: Mesh | None) -> str | None:
     """Says "wholly" or "in part" if a direction raises some rows' margins and lowers none.
 
     A fit runs off along such a direction. So the candidate is the fit itself, or else the part of
-    it that leaves alone the margins that have stayed small.
+    it that leaves alone the margins that have stayed small. `free` marks the columns that have no
+    penalty, and of those, a column counts unless it is heading for a bound.
     """
-    if loss in ("squared", "huber"):
+    X, y, loss, counts = task.X, task.y, task.loss, task.loss in LOG_LINK
+    if task.bounds is not None:
+        ahead = np.where(params[: len(free)] > 0, task.bounds[1], task.bounds[0])
+        free = free & np.isinf(ahead).reshape(len(free), -1).all(axis=1)
+    if loss in ("squared", "huber", "gamma") or not free.any():
         return None
+    if not free.all():
+        X, params = X[:, free], np.concatenate([params[: len(free)][free], params[len(free) :]])
     d, shape, each = X.shape[1], params.shape, np.arange(len(y))
-    sign = -np.ones(len(y)) if loss == "poisson" else y
+    sign = -np.ones(len(y)) if counts else y
 
     def margins(w: np.ndarray) -> np.ndarray:
         w = w.reshape(shape)
@@ -39,7 +44,7 @@ def separation(
 
     def shows(direction: np.ndarray) -> bool:
         m = margins(direction)
-        harm = np.where(y > 0, abs(m), -m) if loss == "poisson" else -m
+        harm = np.where(y > 0, abs(m), -m) if counts else -m
         gain, loss_ = np.max(sharding.from_all_processes([m.max(), harm.max()], mesh), axis=0)
         return bool(gain > 0.5 and loss_ <= _SLACK * gain)
 
@@ -47,10 +52,10 @@ def separation(
     if shows(w):
         return "wholly"
     small = margins(w) < _SATURATED
-    small |= y > 0 if loss == "poisson" else False
+    small |= y > 0 if counts else False
     if loss == "squared_hinge" or not sharding.sum_over_processes((~small).sum(), mesh):
         return None
-    squares = X.multiply(X) if scipy.sparse.issparse(X) else X * X
+    squares = scipy.sparse.csr_array(X).power(2) if scipy.sparse.issparse(X) else X * X
     scale = np.append(np.asarray(squares.sum(axis=0), float).ravel(), len(y))[: shape[0]]
     scale = np.repeat(sharding.sum_over_processes(scale, mesh), w.size // shape[0])
     operator = lambda apply: scipy.sparse.linalg.LinearOperator((w.size,) * 2, apply, dtype=float)
