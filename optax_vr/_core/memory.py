@@ -1,10 +1,14 @@
-"""How much memory a function needs, read from its jaxpr."""
+"""How much memory a function needs, and host memory that a device can take over."""
 
+import contextlib
+import ctypes
 import math
 from collections.abc import Callable
 
 import jax
 import jax.extend.core
+import numpy as np
+from numpy.typing import DTypeLike
 
 from optax_vr._core.types import Tree
 
@@ -23,3 +27,16 @@ def bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
 def intermediate_bytes(function: Callable[..., Tree], *args: Tree) -> int:
     """The size of all values made on the way: a bound, as the compiler fuses many."""
     return bytes_made(jax.make_jaxpr(function)(*args).jaxpr)
+
+
+def release() -> None:
+    """Has glibc hand back what has been freed: after compiling, some hundreds of megabytes."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # any other C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

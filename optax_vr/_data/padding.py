@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from optax_vr._data import rows
+from optax_vr._core import memory
 
 _SIZES_PER_DOUBLING = 4  # so padding adds 9% on average, and 19% at most
 
 
-def rounded(size: float, per_doubling: int = _SIZES_PER_DOUBLING, *, up: bool = True) -> float:
+def rounded(size: float, per_doubling: float = _SIZES_PER_DOUBLING, *, up: bool = True) -> float:
     """The next or the nearest power of a root of two."""
     steps = per_doubling * math.log2(size) if size > 0 else -math.inf
     return 2 ** (float(np.ceil(steps) if up else np.round(steps)) / per_doubling)
@@ -23,6 +23,6 @@ def padded(array: np.ndarray, count: int) -> np.ndarray:
     """With rows of zeros up to `count`."""
     if len(array) == count:
         return array
-    longer = rows.aligned((count, *array.shape[1:]), array.dtype)
+    longer = memory.aligned((count, *array.shape[1:]), array.dtype)
     longer[: len(array)], longer[len(array) :] = array, 0
     return longer

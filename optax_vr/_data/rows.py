@@ -1,14 +1,13 @@
 """A pytree of arrays, seen as rows."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
 
+from optax_vr._core import memory
 from optax_vr._core.types import Array, Count, Sparse, TableLike, Tree
 from optax_vr._data import sparse
 
@@ -83,20 +82,13 @@ def look_standardised(data: Tree) -> bool:
     return True
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def to_device(array: Tree) -> jax.Array:
     if not isinstance(array, np.ndarray):
         return array
     movable = array.flags.c_contiguous and array.ctypes.data % 64 == 0
     if array.nbytes > 2**22 and not movable and jax.default_backend() == "cpu":
         # NumPy asks for huge pages, so its copy is several times faster than JAX's own.
-        copy = aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+        copy = memory.aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
         copy[...] = array
         array = copy
     return jax.device_put(array)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_vr._core import memory
 from optax_vr._core.types import Tree
 from optax_vr._data import rows
 
@@ -86,7 +87,7 @@ class Batches:
     def chunks(self, size: int) -> Iterator[Tree]:
         """The batches cut anew to `size` rows, so that one compiled program serves them."""
         empty = lambda: jax.tree.map(
-            lambda x: rows.aligned((size, *x.shape[1:]), x.dtype), self.sample
+            lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), self.sample
         )
         chunk, filled, seen = empty(), 0, 0
         for batch in self._read():
@@ -115,7 +116,7 @@ class Selection:
     def __init__(self, like: Tree, n: int, size: int, rng: np.random.Generator) -> None:
         bounds = np.arange(size + 1) * n // size
         self._indices, self._seen = rng.integers(bounds[:-1], bounds[1:]), 0
-        self.arrays = jax.tree.map(lambda x: rows.aligned((size, *x.shape[1:]), x.dtype), like)
+        self.arrays = jax.tree.map(lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), like)
 
     def read(self, chunk: Tree) -> None:
         """Chunks after the first reading of the data change nothing."""
@@ -127,7 +128,7 @@ class Selection:
 
 def take(arrays: Tree, indices: np.ndarray) -> Tree:
     def pick(x: np.ndarray) -> np.ndarray:
-        out = rows.aligned((*indices.shape, *x.shape[1:]), x.dtype)
+        out = memory.aligned((*indices.shape, *x.shape[1:]), x.dtype)
         return (
             np.take(x, indices, axis=0, out=out, mode="clip")
             if x.flags.c_contiguous

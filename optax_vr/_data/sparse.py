@@ -1,6 +1,7 @@
 """Sparse rows that compiled code can multiply and sample."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,21 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core.types import Sparse
+from optax_vr._core import memory
+from optax_vr._core.types import Array, Sparse
 
 _WIDTHS = (4, 8, 16, 32)
 _CHUNK_COST = 3  # what one more chunk costs, in entries
 _TILE_ENTRIES = 2**21  # bounds the temporaries of a product with many columns
+_CACHED_ENTRIES = 2**15  # on a CPU, tiles of a long sum and of a copy are kept this small
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _DEVIATIONS = 4  # above their mean, that the chunks of nearly all minibatches stay within
 _WASTE = 3  # a reserve this many times as large is worth compiling a second, smaller step
 
 
-def gather(array: jax.Array, indices: jax.Array) -> jax.Array:
-    return array.at[indices].get(mode="promise_in_bounds")
+def gather(array: Array, indices: Array) -> jax.Array:
+    return jnp.asarray(array).at[indices].get(**_IN_RANGE)
 
 
 def _scatter(total: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
-    return total.at[indices].add(values, mode="promise_in_bounds")
+    return total.at[indices].add(values, **_IN_RANGE)
 
 
 def _static(**options: Any) -> Any:
@@ -47,6 +51,7 @@ class SparseRows:
     reserve: int = _static()  # the chunks that any minibatch fits in
     longest: int = _static()  # the most chunks in one row
     usual: int = _static(default=0)  # far fewer chunks that nearly all minibatches fit in, or 0
+    roomy: bool = _static(default=False)  # much of it may be spare chunks
 
     ndim = 2
     __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
@@ -55,12 +60,17 @@ class SparseRows:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def _tiled(self, add: Callable[..., jax.Array], total: jax.Array) -> jax.Array:
-        """Folds `add(total, columns, values, owners)` over tiles of the chunks."""
+    def _tiled(
+        self, add: Callable[..., jax.Array], total: jax.Array, entries: int, lean: bool = False
+    ) -> jax.Array:
+        """Folds `add(total, columns, values, owners)` over tiles of about so many entries.
+
+        If `lean`, it skips the spare chunks at the end, and has no reverse derivative.
+        """
         chunks, width = self.columns.shape
         owners = jnp.arange(chunks, dtype=jnp.uint32) if self.owners is None else self.owners
         arrays = (self.columns, self.values, owners)
-        tile = max(1, _TILE_ENTRIES // (width * int(np.prod(total.shape[1:]))))
+        tile = max(1, entries // (width * int(np.prod(total.shape[1:]))))
         if chunks <= tile:
             return add(total, *arrays)
 
@@ -70,7 +80,8 @@ class SparseRows:
             new = first + jnp.arange(tile) >= i * tile
             return add(total, columns, jnp.where(new[:, None], values, 0), owners)
 
-        return jax.lax.fori_loop(0, -(-chunks // tile), one, total)
+        used = self.starts[-1].astype(jnp.int32) if lean and self.starts is not None else chunks
+        return jax.lax.fori_loop(0, -(-used // tile), one, total)
 
     def __matmul__(self, weights: jax.Array) -> jax.Array:
         weights = jnp.asarray(weights)
@@ -90,7 +101,8 @@ class SparseRows:
         if self.owners is None and weights.ndim == 1:
             return sums(self.columns, self.values)
         total = jnp.zeros((self.shape[0], *weights.shape[1:]), jnp.result_type(self.dtype, weights))
-        return self._tiled(lambda total, c, v, owners: _scatter(total, owners, sums(c, v)), total)
+        add = lambda total, c, v, owners: _scatter(total, owners, sums(c, v))
+        return self._tiled(add, total, _TILE_ENTRIES)
 
     def __rmatmul__(self, weights: jax.Array) -> jax.Array:
         weights = jnp.asarray(weights)
@@ -98,7 +110,10 @@ class SparseRows:
             raise ValueError(f"cannot multiply {weights.shape} by rows of shape {self.shape}")
         if jnp.result_type(self.dtype, weights) == jnp.bool_:
             return weights.astype(jnp.int32) @ self > 0
-        by_row = weights.T.astype(jnp.result_type(self.dtype, weights))
+        return self.transposed_times(weights.T, lean=False).T
+
+    def transposed_times(self, weights: jax.Array, lean: bool = True) -> jax.Array:
+        by_row = weights.astype(jnp.result_type(self.dtype, weights))
 
         def add(
             total: jax.Array, columns: jax.Array, values: jax.Array, owners: jax.Array
@@ -106,14 +121,39 @@ class SparseRows:
             values = values if weights.ndim == 1 else values[..., None]
             return _scatter(total, columns, gather(by_row, owners)[:, None] * values)
 
-        return self._tiled(add, jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)).T
+        total = jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)
+        small = jax.default_backend() == "cpu" and self.values.size > 4 * _CACHED_ENTRIES
+        return self._tiled(add, total, _CACHED_ENTRIES if small else _TILE_ENTRIES, lean)
+
+    def times(self, weights: jax.Array) -> jax.Array:
+        """`self @ weights`. A CPU takes half the time over it, but it has no reverse derivative."""
+        width = self.columns.shape[1]
+        if weights.ndim > 1 or not 0 < width <= _WIDTHS[-1] or jax.default_backend() != "cpu":
+            return self @ weights
+
+        def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
+            terms = (gather(weights, columns[:, k]) * values[:, k] for k in range(width))
+            return functools.reduce(jnp.add, terms)
+
+        total = jnp.zeros(self.shape[0], weights.dtype)
+        # A scatter, needed or not, keeps XLA from repeating the sums in each kernel that uses them.
+        add = lambda total, c, v, owners: _scatter(total, owners, sums(c, v))
+        entries = _TILE_ENTRIES // 8 if self.roomy else self.values.size
+        return self._tiled(add, total, entries, lean=True)
 
     def toarray(self) -> jax.Array:
         owners = jnp.arange(self.shape[0], dtype=jnp.uint32) if self.owners is None else self.owners
         places = (jnp.broadcast_to(owners[:, None], self.columns.shape), self.columns)
-        return (
-            jnp.zeros(self.shape, self.dtype).at[places].add(self.values, mode="promise_in_bounds")
-        )
+        return jnp.zeros(self.shape, self.dtype).at[places].add(self.values, **_IN_RANGE)
+
+    def columns_at(self, places: jax.Array) -> jax.Array:
+        """Those columns, as an array."""
+        count = len(places)
+        slots = jnp.full(self.shape[1], count, jnp.int32)
+        slots = slots.at[places].set(jnp.arange(count, dtype=jnp.int32))
+        shape = (self.shape[0], count + 1)  # the last takes all others
+        moved = dataclasses.replace(self, columns=gather(slots, self.columns), shape=shape)
+        return moved.toarray()[:, :count]
 
     def overflows(self, rows: jax.Array) -> jax.Array:
         """Whether those rows have more than the usual chunks."""
@@ -165,6 +205,7 @@ class Room(NamedTuple):
     chunks: int
     reserve: int
     longest: int
+    roomy: bool = False
 
 
 class Chunking(NamedTuple):
@@ -173,8 +214,11 @@ class Chunking(NamedTuple):
     even: bool
 
 
-def chunking(matrix: Sparse) -> Chunking:
+def chunking(matrix: Sparse, width: int | None = None) -> Chunking:
+    """In chunks of that width, or of the one that costs least."""
     lengths, n = np.diff(matrix.indptr), matrix.shape[0]
+    if width is not None:
+        return Chunking(width, -(-lengths // width), False)
     frequency = np.bincount(lengths, minlength=2)
     cost = lambda width: frequency @ -(-np.arange(len(frequency)) // width) * (width + _CHUNK_COST)
     width, longest = min(_WIDTHS, key=cost), len(frequency) - 1
@@ -193,27 +237,46 @@ def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
     return dataclasses.replace(rows, usual=usual) if most >= _WASTE * usual else rows
 
 
+def _windows(entries: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
+    """Fills each row of `out` from one of `firsts` on. Past the end, the last entry repeats."""
+    width, window = out.shape[1], np.dtype((np.void, out.strides[0]))
+    if inside := np.searchsorted(firsts, len(entries) - width, "right"):
+        windows = np.ndarray(len(entries) - width + 1, window, entries, strides=entries.strides)
+        out[:inside].view(window)[:, 0] = windows[firsts[:inside]]
+    out[inside:] = entries.take(firsts[inside:, None] + np.arange(width), mode="clip")
+
+
+def _chunks(matrix: Any, cut: Chunking, starts: np.ndarray, room: int) -> list[np.ndarray]:
+    """The columns and values. Padding is zeros at the columns that follow in the matrix.
+
+    At a single column, its additions would queue up.
+    """
+    (width, counts, _), used, indptr = cut, int(starts[-1]), matrix.indptr
+    columns, values = (memory.aligned((room, width), x) for x in (np.int32, matrix.dtype))
+    firsts = np.repeat(indptr[:-1] - width * starts[:-1], counts) + width * np.arange(used)
+    filled = np.minimum(np.repeat(indptr[1:], counts) - firsts, width)
+    sources = [
+        np.ascontiguousarray(x[: matrix.nnz], to.dtype)
+        for x, to in ((matrix.indices, columns), (matrix.data, values))
+    ]
+    tile, real = max(1, _CACHED_ENTRIES // width), used if matrix.nnz else 0
+    for part in (slice(i, min(i + tile, real)) for i in range(0, real, tile)):
+        _windows(sources[0], firsts[part], columns[part])
+        _windows(sources[1], firsts[part], values[part])
+        short = np.flatnonzero(filled[part] < width) + part.start
+        values[short] = np.where(np.arange(width) < filled[short, None], values[short], 0)
+    columns[real:], values[real:] = np.arange(width) % matrix.shape[1], 0
+    return [columns, values]
+
+
 def stored(matrix: Any, cut: Chunking, room: Room) -> SparseRows:
-    (width, counts, even), lengths, (n, d) = cut, np.diff(matrix.indptr), matrix.shape
+    (_, counts, even), (n, d) = cut, matrix.shape
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-    columns, values = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-    if room.chunks * width > matrix.nnz:
-        filled = np.zeros(room.chunks, np.int32)
-        filled[: starts[-1]] = width
-        filled[starts[1:][counts > 0] - 1] = (lengths - (counts - 1) * width)[counts > 0]
-        mask = (np.arange(width, dtype=np.int32) < filled[:, None]).ravel()
-        # Padding points at all columns and rows in turn: additions to one address would queue up.
-        padded = (
-            np.resize(np.arange(d, dtype=np.int32), mask.size),
-            np.zeros(mask.size, values.dtype),
-        )
-        padded[0][mask], padded[1][mask] = columns, values
-        columns, values = padded
-    columns = columns.astype(np.int32, copy=False).view(np.uint32)
-    arrays = [columns.reshape(-1, width), values.reshape(-1, width), None, None]
+    arrays = [*_chunks(matrix, cut, starts, room.chunks), None, None]
     if not even:
-        each = np.arange(n, dtype=np.uint32)
+        each = np.arange(n, dtype=np.int32)
         arrays[2] = np.append(np.repeat(each, counts), np.resize(each, room.chunks - starts[-1]))
         arrays[3] = np.pad(starts.astype(np.uint32), (0, room.rows - n), "edge")
     columns, values, owners, starts = jax.device_put(arrays)
-    return SparseRows(columns, values, owners, starts, (room.rows, d), room.reserve, room.longest)
+    sizes = ((room.rows, d), room.reserve, room.longest)
+    return SparseRows(columns, values, owners, starts, *sizes, roomy=room.roomy)

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._compiling.programs import Function, Program
 from optax_vr._contract.method import method_state
-from optax_vr._core import checks, random, trees
+from optax_vr._core import checks, memory, random, trees
 from optax_vr._core.types import Count, Key, Path, Scalar, Tree
 from optax_vr._data import rows
 from optax_vr._data.objective import Objective
@@ -30,6 +30,8 @@ from optax_vr._stopping.rule import Answer, answer_on_host, usual_probes
 from optax_vr._storage.checkpoints import Checkpoints
 from optax_vr._storage.names import saved_run
 from optax_vr._storage.resume import restored
+
+_MANY = 2**19  # parameters whose state is not to be in memory together with the compiler's
 
 
 def _held_specs(job: Job) -> Tree:
@@ -91,6 +93,9 @@ def _prepare(program: Program, job: Job, *first: Tree) -> None:
     if job.default_tol and not job.objective.bounds_gain:
         for probe, args in usual_probes(job, pause.asked):
             program.prepare(_OnDevices(probe), None, *args)
+    if trees.size(carry.params) > _MANY:
+        program.wait()
+        memory.release()
 
 
 def run(

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
+from optax_vr._core import memory
 from optax_vr._core.types import Matrix, Sparse
-from optax_vr._data import rows, sharding
+from optax_vr._data import sharding
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have
@@ -58,7 +59,7 @@ def _centred(
     first = sharding.from_all_processes(part[0], mesh)[0]
     shift[chosen] = first + mean(part - first)
     if not is_sparse:
-        return np.subtract(X, shift, out=rows.aligned(X.shape, X.dtype)), shift
+        return np.subtract(X, shift, out=memory.aligned(X.shape, X.dtype)), shift
     places = np.tile(np.flatnonzero(chosen), len(part)), np.arange(0, part.size + 1, part.shape[1])
     return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
 

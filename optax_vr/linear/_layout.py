@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from optax_vr._core import memory
 from optax_vr._data import padding, rows, sharding, sparse
 from optax_vr._data.objective import choose_batch_size
 from optax_vr.linear._objective import LinearObjective, Rows
@@ -62,7 +63,7 @@ def _padded(data: Rows, room: int, thin: bool) -> tuple[Rows, int]:
         longest = int(padding.rounded(cut.counts.max(), 1))
         X = sparse.stored(X, cut, sparse.Room(room, chunks, longest, longest))
     else:
-        full = rows.aligned((room, X.shape[1]), X.dtype)
+        full = memory.aligned((room, X.shape[1]), X.dtype)
         X.toarray(out=full[: X.shape[0]])
         full[X.shape[0] :] = 0
         X = full
