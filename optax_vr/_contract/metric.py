@@ -10,17 +10,28 @@ from optax_vr._core import lanes, trees
 from optax_vr._core.types import Flag, Tree
 
 
+def _solved(root: jax.Array, columns: jax.Array) -> jax.Array:
+    """An inverse would wake LAPACK's threads, which then spin on the cores that XLA needs."""
+    if root.ndim == 3:
+        return jax.vmap(_solved, (0, 1), 1)(root, columns[:, :, None])[:, :, 0]
+    solve = functools.partial(jax.lax.linalg.triangular_solve, root.T, left_side=True, lower=True)
+    return solve(solve(columns), transpose_a=True)
+
+
 class Metric(NamedTuple):
     """A preconditioner P, close to the inverse Hessian up to a factor.
 
     It sees a vector as a matrix with one row for each of its own, and treats the columns alike.
-    It is `matrix`, or else T diag(`diagonal`) T^T, where T takes `centre . v` from the last row:
-    that is diagonal scaling of a linear model with centred features and the intercept last.
+    It is the inverse of R^T R for the triangular `root`, of which each column may have its own.
+    Or else it is T diag(`diagonal`) T^T, where T takes `centre . v` from the last row: that is
+    diagonal scaling of a linear model with centred features and the intercept last. With both, the
+    inverse stands in for the diagonal at the rows `places`.
     """
 
     diagonal: Tree = None
     centre: Tree = None
-    matrix: Tree = None
+    root: Tree = None
+    places: Tree = None
     renewed: Flag = False  # the curvature has changed so much that older secant pairs mislead
     less: Tree = None  # L, if P is diag(`diagonal`) - L^T L
     basis: Tree = None  # B, if P is B B^T
@@ -35,12 +46,17 @@ class Metric(NamedTuple):
             )
         if self.less is not None:
             return self.scale(grad) - times(times(self.less, grad), self.less)
-        if self.matrix is not None:
-            columns = grad.reshape(len(self.matrix), -1)
-            return times(self.matrix, columns).ravel()
+        if self.diagonal is None:
+            return _solved(self.root, grad.reshape(self.root.shape[-1], -1)).ravel()
         if self.centre is not None:
             grad = grad - jnp.outer(self.centre, grad[-(grad.size // self.centre.size) :]).ravel()
-        return self.uncentre(self.scale(grad))
+        move = self.scale(grad)
+        if self.root is not None:
+            rows = lambda vector: vector.reshape(len(self.diagonal), -1)
+            move = (
+                rows(move).at[self.places].set(_solved(self.root, rows(grad)[self.places])).ravel()
+            )
+        return self.uncentre(move)
 
     def scale(self, vector: jax.Array) -> jax.Array:
         return (self.diagonal[:, None] * vector.reshape(len(self.diagonal), -1)).ravel()

@@ -221,7 +221,7 @@ class Auto(Method[AutoState]):
 
     def _route(self, state: AutoState, context: Context) -> routes.Minibatches:
         prox = self._prox(state, context.penalty)
-        return routes.choose(state, context, self.preconditioner, prox, self.inner_steps is None)
+        return routes.choose(state, context, self.preconditioner, prox, self.inner_steps)
 
     def _prox(self, state: AutoState, penalty: Proximal | None) -> Proximal | None:
         prox = proximal_for(self.projection, penalty)

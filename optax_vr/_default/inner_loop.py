@@ -12,6 +12,7 @@ from optax_vr._core import lanes, random, trees
 from optax_vr._default import constants, curvature, momentum, secants
 from optax_vr._default.momentum import Descent, Momentum, Pulled
 from optax_vr._default.state import AutoState, flat, free
+from optax_vr._proximal import newton
 from optax_vr._proximal.operators import Proximal
 
 Change = Callable[[jax.Array], jax.Array]  # of a minibatch gradient, along a displacement
@@ -48,27 +49,39 @@ def with_top_curvature(
 
 
 def with_secant_curvature(
-    state: AutoState, metric: Metric, change: Change
+    state: AutoState, metric: Metric, change: Change | None
 ) -> tuple[AutoState, jax.Array]:
     """For a single step: L-BFGS's usual scale. With it come the evaluations spent.
 
-    Without a pair it is the curvature along the gradient before any survey, and 1 after.
+    Without a pair it is the curvature along the gradient before any survey, given `change`, else 1.
     """
     (s, y), grad = secants.newest(state.pairs), flat(state.full_grad)
     bend, size = trees.vdot(s, y), trees.norm(grad)
 
     def along_gradient(_: jax.Array) -> jax.Array:
+        assert change is not None
         unit = trees.divide(grad, size)
         # A minibatch may show none, so the step is not to predict far more than the whole loss.
         least = constants.LEAST_CURVATURE * size * trees.divide(size, state.record.magnitude, 1.0)
         return jnp.fmax(trees.vdot(unit, change(unit)), least)
 
-    measuring = state.pace.plain & ~(bend > 0)
+    measuring = change is not None and state.pace.plain & ~(bend > 0)
     usual = metric.norm(y * trees.divide(1, jnp.sqrt(jnp.abs(bend)))) ** 2
     smoothness = lanes.when(measuring, along_gradient, jnp.where(bend > 0, usual, 1))
     scales = state.scales._replace(smoothness=smoothness, floor=jnp.zeros_like(smoothness))
     state = state._replace(scales=scales, stretch=jnp.ones_like(smoothness))
-    return state, measuring.astype(jnp.int32)
+    return state, jnp.int32(measuring)
+
+
+def proximal_step(
+    state: AutoState, prox: Proximal, model: newton.Factors
+) -> tuple[jax.Array, AutoState]:
+    """A loop of one step, to the minimum of the quadratic model with a constraint or penalty."""
+    size = trees.divide(1, state.scales.smoothness, 1.0)
+    model = secants.folded(state.pairs, newton.Factors.with_pair, model.scaled(size))
+    snapshot, grad = flat(state.snapshot), flat(state.full_grad)
+    away = newton.minimiser(prox, model.scaled(state.trust), snapshot, grad)
+    return away, state._replace(loop=state.loop._replace(step_size=state.trust * size))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_vr._contract.defaults import Lengths
 from optax_vr._contract.method import Context
 from optax_vr._contract.metric import Metric
 from optax_vr._contract.sample import Sample
 from optax_vr._core import lanes, trees
 from optax_vr._core.types import Count, Flag, Tree
-from optax_vr._default import constants, inner_loop, momentum, preconditioners, secants
+from optax_vr._default import constants, inner_loop, momentum, preconditioners
 from optax_vr._default.state import AutoState, flat, site, slope
 from optax_vr._default.surveys import low_rank, matrix, pace
 from optax_vr._default.surveys.low_rank import LowRank
@@ -93,7 +94,9 @@ class Minibatches:
         scales = state.scales._replace(floor=jnp.where(surveyed, 0, floor))
         state = state._replace(scales=self.preconditioner.renew(scales, accepted, self.prox))
         metric = self.metric(state)
-        if metric.matrix is not None:  # the driver's inverse Hessian leaves nothing to measure
+        if (
+            metric.diagonal is None and metric.root is not None
+        ):  # the driver's Hessian leaves nothing to measure
             scales = state.scales._replace(smoothness=jnp.ones_like(floor))
             return Measured(state._replace(scales=scales), length, 0)
         change, spent = self.changes(state)
@@ -113,6 +116,23 @@ class Minibatches:
     def lengthen(self, opened: Surveyed, away: jax.Array) -> tuple[jax.Array, AutoState]:
         """Has the last word on a loop's first move."""
         return away, opened.state
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenSteps(Minibatches):
+    """The driver's metric is so near the inverse Hessian that every loop is one step."""
+
+    def measure(self, state: AutoState, surveyed: Flag, length: jax.Array) -> Measured:
+        metric = self.metric(state)
+        if metric.diagonal is None and metric.root.ndim == 2:  # its scale is right
+            return super().measure(state, surveyed, length)
+        return Measured(inner_loop.with_secant_curvature(state, metric, None)[0], length, 0)
+
+    def first_step(self, state: AutoState, steps: inner_loop.Steps) -> tuple[jax.Array, AutoState]:
+        if self.prox is None:  # the gradient has not changed yet, so there is nothing to solve for
+            plain = Metric(jnp.ones(1, state.trust.dtype))
+            return super().first_step(state, dataclasses.replace(steps, metric=plain))
+        return inner_loop.proximal_step(state, self.prox, newton.of_root(self.metric(state).root))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -259,11 +279,7 @@ class ProximalSteps(SingleSteps):
         return y
 
     def first_step(self, state: AutoState, steps: inner_loop.Steps) -> tuple[jax.Array, AutoState]:
-        size = trees.divide(1, state.scales.smoothness, 1.0)
-        model = newton.factors(_matrix(state).basis).scaled(size)
-        model = secants.folded(state.pairs, newton.Factors.with_pair, model).scaled(state.trust)
-        away = newton.minimiser(self.prox, model, flat(state.snapshot), flat(state.full_grad))
-        return away, state._replace(loop=state.loop._replace(step_size=state.trust * size))
+        return inner_loop.proximal_step(state, self.prox, newton.factors(_matrix(state).basis))
 
     def _search(self, state: AutoState, away: jax.Array) -> tuple[jax.Array, jax.Array]:
         if not self.sample.whole:
@@ -277,8 +293,11 @@ def choose(
     context: Context,
     preconditioner: preconditioners.Given,
     prox: Proximal | None,
-    own_length: bool,
+    inner_steps: Lengths,
 ) -> Minibatches:
+    own_length = inner_steps is None
+    if context.metric is not None and context.metric.root is not None and inner_steps == 1:
+        return GivenSteps(context, preconditioner, prox)
     full, sample = isinstance(state.surveyed, Matrix), context.sample
     if sample is not None and prox is not None:
         return ProximalSteps(context, preconditioners.Given(), prox, sample, own_length)

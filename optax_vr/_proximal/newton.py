@@ -52,6 +52,12 @@ def factors(basis: jax.Array) -> Factors:
     return Factors(basis, _solve(basis, jnp.eye(len(basis), dtype=basis.dtype)))
 
 
+def of_root(root: jax.Array) -> Factors:
+    """For an upper triangular one."""
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    return Factors(jax.lax.linalg.triangular_solve(root, identity, left_side=True), root)
+
+
 def _safe_steps(prox: Proximal, root: jax.Array) -> jax.Array:
     """Below the inverse of the largest curvature, as the envelope needs."""
     steps = prox.tied(trees.divide(1, jnp.sum(root * root, axis=0)))

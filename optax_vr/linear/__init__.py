@@ -8,7 +8,7 @@ from typing import Any
 from optax_vr._core import checks
 from optax_vr.linear._fit import fit, path
 from optax_vr.linear._problem import Params
-from optax_vr.linear._runs import FitResult
+from optax_vr.linear._fitting.paths import FitResult
 
 __all__ = ["FitResult", "Params", "fit", "path"]
 

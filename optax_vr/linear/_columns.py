@@ -34,18 +34,31 @@ def _with_entries(X: Any, entries: np.ndarray) -> Sparse:
     return type(X)((entries, X.indices, X.indptr), X.shape)
 
 
-def _squares(X: Any) -> Sparse:
-    return _with_entries(X, X.data * X.data)
-
-
-def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Mesh | None) -> np.ndarray:
-    """Each column's mean square, and its mean if there is an intercept to take it."""
-    is_sparse, mean = scipy.sparse.issparse(X), np.zeros(X.shape[1], X.dtype)
+def _squares(X: Any) -> Sparse | None:
+    """Of a sparse matrix. One of indicators is its own."""
+    if not scipy.sparse.issparse(X):
+        return None
     with np.errstate(all="ignore"):
-        second = weight @ _squares(X) if is_sparse else np.einsum("ij,ij,i->j", X, X, weight)
-        if intercept:
-            mean = weight @ X if is_sparse else np.einsum("ij,i->j", X, weight)
-    return sharding.sum_over_processes(np.stack([second, mean]), mesh)
+        return X if (X.data == 1).all() else _with_entries(X, X.data * X.data)
+
+
+class _Moments(NamedTuple):
+    second: np.ndarray  # each column's mean square
+    mean: np.ndarray  # if there is an intercept to take it, else 0
+    squares: Sparse | None
+
+
+def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Mesh | None) -> _Moments:
+    """Without BLAS, whose threads would then spin on the cores that the solver needs."""
+    squares, mean = _squares(X), np.zeros(X.shape[1], X.dtype)
+    with np.errstate(all="ignore"):
+        second = np.einsum("ij,ij,i->j", X, X, weight) if squares is None else weight @ squares
+        if intercept and squares is None:
+            mean = np.einsum("ij,i->j", X, weight)
+        elif intercept:
+            mean = second if squares is X else weight @ X
+    second, mean = sharding.sum_over_processes(np.stack([second, mean]), mesh)
+    return _Moments(second, mean, squares)
 
 
 def _centred(
@@ -89,7 +102,7 @@ def conditioned(
         X = X.copy()
         X.sum_duplicates()
     shift = np.zeros(d)
-    second, mean = moments = _moments(X, weight, intercept, mesh)
+    second, mean, _ = moments = _moments(X, weight, intercept, mesh)
     if not np.isfinite(second).all():
         _inputs.check_finite(X)
         if X.dtype == np.float64:
@@ -105,7 +118,7 @@ def conditioned(
     if far.any():
         X, shift = _centred(X, far, weight, mesh)
         moments = _moments(X, weight, intercept, mesh)
-    unit = _units(X, moments[0], l2, mesh)
+    unit = _units(X, moments.second, l2, mesh)
     if (unit != 1).any():
         factor = (1 / unit).astype(X.dtype)
         X = _with_entries(X, X.data * factor[X.indices]) if is_sparse else X * factor
@@ -113,13 +126,21 @@ def conditioned(
     return X, Frame(shift.astype(float), unit), _statistics(X, moments, intercept, l2 / unit / unit)
 
 
-def _statistics(X: Any, moments: np.ndarray, intercept: bool, ridge: np.ndarray) -> Statistics:
-    second, mean = moments
+def _leverage(X: Any, squares: Sparse | None, second: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + 4 * ridge, np.inf)
     inverse = inverse.astype(X.dtype)
-    is_sparse = scipy.sparse.issparse(X)
-    leverage = _squares(X) @ inverse if is_sparse else np.einsum("ij,ij,j->i", X, X, inverse)
-    spread = np.maximum(second - mean**2, 0)
+    return np.einsum("ij,ij,j->i", X, X, inverse) if squares is None else squares @ inverse
+
+
+def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -> Statistics:
+    second, mean, squares = moments
+    spread, leverage = np.maximum(second - mean**2, 0), _leverage(X, squares, second, ridge)
     if intercept:
         mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
     return Statistics(*(x.astype(X.dtype) for x in (mean, spread, leverage)))
+
+
+def of_some(X: Any, mean: np.ndarray, spread: np.ndarray, ridge: np.ndarray) -> Statistics:
+    """For some columns of a matrix, whose own statistics are known."""
+    leverage = _leverage(X, _squares(X), (spread + mean**2)[: len(ridge)], ridge)
+    return Statistics(mean, spread, leverage + (len(mean) > len(ridge)))

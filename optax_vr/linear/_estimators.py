@@ -18,7 +18,7 @@ from optax_vr._job.result import Status
 from optax_vr.linear._fit import fit
 from optax_vr.linear._inputs import weights
 from optax_vr.linear._problem import Params
-from optax_vr.linear._runs import FitResult
+from optax_vr.linear._fitting.paths import FitResult
 
 RandomState = int | np.random.RandomState | None
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}

@@ -1,12 +1,13 @@
 """The public functions that fit linear models."""
 
-import numpy as np
 from jax.sharding import Mesh
 
+from optax_vr._core import checks
 from optax_vr._core.types import Key, TableLike
+from optax_vr.linear._fitting.paths import FitResult, Path
+from optax_vr.linear._fitting.runs import Budget
 from optax_vr.linear._options import Bounds, ClassWeight, Options
 from optax_vr.linear._problem import Params
-from optax_vr.linear._runs import Budget, FitResult, fits
 
 
 def fit(
@@ -33,8 +34,9 @@ def fit(
     """Minimises mean(loss(X @ coef + intercept, y)) + l2 / 2 * |coef|^2 + l1 * |coef|_1.
 
     It runs `auto_svrg` with what a linear model allows: one gradient a step, rows sampled by their
-    curvature, and a subsampled Hessian or a diagonal as the metric. float32 input is computed in
-    float32 and all else in float64, whatever JAX's setting is. It cannot be called under `jit`.
+    curvature, a subsampled Hessian or a diagonal as the metric, and working sets for L1. float32
+    input is computed in float32 and all else in float64, whatever JAX's setting is. It cannot be
+    called under `jit`.
 
     Args:
       X: an array, a pandas or Polars frame, an Arrow table, or a SciPy or JAX sparse matrix. Its
@@ -73,7 +75,10 @@ def fit(
     weights = (sample_weight, class_weight)
     options = Options(loss, power, fit_intercept, *weights, offset, penalty_factor, bounds)
     budget = Budget(tol, max_outer, key, progress)
-    return next(fits(X, y, [(l2, l1)], options, budget, init, mesh))
+    for name, penalty in (("l2", 0.0 if l2 is None else l2), ("l1", l1)):
+        checks.non_negative(name, penalty)
+    along = Path(X, y, options, budget, l2, l1, mesh=mesh)
+    return next(along.fits(along.penalties, init))
 
 
 def path(
@@ -83,6 +88,7 @@ def path(
     loss: str = "logistic",
     l2: TableLike = None,
     l1: TableLike = 0.0,
+    count: int = 20,
     fit_intercept: bool = True,
     sample_weight: TableLike = None,
     class_weight: ClassWeight = None,
@@ -97,10 +103,11 @@ def path(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> list[FitResult]:
-    """`fit` along a list of penalties, in one compilation, each fit starting from the last.
+    """`fit` along a list of penalties, each fit starting from the last.
 
-    `l2` and `l1` are each a list or one number. Put the strongest penalty first. The other
-    arguments are those of `fit`.
+    `l2` and `l1` are each one number, a list with the strongest penalty first, or "auto" for
+    `count` penalties chosen from the data. Two lists are taken in pairs. Each result has its own
+    as `l2` and `l1`. The other arguments are those of `fit`.
 
     Examples:
       >>> X, y = np.array([[1.0, 0.0], [0.0, 1.0]]), np.array([3.0, 1.0])
@@ -108,11 +115,8 @@ def path(
       >>> print([result.params.coef.round(6).tolist() for result in fits])
       [[1.0, 0.0], [2.5, 0.5]]
     """
-    lengths = {np.shape(penalty) for penalty in (l2, l1)} - {()}
-    if len(lengths) > 1 or any(len(shape) > 1 or shape == (0,) for shape in lengths):
-        raise ValueError("l2 and l1 must each be a number or a list, and lists of equal length")
-    penalties = list(zip(*np.broadcast_arrays(np.atleast_1d(l2), np.atleast_1d(l1))))
     weights = (sample_weight, class_weight)
     options = Options(loss, power, fit_intercept, *weights, offset, penalty_factor, bounds)
     budget = Budget(tol, max_outer, key, progress)
-    return list(fits(X, y, penalties, options, budget, init, mesh))
+    along = Path(X, y, options, budget, l2, l1, count, mesh)
+    return list(along.fits(along.penalties, init))

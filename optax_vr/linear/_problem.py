@@ -31,7 +31,9 @@ class Problem(NamedTuple):
     total_weight: float
     level: np.ndarray  # taken out of targets and offsets, to be added to the intercept
     baseline: np.ndarray  # the best intercept if all else is zero
+    weakest: np.ndarray  # L2 penalty of each column, in the solver's units
     mesh: Mesh | None
+    subset: bool = False  # whether it is some columns of another problem
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,6 +63,26 @@ class Problem(NamedTuple):
             return None
         lower, upper = ((side.T * self.frame.unit).T for side in self.task.bounds)
         return self.per_row(lower, -np.inf), self.per_row(upper, np.inf)
+
+    def of_columns(self, columns: np.ndarray) -> "Problem":
+        task, (mean, spread, _) = self.task, self.statistics
+        bounds = None if task.bounds is None else task.bounds[:, columns]
+        X = task.X.take(columns, axis=1) if isinstance(task.X, np.ndarray) else task.X[:, columns]
+        rows, weakest = np.r_[columns, len(task.factor) : len(mean)], self.weakest[columns]
+        return self._replace(
+            task=task._replace(X=X, factor=task.factor[columns], bounds=bounds),
+            frame=_columns.Frame(*(x[columns] for x in self.frame)),
+            statistics=_columns.of_some(X, mean[rows], spread[rows], weakest),
+            weakest=weakest,
+            subset=True,
+        )
+
+    def reweighted(self, copies: np.ndarray) -> "Problem":
+        """The columns keep their statistics, which bear on the way and not on the answer."""
+        weight = self.task.weight * copies
+        task = self.task._replace(weight=(weight / weight.sum()).astype(self.dtype))
+        baseline = best_constant(task, None) if task.intercept else 0.0
+        return self._replace(task=task, baseline=np.asarray(baseline, self.dtype))
 
     def start(self, init: Params | None) -> np.ndarray:
         params, (shift, unit) = np.zeros(self.shape, self.dtype), self.frame
@@ -114,5 +136,5 @@ def conditioned(task: Task, l2: Sequence[float | None], mesh: Mesh | None) -> Pr
     weakest = task.factor * min(1 / total if penalty is None else penalty for penalty in l2)
     X, frame, statistics = _columns.conditioned(X, weight, task.intercept, weakest, mesh)
     task = task._replace(X=X, y=y, weight=weight, offset=None if offset is None else cast(offset))
-    baseline = np.asarray(baseline, X.dtype)
-    return Problem(task, frame, statistics, int(n), float(total), level, baseline, mesh)
+    baseline, weakest = np.asarray(baseline, X.dtype), weakest / frame.unit / frame.unit
+    return Problem(task, frame, statistics, int(n), float(total), level, baseline, weakest, mesh)

@@ -81,7 +81,9 @@ def test_sparse_data_gets_no_dense_copy():
         [scipy.sparse.eye(5000) * 1e9, 1.7e9 + rng.random((5000, 1))]
     ).tocsr()
     tracemalloc.start()
-    stored, frame, _ = _columns.conditioned(wide, np.full(5000, 1 / 5000), True, 0.0, None)
+    stored, frame, _ = _columns.conditioned(
+        wide, np.full(5000, 1 / 5000), True, np.zeros(5001), None
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert stored.nnz <= wide.nnz and peak < 20 * 8 * wide.nnz

@@ -7,7 +7,7 @@ from problems import compilations
 
 import optax_vr as vr
 from optax_vr._data import padding
-from optax_vr.linear import _problem
+from optax_vr.linear._model import strategies
 
 N, DIM = 1200, 40
 rng = np.random.default_rng(0)
@@ -40,8 +40,8 @@ def test_two_percent_fewer_rows_compile_nothing(form):
 @pytest.mark.parametrize(("form", "l1"), [("dense", 0), ("even", 1e-3), ("uneven", 1e-3)])
 def test_padding_changes_no_step(form, l1, monkeypatch):
     fit = lambda: vr.linear.fit(FORMS[form], LABELS, l1=l1, l2=0, max_outer=3)
-    chosen = _problem.strategy(N, DIM + 1, 4, "logistic", not l1)
-    monkeypatch.setattr(_problem, "strategy", lambda *_: chosen)
+    chosen = strategies.Strategy(32, 16) if l1 else strategies.Strategy(1, 1, 16 * DIM)
+    monkeypatch.setattr(strategies, "proximal" if l1 else "smooth", lambda *_, **__: chosen)
     monkeypatch.setattr(padding, "room_for", lambda n: n)
     bare = fit()
     monkeypatch.setattr(padding, "room_for", lambda n: n + 300)

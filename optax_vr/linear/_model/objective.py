@@ -1,7 +1,6 @@
-"""What a linear model adds to the solver: one gradient a step, sampling by curvature, a metric."""
+"""What a linear model adds to the solver: one gradient a step, and a bound on what is left."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,24 +10,15 @@ import numpy as np
 from optax_vr import losses
 from optax_vr._contract.method import Context, Point
 from optax_vr._contract.metric import Metric
-from optax_vr._core import lanes, random, trees
+from optax_vr._core import lanes, trees
 from optax_vr._core.types import Array, Count, Scalar, Tree
 from optax_vr._data import sparse
 from optax_vr._data.objective import Objective, ValueFn
 from optax_vr._proximal.operators import Proximal
 from optax_vr._stopping.tolerances import tolerances
+from optax_vr.linear._model.rows import Rows, per_row, stratified
 
-_FLAT_SHARE = 0.1  # of the sampling that ignores curvature, which may change within a loop
 _LOOSEST_BOUND = 1e8
-_STALE = 0.2  # the relative change in the rows' curvatures that calls for a new Hessian
-
-
-class Rows(NamedTuple):
-    X: jax.Array | sparse.SparseRows
-    y: Tree
-    weight: Tree  # sums to 1 over all rows
-    leverage: Array  # the row's squared norm, with every column scaled to a mean square of 1
-    offset: Array | None
 
 
 class Notes(NamedTuple):
@@ -39,6 +29,7 @@ class Notes(NamedTuple):
     factored: jax.Array  # the curvature when the Hessian was last sampled
     cumulative: jax.Array  # of the chances of being sampled, up to a factor
     chance: jax.Array
+    leverage: jax.Array | None = None  # with columns scaled by their own curvature, if followed
 
 
 class Cache(NamedTuple):
@@ -46,10 +37,12 @@ class Cache(NamedTuple):
     metric: Metric
     snapshot: jax.Array
     null: jax.Array  # the loss at the baseline
+    moved: jax.Array  # since the last loop opened; if not, that loop was undone
 
 
-def _per_row(numbers: Array, like: jax.Array) -> Array:
-    return numbers if like.ndim == 1 else numbers[:, None]
+def class_bends(slope: jax.Array) -> jax.Array:
+    """p (1 - p), from the slope of a logistic or multinomial loss."""
+    return jnp.abs(slope) * jnp.maximum(1 - jnp.abs(slope), 0)
 
 
 def _least_slope(prox: Proximal | None, params: jax.Array, grad: jax.Array) -> jax.Array:
@@ -58,15 +51,6 @@ def _least_slope(prox: Proximal | None, params: jax.Array, grad: jax.Array) -> j
         return grad
     flat = prox.flat(params).slope(params.ravel(), grad.ravel(), jnp.ones_like(grad.ravel()))
     return flat.reshape(grad.shape)
-
-
-def _inverse(hessian: jax.Array) -> jax.Array:
-    """By Cholesky; a safe multiple of the identity if rounding defeats that."""
-    root = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
-    identity = jnp.eye(len(root), dtype=root.dtype)
-    half = jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-    inverse = jnp.matmul(half.T, half, precision="highest")
-    return jnp.where(jnp.isfinite(root[-1, -1]), inverse, identity / jnp.trace(hessian))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +64,12 @@ class LinearObjective(Objective):
     ridge: Array  # the L2 penalty on each row of the parameters
     intercept: bool
     baseline: Array  # the best intercept if all else is zero
+    bounded_start: Tree  # the parameters nearest to that, if bounds rule zeros out; else None
     mean: jax.Array  # of each column, and 0 for the intercept
     spread: jax.Array  # each column's mean square, about its mean if there is an intercept
     shift: jax.Array  # the user's column is `unit` times the stored one, plus this
     unit: jax.Array
     steps: int
-    hessian_rows: int  # 0 for a diagonal metric
     chunks_per_row: int  # of a sampled sparse row, in eighths, with room to spare
 
     @property
@@ -108,31 +92,34 @@ class LinearObjective(Objective):
 
     def _predict_all(self, params: jax.Array) -> jax.Array:
         """The intercept alone might overflow the loss of a row of padding."""
-        z = self._predict(self.data, params)
-        return jnp.where(_per_row(self.data.weight > 0, z), z, 0)
+        z = self._predict(self.data, params, quickly=True)
+        return jnp.where(per_row(self.data.weight > 0, z), z, 0)
 
-    def _predict(self, rows: Rows, params: jax.Array) -> jax.Array:
-        z = rows.X @ params[:-1] + params[-1:] if self.intercept else rows.X @ params
+    def _predict(self, rows: Rows, params: jax.Array, quickly: bool = False) -> jax.Array:
+        """`quickly` gives up the reverse derivative."""
+        X, coef = rows.X, params[:-1] if self.intercept else params
+        z = X.times(coef) if quickly and isinstance(X, sparse.SparseRows) else X @ coef
+        z = z + params[-1:] if self.intercept else z
         return z if rows.offset is None else z + rows.offset
 
     def _penalised(self, params: jax.Array) -> jax.Array:
-        return params * _per_row(self.ridge, params)
+        return params * per_row(self.ridge, params)
 
-    def _gradient(
-        self, X: jax.Array | sparse.SparseRows, slope: jax.Array, params: jax.Array
-    ) -> jax.Array:
-        grad = (slope.T @ X).T
+    def _summed(self, X: jax.Array | sparse.SparseRows, by_row: jax.Array) -> jax.Array:
+        """For each parameter, its column times a number for each row."""
+        sums = X.transposed_times(by_row) if isinstance(X, sparse.SparseRows) else (by_row.T @ X).T
         if self.intercept:
-            grad = jnp.concatenate([grad, slope.sum(axis=0, keepdims=True)])
-        return self.total(grad) + self._penalised(params)
+            sums = jnp.concatenate([sums, by_row.sum(axis=0, keepdims=True)])
+        return self.total(sums)
 
     def _slope(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jax.grad(lambda z: self.loss(z, y).sum())(z)
 
-    def _curvature(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        if self.loss is losses.multinomial:  # the mean of the nonzero eigenvalues
-            p = jax.nn.softmax(z)
-            return (p * (1 - p)).sum(axis=1) / (z.shape[1] - 1)
+    def _curvature(self, z: jax.Array, y: jax.Array, slope: jax.Array) -> jax.Array:
+        if self.loss in (losses.logistic, losses.multinomial):  # the slope spares an exponential
+            bends = class_bends(slope)
+            # Of classes, it is the mean of the nonzero eigenvalues.
+            return bends if z.ndim == 1 else bends.sum(axis=1) / (z.shape[1] - 1)
         curvature = jax.jvp(lambda z: self._slope(z, y), (z,), (jnp.ones_like(z),))[1]
         if self.loss is losses.huber:  # a far row has none, but bends within its residual
             curvature = jnp.maximum(curvature, 0.1 / jnp.maximum(jnp.abs(z - y), 1))
@@ -144,48 +131,53 @@ class LinearObjective(Objective):
     def new_cache(self, params: jax.Array) -> Cache:
         zeros, n = lambda *shape: jnp.zeros(shape, params.dtype), len(self.data.y)
         notes = Notes(zeros(n, *params.shape[1:]), zeros(n), zeros(n), zeros(n), zeros(n))
-        if self.hessian_rows:
-            metric = Metric(matrix=zeros(len(params), len(params)), renewed=jnp.array(False))
-        else:
-            metric = Metric(zeros(len(params)), self.mean if self.intercept else None)
-        return Cache(notes, metric, params, self._mean_loss(self._baseline(params)))
+        metric = Metric(zeros(len(params)), self.mean if self.intercept else None)
+        null = self._mean_loss(self._baseline(params))
+        return Cache(notes, metric, params, null, jnp.array(True))
 
     def cache_partition(self, by_row: Tree, shared: Tree) -> Tree:
-        return Cache(by_row, shared, shared, shared)
+        return Cache(by_row, shared, shared, shared, shared)
 
     def evaluate(self, params: jax.Array, cache: Cache) -> tuple[jax.Array, Tree, Cache]:
         X, y, weight, *_ = self.data
         z = self._predict_all(params)
         slope = self._slope(z, y)
-        grad = self._gradient(X, slope * _per_row(weight, slope), params)
-        notes = cache.rows._replace(slope=slope, curvature=self._curvature(z, y))
-        return self._value(z, params), grad, cache._replace(rows=notes, snapshot=params)
+        grad = self._summed(X, slope * per_row(weight, slope)) + self._penalised(params)
+        notes = cache.rows._replace(slope=slope, curvature=self._curvature(z, y, slope))
+        cache = cache._replace(rows=notes, snapshot=params, moved=jnp.array(True))
+        return self._value(z, params), grad, cache
 
     def _baseline(self, params: jax.Array) -> jax.Array:
         z = jnp.broadcast_to(self.baseline, (len(self.data.y), *params.shape[1:]))
         return z if self.data.offset is None else z + self.data.offset
 
     def _mean_loss(self, z: jax.Array) -> jax.Array:
-        return self.total(jnp.sum(self.data.weight * self.loss(z, self.data.y)))
+        weight = self.data.weight
+        return self.total(jnp.sum(jnp.where(weight > 0, weight * self.loss(z, self.data.y), 0)))
 
     def _value(self, z: jax.Array, params: jax.Array) -> jax.Array:
         return self._mean_loss(z) + trees.vdot(params, self._penalised(params)) / 2
 
     def _mean_square(self, slope: jax.Array) -> jax.Array:
-        return self.total(jnp.sum(_per_row(self.data.weight, slope) * slope**2))
+        return self.total(jnp.sum(per_row(self.data.weight, slope) * slope**2))
 
     def first_point(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A warm start is dropped if it is worse than a cold one."""
         cold = jnp.zeros_like(params)
         cold = cold.at[-1].set(self.baseline) if self.intercept else cold
         null = self._mean_loss(self._baseline(params))
+        if self.bounded_start is not None:
+            cold = self.bounded_start
+            null = self._value(self._predict_all(cold), cold)
 
         def better(params: jax.Array) -> jax.Array:
             value = self._value(self._predict_all(params), params)
             return jnp.where(value <= null, params, cold)
 
         warm = jnp.any(params != cold)
-        return lanes.when(warm, better, params), warm.astype(params.dtype)
+        return lanes.when(warm, better, params), warm.astype(params.dtype) + (
+            self.bounded_start is not None
+        )
 
     def gradient_scale(self, params: jax.Array) -> tuple[jax.Array, float]:
         """About the size of a minibatch gradient where a fit starts by default."""
@@ -195,8 +187,8 @@ class LinearObjective(Objective):
     def reported_norm(self, point: Point, prox: Proximal | None, norm: jax.Array) -> jax.Array:
         grad = point.grad
         if self.intercept:
-            grad += _per_row(self.shift / self.unit, grad) * grad[-1:]
-        grad = _per_row(self.unit, grad) * _least_slope(prox, point.params, grad)
+            grad += per_row(self.shift / self.unit, grad) * grad[-1:]
+        grad = per_row(self.unit, grad) * _least_slope(prox, point.params, grad)
         largest = jnp.abs(grad).max()  # its square may overflow
         return largest * trees.norm(trees.divide(grad, largest))
 
@@ -212,10 +204,10 @@ class LinearObjective(Objective):
         level = self.total(jnp.sum(self.data.weight * cache.rows.curvature))
         if self.intercept:  # it has no penalty, and drags each coefficient along by its column
             dragged = jnp.sqrt(self.spread + self.mean**2).at[-1].set(0)
-            slope += _per_row(dragged, slope) * slope[-1:]
+            slope += per_row(dragged, slope) * slope[-1:]
         bend = jnp.asarray(self.ridge)
         bend = bend.at[-1].set(level) if self.intercept else bend
-        gain = jnp.sum(jnp.where(slope > 0, slope * (slope / _per_row(bend, slope)), 0)) / 2
+        gain = jnp.sum(jnp.where(slope > 0, slope * (slope / per_row(bend, slope)), 0)) / 2
         classes = max(1, point.params[0].size - 1)
         dispersion = trees.divide(self._mean_square(cache.rows.slope), classes * level)
         explained = jnp.maximum(cache.null - point.value, 0)
@@ -235,93 +227,21 @@ class LinearObjective(Objective):
         fitted = self.summed(lambda p: jnp.mean(weight * self.loss(self._predict(some, p), some.y)))
         return lambda params: fitted(params) + trees.vdot(params, self._penalised(params)) / 2
 
-    def prepare(self, key: jax.Array, cache: Cache) -> tuple[Cache, Scalar]:
-        (_, _, weight, leverage, _), notes = self.data, cache.rows
-        mass = weight * leverage
-        level, drift, bent = self.total(
-            jnp.stack(
-                trees.dots(
-                    (weight, notes.curvature),
-                    (mass, jnp.abs(notes.curvature - notes.factored)),
-                    (mass, notes.curvature),
-                )
-            )
-        )
-        eps = jnp.finfo(level.dtype).eps
-        level = jnp.where(level > 0, level, eps)
-
-        def with_chances(cache: Cache) -> Cache:
-            chance = mass * (notes.curvature / level + _FLAT_SHARE)
-            return cache._replace(rows=notes._replace(chance=chance, cumulative=jnp.cumsum(chance)))
-
-        if self.steps > 1:
-            cache = with_chances(cache)
-        ridge = self.ridge
-        if not self.hessian_rows:
-            diagonal = trees.divide(1, level * self.spread + ridge)
-            return cache._replace(metric=cache.metric._replace(diagonal=diagonal)), 0.0
-
-        def refresh(cache: Cache) -> Cache:
-            hessian = self._hessian(key, cache if self.steps > 1 else with_chances(cache))
-            typical = level * (self.spread + self.mean**2)
-            # A column that the sample missed gets its typical curvature. The others get a trace of
-            # it, which keeps the factorisation clear of rounding where columns are collinear.
-            extra = ridge + jnp.where(jnp.diag(hessian) > 0, eps ** (2 / 3), 1) * typical
-            inverse = _inverse(hessian + jnp.diag(jnp.where(extra > 0, extra, 1)))
-            factored = cache.rows._replace(factored=notes.curvature)
-            return cache._replace(rows=factored, metric=cache.metric._replace(matrix=inverse))
-
-        stale = drift >= _STALE * bent
-        spent = jnp.where(stale, jnp.minimum(self.passes(self.hessian_rows, level.dtype), 1), 0)
-        cache = cache._replace(metric=cache.metric._replace(renewed=stale))
-        return lanes.when(stale, refresh, cache), spent
-
-    def _hessian(self, key: jax.Array, cache: Cache) -> jax.Array:
-        X, _, weight, *_ = self.data
-        scale = weight * cache.rows.curvature
-        if self.hessian_rows < self.n:
-            rows, weight = (
-                x[0] for x in self._sample(key, 1, self.local(self.hessian_rows), cache)
-            )
-            X, scale = self._take(rows).X, weight * sparse.gather(cache.rows.curvature, rows)
-        X = X.toarray() if isinstance(X, sparse.SparseRows) else X
-        if self.intercept:
-            X = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)
-        X = jnp.sqrt(scale)[:, None] * X
-        return self.total(jnp.matmul(X.T, X, precision="highest"))
-
     def _sample(
-        self, key: jax.Array, steps: int, size: int, cache: Cache
+        self, key: jax.Array, steps: int, size: int, notes: Notes
     ) -> tuple[jax.Array, jax.Array]:
-        """Rows by their chances, and the weights that make each step's sum unbiased.
-
-        The draws are stratified, one to each equal slice of the total chance, and dealt out so that
-        every step spans all rows and successive steps take slices far apart.
-        """
-        _, _, _, cumulative, chance = cache.rows
-        stride = next(
-            s for s in range(int(0.618 * steps) + 1, 2 * steps + 1) if math.gcd(s, steps) == 1
-        )
-        turn = (stride * jnp.arange(steps, dtype=jnp.uint32) + (key[0] >> 8)) % steps
-        slices = turn[:, None] + steps * jnp.arange(size, dtype=jnp.uint32)[None]
-        places = slices.astype(chance.dtype) + random.uniform(self.own(key), slices).astype(
-            chance.dtype
-        )
-        rows = jnp.searchsorted(cumulative, places * (cumulative[-1] / (steps * size)))
+        """Rows by their chances, and the weights that make each step's sum unbiased."""
+        cumulative, chance = notes.cumulative, notes.chance
+        rows = stratified(key, self.own(key), steps, size, cumulative)
         rows = jnp.minimum(rows, self._real_rows - 1).astype(jnp.uint32)
         weight = sparse.gather(self.data.weight, rows) * cumulative[-1]
         return rows, trees.divide(weight, size * sparse.gather(chance, rows))
 
     def _take(self, rows: jax.Array) -> Rows:
-        X, rest = self.data.X, jax.tree.map(lambda x: sparse.gather(x, rows), self.data[1:])
-        if not isinstance(X, sparse.SparseRows):
-            return Rows(sparse.gather(X, rows), *rest)
-        # A draw that overflows this loses its last rows. That can slow a loop but not move the
-        # answer: the estimate is still exact at the snapshot.
-        return Rows(X.take(rows, len(rows) * self.chunks_per_row // 8 + X.reserve), *rest)
+        return self.data.take(rows, self.chunks_per_row)
 
     def draw(self, key: jax.Array, first: Count, steps: int, cache: Cache) -> Tree:
-        return self._sample(key, steps, self.local(self.batch_size), cache)
+        return self._sample(key, steps, self.local(self.batch_size), cache.rows)
 
     def minibatch(self, drawn: Tree, cache: Cache) -> Context:
         rows, weight = drawn

@@ -1,0 +1,1 @@
+"""Runs the shared solver on a linear problem: once, on working sets, and along penalties."""

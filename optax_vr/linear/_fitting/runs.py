@@ -1,0 +1,116 @@
+"""The default method on a linear problem, with one pair of penalties."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from optax_vr._contract.transformation import transformation
+from optax_vr._core.types import Key, Scalar, Tree
+from optax_vr._default import momentum, preconditioners
+from optax_vr._default.auto import Auto
+from optax_vr._job.result import History, Result, Status
+from optax_vr._proximal.constraints import Box
+from optax_vr._proximal.penalties import L1
+from optax_vr._solver import arguments
+from optax_vr._solver.single_run import run
+from optax_vr.linear._model import layout, strategies
+from optax_vr.linear._model.metrics import Preconditioned
+from optax_vr.linear._problem import Problem
+
+_SECANT_ENTRIES = 2**21  # bounds the memory of the secant pairs of a very wide model
+_DIAGONAL_LOOPS = 60  # after which a costly Hessian has become worth its while
+
+
+class Penalties(NamedTuple):
+    l2: float
+    l1: float
+
+
+class Budget(NamedTuple):
+    tol: Scalar | None
+    max_outer: int
+    key: Key | None = None
+    progress: bool = False
+
+
+def joined(runs: Sequence[Result], max_outer: int) -> Result:
+    """Runs as one, where each started at the answer of the one before."""
+    table, loops, spent = np.full((max_outer + 1, len(History._fields)), np.nan), 0, 0.0
+    for i, one in enumerate(runs):
+        own = np.stack(one.history._replace(passes=one.history.passes + spent), axis=1)
+        first, last = int(i > 0 and one.outer_loops > 0), int(one.outer_loops)
+        table[loops + first : loops + last + 1] = own[first : last + 1]
+        loops, spent = loops + last, spent + float(one.passes)
+    history = History(*table.astype(runs[-1].history.loss.dtype).T)
+    totals: dict[str, Tree] = {"outer_loops": np.int32(loops), "passes": history.passes[loops]}
+    return dataclasses.replace(runs[-1], history=history, **totals)
+
+
+@dataclasses.dataclass(eq=False)
+class Runner:
+    """Keeps the problem on the device from one run to the next."""
+
+    problem: Problem
+    has_l1: bool  # for any of the penalties to come
+    source: "Runner | None" = None  # whose rows are the same but for their weights
+    full: bool = False  # whether it has turned out to need a Hessian
+    _objectives: dict[bool, Preconditioned] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
+        """The result is on the host, and its parameters are the solver's."""
+        left, held = budget.max_outer - _DIAGONAL_LOOPS, self.source or self
+        if self._smooth:
+            possible = len(params) <= strategies.WIDEST_HESSIAN
+        else:
+            possible = strategies.can_be_whole(params.shape)
+            held.full |= possible and params.size <= strategies.CHEAP_PROXIMAL
+        if not possible or left <= 0 or self._objective(held.full).hessian_rows:
+            return self._run(penalties, params, budget)
+        runs = [self._run(penalties, params, budget._replace(max_outer=_DIAGONAL_LOOPS))]
+        if runs[0].status == Status.MAX_OUTER:
+            held.full = True
+            runs.append(self._run(penalties, runs[0].params, budget._replace(max_outer=left)))
+        return joined(runs, budget.max_outer)
+
+    @property
+    def _smooth(self) -> bool:
+        return not self.has_l1 and self.problem.task.bounds is None
+
+    def _objective(self, full: bool) -> Preconditioned:
+        if full not in self._objectives:
+            choose = strategies.smooth if self._smooth else strategies.proximal
+            with jax.enable_x64(self.problem.dtype == np.float64):
+                self._objectives[full] = (
+                    layout.lay_out(self.problem, functools.partial(choose, full=full))
+                    if self.source is None
+                    else layout.reweighted(self.source._objective(full), self.problem)
+                )
+        return self._objectives[full]
+
+    def _method(self, objective: Preconditioned, params: np.ndarray) -> Auto:
+        memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
+        # With a Hessian there is nothing for momentum to gain, unless it leaves something out.
+        rough = not objective.hessian_rows or objective.head is not None or params.ndim > 1
+        acceleration = momentum.nesterov if rough else momentum.no_momentum
+        box = self.problem.bounds and Box(*self.problem.bounds)
+        parts = (preconditioners.Given(), acceleration, None)
+        return Auto(objective.steps, memory, *parts, projection=box or None)
+
+    def _run(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
+        problem = self.problem
+        weights = problem.strengths(penalties.l1, 1).reshape(-1, *[1] * (params.ndim - 1))
+        with jax.enable_x64(problem.dtype == np.float64):
+            objective = self._objective((self.source or self).full)
+            objective = dataclasses.replace(objective, ridge=problem.strengths(penalties.l2, 2))
+            method = transformation(self._method(objective, params))
+            penalty = L1(weights) if self.has_l1 else None
+            job = arguments.make_job(objective, params, method, budget.max_outer, penalty=penalty)
+            result = run(job, params, budget.key, budget.tol, progress=budget.progress)
+        names = ("loss", "grad_norm", "outer_loops", "tol")
+        numbers: dict[str, Tree] = {name: np.asarray(getattr(result, name))[()] for name in names}
+        params = np.array(result.params)
+        return dataclasses.replace(result, params=params, state=None, _carry=None, **numbers)
