@@ -16,7 +16,7 @@ rng = np.random.default_rng(0)
 X = (rng.normal(size=(N, DIM)) + 1) * (rng.random((N, DIM)) < 0.12)
 OFFSET, WEIGHT = rng.normal(size=N) / 2 + 3, rng.integers(0, 4, N).astype(float)
 Z = X @ rng.normal(size=DIM) / 2
-LABELS, VALUES = (Z + OFFSET - 3.5 > rng.logistic(size=N)).astype(int), Z + rng.normal(size=N)
+LABELS, VALUES = (rng.logistic(size=N) < Z + OFFSET - 3.5).astype(int), Z + rng.normal(size=N)
 COUNTS, SIZES = rng.poisson(np.exp(Z + OFFSET - 3)), rng.gamma(2, np.exp(Z) / 2)
 CLASSES = np.array(["a", "b", "c"])[np.digitize(VALUES, [-1, 0])]
 FACTOR = np.r_[0, 0, rng.uniform(0.2, 5, DIM - 2)]
@@ -127,6 +127,12 @@ def test_large_offsets_and_units_in_float32():
     assert result.status == vr.Status.CONVERGED
     np.testing.assert_allclose(result.params.coef * 2**40, expected.coef, atol=1e-3)
     assert result.params.intercept + 1e7 == pytest.approx(expected.intercept, abs=1e-3)
+
+
+def test_a_warm_start_is_kept_where_bounds_rule_out_the_null_model():
+    fit = functools.partial(vr.linear.fit, X, LABELS, bounds=(2, None))
+    first = fit()
+    assert first.outer_loops > 1 and fit(init=first.params).outer_loops == 0
 
 
 def test_a_free_column_that_separates_is_named_unless_it_is_bounded():
