@@ -1,4 +1,4 @@
-"""`linear.fit` against scikit-learn's solvers and Cyanure: time to a gap of 1e-8, logistic loss.
+"""`linear.fit` against scikit-learn, LIBLINEAR, Cyanure, skglm and glum: time to a given gap.
 
 Every solver goes from host arrays to a host result and stops by its own rule. Its tolerance is
 tightened by factors of ten until the gap is met; that setting is then timed. Our first call is
@@ -11,88 +11,73 @@ import multiprocessing
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from common import arguments, geometric_mean, header, load, race, row
-from cyanure.estimators import Classifier
-from sklearn.linear_model import LogisticRegression
+from common import arguments, geometric_mean, header, race, row
+from linear_problems import PROBLEMS, Problem, make
+from linear_solvers import SOLVERS, solvers_for
 
-import optax_vr as vr
-
-PROBLEMS = ("mushrooms", "phishing", "a9a", "w8a", "news20", "dense")
-PEERS = ("saga", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "Cyanure")
-GIVE_UP_SECONDS = 4.0  # no tighter tolerance is tried after a run this long
+HOPELESS = 4.0  # a run this many times as long as the quickest peer's so far ends the search
 
 
-def fit(solver: str, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
-    if solver == "fit":
-        return vr.linear.fit(X, y, fit_intercept=False, tol=tol).params.coef
-    options = {"fit_intercept": False, "tol": tol, "max_iter": 10_000}
-    if solver == "Cyanure":
-        model = Classifier(
-            loss="logistic", penalty="l2", lambda_1=1 / len(y), verbose=False, **options
-        )
-    else:
-        model = LogisticRegression(solver=solver, random_state=0, **options)
-    return np.ravel(model.fit(X, y).coef_)
-
-
-def objective(X: Any, y: np.ndarray, w: np.ndarray) -> float:
-    return np.logaddexp(0, -y * (X @ w)).mean() + w @ w / (2 * len(y))
-
-
-def sufficient_tolerance(solver: str, X: Any, y: np.ndarray, best: float) -> tuple[Any, float]:
+def sufficient_tolerance(
+    solver: str, problem: Problem, best: float, patience: float
+) -> tuple[float | None, float]:
     """The loosest tolerance that meets the gap, or None; and the last run's seconds."""
+    SOLVERS[solver](problem.head(), 0.1)  # some compile
     for tol in 10.0 ** -np.arange(1, 13):
         began = time.perf_counter()
-        w = fit(solver, X, y, float(tol))
+        answer = SOLVERS[solver](problem, float(tol))
         seconds = time.perf_counter() - began
-        if objective(X, y, w) - best <= 1e-8 * (np.log(2) - best):
+        if problem.loss(*answer) - best <= problem.gap * (problem.null - best):
             return float(tol), seconds
-        if seconds > GIVE_UP_SECONDS:
+        if seconds > patience:
             break
     return None, seconds
 
 
 def first_call(shared: Path, name: str, tol: float) -> float:
-    X, y = load(shared, name)
+    problem = make(shared, name)
     began = time.perf_counter()
-    fit("fit", X, y, tol)
+    SOLVERS["fit"](problem, tol)
     return time.perf_counter() - began
+
+
+def compare(shared: Path, name: str) -> float:
+    problem = make(shared, name)
+    exact, *others = solvers_for(problem)
+    best = min(
+        problem.loss(*SOLVERS[s](problem, 1e-10 if s == "fit" else 1e-8)) for s in ("fit", exact)
+    )
+    found = {"fit": sufficient_tolerance("fit", problem, best, np.inf)}
+    quickest = np.inf
+    for solver in (exact, *others):
+        found[solver] = tol, seconds = sufficient_tolerance(
+            solver, problem, best, HOPELESS * quickest
+        )
+        quickest = quickest if tol is None else min(quickest, seconds)
+    calls = {
+        solver: functools.partial(SOLVERS[solver], problem, tol)
+        for solver, (tol, seconds) in found.items()
+        if solver == "fit" or (tol is not None and seconds < HOPELESS * quickest)
+    }
+    times = {s: t.warm for s, t in race(calls, 2 if quickest > 1 else 5, rest=0.15).items()}
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        first = pool.apply(first_call, (shared, name, found["fit"][0]))
+    ours, peers = times.pop("fit"), sorted(times, key=times.get)
+    shown = [f"{peer} {1e3 * times[peer]:.0f}" for peer in peers[:3]]
+    ratio = times[peers[0]] / ours
+    row(name, f"{1e3 * ours:.0f}", ", ".join(shown), f"{ratio:.2f}", f"{first:.1f}")
+    return ratio
 
 
 def main() -> None:
     args = arguments(__doc__, ("--problems", {"nargs": "+", "default": PROBLEMS}))
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    header("data", "fit", "fit, first call", *PEERS, "fastest peer / fit")
-    ratios = []
-    for name in args.problems:
-        X, y = load(args.shared, name)
-        wide = X.shape[1] > 5000
-        exact = "newton-cg" if wide else "newton-cholesky"
-        best = min(objective(X, y, fit(solver, X, y, 1e-11)) for solver in (exact, "fit"))
-        cells, calls = {"newton-cholesky": "not run"}, {}
-        for solver in ("fit", *(p for p in PEERS if not (wide and p == "newton-cholesky"))):
-            tol, seconds = sufficient_tolerance(solver, X, y, best)
-            cells[solver] = f"{'over ' if tol is None else ''}{1e3 * seconds:.0f}"
-            if tol is not None and seconds < GIVE_UP_SECONDS:
-                calls[solver] = functools.partial(fit, solver, X, y, tol)
-        times = race(calls, 2 if name == "dense" else 5, rest=0.15)
-        cells |= {solver: f"{1e3 * t.warm:.0f}" for solver, t in times.items()}
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            first = pool.apply(first_call, (args.shared, name, calls["fit"].args[-1]))
-        ours = times.pop("fit").warm
-        ratios.append(min(t.warm for t in times.values()) / ours)
-        row(
-            name,
-            cells["fit"],
-            f"{1e3 * first:.0f}",
-            *(cells[p] for p in PEERS),
-            f"{ratios[-1]:.2f}",
-        )
-    print(f"\nMilliseconds. Geometric mean of the last column: {geometric_mean(ratios):.2f}")
+    header("data", "fit, ms", "fastest peers, ms", "fastest peer / fit", "first call, s")
+    ratios = [compare(args.shared, name) for name in args.problems]
+    print(f"\nGeometric mean of the ratios: {geometric_mean(ratios):.2f}")
 
 
 if __name__ == "__main__":
