@@ -11,7 +11,7 @@ MODULES = {
     "vr": vr,
     **{f"vr.{m}": getattr(vr, m) for m in ("linear", "losses", "datasets", "plots")},
 }
-LAZY = {"vr.linear": ["Classifier", "Regressor"]}
+LAZY = {"vr.linear": ["Classifier", "Regressor", "ClassifierCV", "RegressorCV"]}
 INTRO = """# API reference
 
 Made from the docstrings by `make docs`. The examples run as tests, with `import optax_vr as vr`,
