@@ -89,6 +89,6 @@ def solvers_for(p: Problem) -> list[str]:
         "Cyanure": True,
         "saga": True,
         "skglm": p.binary and (p.l1 > 0 or p.X.shape[1] <= 1000),  # on more it takes minutes
-        "glum": p.binary and narrow,
+        "glum": p.binary and p.X.shape[1] <= 1000,  # it forms the whole Hessian
     }
     return [name for name, takes in able.items() if takes]
