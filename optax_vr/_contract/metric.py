@@ -48,15 +48,14 @@ class Metric(NamedTuple):
             return self.scale(grad) - times(times(self.less, grad), self.less)
         if self.diagonal is None:
             return _solved(self.root, grad.reshape(self.root.shape[-1], -1)).ravel()
+        # Kept as a matrix: on the flat vector, a CPU would divide each index by the row's length.
+        rows = grad.reshape(len(self.diagonal), -1)
         if self.centre is not None:
-            grad = grad - jnp.outer(self.centre, grad[-(grad.size // self.centre.size) :]).ravel()
-        move = self.scale(grad)
+            rows = rows - self.centre[:, None] * rows[-1:]
+        move = self.diagonal[:, None] * rows
         if self.root is not None:
-            rows = lambda vector: vector.reshape(len(self.diagonal), -1)
-            move = (
-                rows(move).at[self.places].set(_solved(self.root, rows(grad)[self.places])).ravel()
-            )
-        return self.uncentre(move)
+            move = move.at[self.places].set(_solved(self.root, rows[self.places]))
+        return self.uncentre(move).ravel()
 
     def scale(self, vector: jax.Array) -> jax.Array:
         return (self.diagonal[:, None] * vector.reshape(len(self.diagonal), -1)).ravel()
@@ -65,8 +64,8 @@ class Metric(NamedTuple):
         if self.centre is None:
             return move
         columns = move.reshape(len(self.centre), -1)
-        last = jnp.arange(len(columns))[:, None] == len(columns) - 1
-        return jnp.where(last, columns - (self.centre @ columns)[None], columns).ravel()
+        last = columns[-1] - self.centre @ columns
+        return jax.lax.dynamic_update_index_in_dim(columns, last, -1, 0).reshape(move.shape)
 
     def norm(self, grad: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.abs(trees.vdot(grad, self(grad))))
