@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from optax_vr._core import memory
+from optax_vr._core import memory, threads
 
 _SIZES_PER_DOUBLING = 4  # so padding adds 9% on average, and 19% at most
 
@@ -24,5 +24,6 @@ def padded(array: np.ndarray, count: int) -> np.ndarray:
     if len(array) == count:
         return array
     longer = memory.aligned((count, *array.shape[1:]), array.dtype)
-    longer[: len(array)], longer[len(array) :] = array, 0
+    threads.by_rows(lambda rows: np.copyto(longer[rows], array[rows]), array)
+    longer[len(array) :] = 0
     return longer

@@ -246,33 +246,42 @@ def _windows(entries: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
     out[inside:] = entries.take(firsts[inside:, None] + np.arange(width), mode="clip")
 
 
-def _chunks(matrix: Any, cut: Chunking, starts: np.ndarray, room: int) -> list[np.ndarray]:
+def holds_indicators(matrix: Any) -> bool:
+    return bool((matrix.data[:_CACHED_ENTRIES] == 1).all() and (matrix.data == 1).all())
+
+
+def _chunks(
+    matrix: Any, cut: Chunking, starts: np.ndarray, room: int, narrow: bool
+) -> list[np.ndarray]:
     """The columns and values. Padding is zeros at the columns that follow in the matrix.
 
     At a single column, its additions would queue up.
     """
     (width, counts, _), used, indptr = cut, int(starts[-1]), matrix.indptr
-    columns, values = (memory.aligned((room, width), x) for x in (np.int32, matrix.dtype))
+    index = np.uint16 if narrow and matrix.shape[1] < 2**16 else np.int32
+    indices = np.ascontiguousarray(matrix.indices[: matrix.nnz], index)
+    ones = narrow and holds_indicators(matrix)  # then a chunk is a window on ones and zeros
+    entries = np.repeat(np.array([1, 0], np.uint8), width) if ones else matrix.data[: matrix.nnz]
+    entries = np.ascontiguousarray(entries)
+    columns, values = (memory.aligned((room, width), x.dtype) for x in (indices, entries))
     firsts = np.repeat(indptr[:-1] - width * starts[:-1], counts) + width * np.arange(used)
     filled = np.minimum(np.repeat(indptr[1:], counts) - firsts, width)
-    sources = [
-        np.ascontiguousarray(x[: matrix.nnz], to.dtype)
-        for x, to in ((matrix.indices, columns), (matrix.data, values))
-    ]
     tile, real = max(1, _CACHED_ENTRIES // width), used if matrix.nnz else 0
     for part in (slice(i, min(i + tile, real)) for i in range(0, real, tile)):
-        _windows(sources[0], firsts[part], columns[part])
-        _windows(sources[1], firsts[part], values[part])
-        short = np.flatnonzero(filled[part] < width) + part.start
-        values[short] = np.where(np.arange(width) < filled[short, None], values[short], 0)
+        _windows(indices, firsts[part], columns[part])
+        _windows(entries, width - filled[part] if ones else firsts[part], values[part])
+        if not ones:
+            short = np.flatnonzero(filled[part] < width) + part.start
+            values[short] = np.where(np.arange(width) < filled[short, None], values[short], 0)
     columns[real:], values[real:] = np.arange(width) % matrix.shape[1], 0
     return [columns, values]
 
 
-def stored(matrix: Any, cut: Chunking, room: Room) -> SparseRows:
+def stored(matrix: Any, cut: Chunking, room: Room, narrow: bool = False) -> SparseRows:
+    """If `narrow`, column numbers take two bytes where they fit, and indicators one."""
     (_, counts, even), (n, d) = cut, matrix.shape
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-    arrays = [*_chunks(matrix, cut, starts, room.chunks), None, None]
+    arrays = [*_chunks(matrix, cut, starts, room.chunks, narrow), None, None]
     if not even:
         each = np.arange(n, dtype=np.int32)
         arrays[2] = np.append(np.repeat(each, counts), np.resize(each, room.chunks - starts[-1]))

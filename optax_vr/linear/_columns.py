@@ -1,18 +1,20 @@
 """Shifts and rescales the columns that rounding would otherwise spoil, and takes their moments."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
-from optax_vr._core import memory
+from optax_vr._core import memory, threads
 from optax_vr._core.types import Matrix, Sparse
-from optax_vr._data import sharding
+from optax_vr._data import sharding, sparse
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have
-_WIDEST_RANGE = 2.0**16  # of a column's size about 1, so that its fourth power fits float32
+# Of a column's size about 1, by its bytes. In float32 its fourth power must fit. In float64 its
+# square must fit a float32 Hessian, and the rare words of a long text need no copy.
+_WIDEST_RANGE = {4: 2.0**16, 8: 2.0**24}
 
 
 class Frame(NamedTuple):
@@ -39,7 +41,7 @@ def _squares(X: Any) -> Sparse | None:
     if not scipy.sparse.issparse(X):
         return None
     with np.errstate(all="ignore"):
-        return X if (X.data == 1).all() else _with_entries(X, X.data * X.data)
+        return X if sparse.holds_indicators(X) else _with_entries(X, X.data * X.data)
 
 
 class _Moments(NamedTuple):
@@ -51,10 +53,14 @@ class _Moments(NamedTuple):
 def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Mesh | None) -> _Moments:
     """Without BLAS, whose threads would then spin on the cores that the solver needs."""
     squares, mean = _squares(X), np.zeros(X.shape[1], X.dtype)
+    total = lambda of_rows: np.sum(threads.by_rows(of_rows, X), axis=0)
     with np.errstate(all="ignore"):
-        second = np.einsum("ij,ij,i->j", X, X, weight) if squares is None else weight @ squares
+        if squares is None:
+            second = total(lambda rows: np.einsum("ij,ij,i->j", X[rows], X[rows], weight[rows]))
+        else:
+            second = weight @ squares
         if intercept and squares is None:
-            mean = np.einsum("ij,i->j", X, weight)
+            mean = total(lambda rows: np.einsum("ij,i->j", X[rows], weight[rows]))
         elif intercept:
             mean = second if squares is X else weight @ X
     second, mean = sharding.sum_over_processes(np.stack([second, mean]), mesh)
@@ -77,10 +83,14 @@ def _centred(
     return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
 
 
-def _units(X: Any, second: np.ndarray, l2: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+def _units(X: Any, moments: _Moments, l2: np.ndarray, mesh: Mesh | None) -> np.ndarray:
     """1, except where a column and its penalty together are very large or very small."""
+    (second, _, squares), widest = moments, _WIDEST_RANGE[X.dtype.itemsize]
     unit, size = np.ones(len(second)), np.sqrt(second.astype(float) + l2)
-    if (odd := (size > _WIDEST_RANGE) | (size < 1 / _WIDEST_RANGE)).any():
+    odd = (size > widest) | (size < 1 / widest)
+    if odd.any() and squares is not None and cast(Any, squares).data.min(initial=1) > widest**-2:
+        odd &= second > 0  # these are empty, and need no search
+    if odd.any():
         largest = abs(X[:, odd]).max(axis=0)
         largest = largest.toarray().ravel() if scipy.sparse.issparse(X) else largest
         largest = np.max(sharding.from_all_processes(largest, mesh), axis=0).astype(float)
@@ -118,7 +128,7 @@ def conditioned(
     if far.any():
         X, shift = _centred(X, far, weight, mesh)
         moments = _moments(X, weight, intercept, mesh)
-    unit = _units(X, moments.second, l2, mesh)
+    unit = _units(X, moments, l2, mesh)
     if (unit != 1).any():
         factor = (1 / unit).astype(X.dtype)
         X = _with_entries(X, X.data * factor[X.indices]) if is_sparse else X * factor
@@ -129,7 +139,10 @@ def conditioned(
 def _leverage(X: Any, squares: Sparse | None, second: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + 4 * ridge, np.inf)
     inverse = inverse.astype(X.dtype)
-    return np.einsum("ij,ij,j->i", X, X, inverse) if squares is None else squares @ inverse
+    if squares is not None:
+        return squares @ inverse
+    of_rows = lambda rows: np.einsum("ij,ij,j->i", X[rows], X[rows], inverse)
+    return np.concatenate(threads.by_rows(of_rows, X))
 
 
 def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -> Statistics:

@@ -6,7 +6,9 @@ import scipy.sparse
 from problems import compilations
 
 import optax_vr as vr
+from optax_vr._core import threads
 from optax_vr._data import padding
+from optax_vr.linear import _columns
 from optax_vr.linear._model import strategies
 
 N, DIM = 1200, 40
@@ -57,3 +59,15 @@ def test_an_intercept_that_alone_would_overflow():
     assert padding.room_for(N) > N and double.params.intercept > np.log(np.finfo(np.float32).max)
     assert single.status == vr.Status.CONVERGED
     np.testing.assert_allclose(single.params.coef, double.params.coef, rtol=1e-3)
+
+
+def test_work_shared_among_threads_gives_the_same_problem(monkeypatch):
+    monkeypatch.setattr(threads, "_PART_ENTRIES", 50)
+    rng = np.random.default_rng(0)
+    X, weight = rng.normal(size=(101, 3)) + 1, rng.dirichlet(np.ones(101))
+    assert len(threads.by_rows(lambda rows: rows, X)) == 6
+    np.testing.assert_array_equal(padding.padded(X, 110), np.pad(X, ((0, 9), (0, 0))))
+    mean, spread, leverage = _columns.conditioned(X, weight, True, np.zeros(3), None)[2]
+    np.testing.assert_allclose(mean[:3], weight @ X)
+    np.testing.assert_allclose(spread[:3], weight @ (X - weight @ X) ** 2)
+    np.testing.assert_allclose(leverage, 1 + X**2 @ (1 / (weight @ X**2)))
