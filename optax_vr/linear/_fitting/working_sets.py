@@ -19,7 +19,7 @@ _GROWTH = 4  # from one size to the next
 _FULL = 0.8  # a set is too small once this share of it is not zero
 _ENTERING = 0.125  # about the share of the columns that are pulled at the start and end up in use
 _STEP_DOWN = 30.0  # a round's penalty is at least the hardest pull over this
-_SHORT = 4  # loops in a round whose set is still changing
+_SHORT = 2  # loops in a round whose set is still changing
 
 
 @dataclasses.dataclass(eq=False)
