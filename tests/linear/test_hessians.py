@@ -47,19 +47,29 @@ def test_a_metric_solves_with_its_roots():
     np.testing.assert_allclose(metric(jnp.ravel(grad)), expected)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_spare_chunks_are_skipped_and_no_others(seed, monkeypatch):
+@pytest.mark.parametrize(("seed", "narrow", "ones"), [(0, 0, 0), (1, 1, 0), (2, 1, 1)])
+def test_spare_chunks_are_skipped_and_no_others(seed, narrow, ones, monkeypatch):
     monkeypatch.setattr(sparse, "_TILE_ENTRIES", 300)
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(50, 40)) * (rng.random((50, 40)) < rng.random((50, 1)) ** 3)
+    a = (a != 0).astype(float) if ones else a
     cut = sparse.chunking(matrix := scipy.sparse.csr_array(a), 4)
     room = sparse.Room(50, int(cut.counts.sum()) + seed * 100, 10, 10, True)
     w, r, places = rng.normal(size=40), rng.normal(size=(50, 2)), np.array([3, 0, 39])
     products = jax.jit(lambda m: (m.times(w), m.transposed_times(r), m.columns_at(places)))
-    for ours, right in zip(
-        products(sparse.stored(matrix, cut, room)), (a @ w, a.T @ r, a[:, places])
-    ):
+    stored = sparse.stored(matrix, cut, room, narrow)
+    assert stored.values.dtype == (np.uint8 if ones else float)
+    for ours, right in zip(products(stored), (a @ w, a.T @ r, a[:, places])):
         np.testing.assert_allclose(ours, right, atol=1e-12)
+
+
+@pytest.mark.parametrize("d", [2**16 - 1, 2**16 + 1])
+def test_narrow_column_numbers_reach_the_last_column(d):
+    a = scipy.sparse.csr_array(([1.0, 1, 1], ([0, 0, 2], [2**15, d - 1, 0])), (3, d))
+    stored = sparse.stored(a, sparse.chunking(a), sparse.Room(3, 3, 1, 1), narrow=True)
+    w, r = jnp.arange(1.0, d + 1), jnp.array([2.0, 3, 5])
+    np.testing.assert_array_equal(stored.times(w), a @ np.asarray(w))
+    np.testing.assert_array_equal(stored.transposed_times(r), a.T @ np.asarray(r))
 
 
 def chosen_by(monkeypatch):
@@ -82,6 +92,19 @@ def test_raw_tables_with_classes_take_few_passes(load):
     results = [vr.linear.fit(X, y, loss="multinomial", key=seed) for seed in range(3)]
     assert max(result.passes for result in results) <= 40
     assert_right(results[0], X, y)
+
+
+@pytest.mark.parametrize(("apart", "l2", "single"), [(1, 1e-3, True), (1e-4, 1e-11, False)])
+def test_a_hessian_is_in_float32_only_where_the_penalty_hides_that(apart, l2, single, monkeypatch):
+    rng, seen, gram = np.random.default_rng(0), set(), hessians._gram
+    monkeypatch.setattr(hessians, "_gram", lambda *args: seen.add(args[2]) or gram(*args))
+    base, own = rng.normal(size=(333, 1)), rng.normal(size=(333, 7))
+    X, y = base + apart * own, own[:, 0] - own[:, 1] > rng.logistic(size=333)
+    result = vr.linear.fit(X, y, l2=l2)
+    coef, intercept = result.params
+    grad = X.T @ (jax.nn.sigmoid(X @ coef + intercept) - y) / 333 + l2 * coef
+    assert seen == {single} and result.status == vr.Status.CONVERGED
+    assert np.ptp(grad) < 1e-6 * apart
 
 
 def test_many_classes_get_a_hessian_each(monkeypatch):

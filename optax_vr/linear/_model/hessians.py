@@ -32,20 +32,19 @@ class Sampled(NamedTuple):
     leverage: jax.Array
     curvature: jax.Array
     shares: jax.Array | None  # each class's probability
+    single: bool = False  # whether float32 will do for their products
 
 
 def block(X: jax.Array | sparse.SparseRows, places: jax.Array | None, ones: bool) -> jax.Array:
-    """As an array: those columns or all, and then one of ones if asked."""
+    """As an array: all columns, or those of sparse rows; and then one of ones if asked."""
     if isinstance(X, sparse.SparseRows):
         X = X.toarray() if places is None else X.columns_at(places)
-    elif places is not None:
-        X = sparse.gather(X.T, places).T
     return jnp.pad(X, ((0, 0), (0, int(ones))), constant_values=1)
 
 
-def _gram(X: jax.Array, weight: jax.Array) -> jax.Array:
-    X = jnp.sqrt(weight)[:, None] * X
-    return jnp.matmul(X.T, X, precision="highest")
+def _gram(X: jax.Array, weight: jax.Array, single: bool) -> jax.Array:
+    X = (jnp.sqrt(weight)[:, None] * X).astype(jnp.float32 if single else weight.dtype)
+    return jnp.matmul(X.T, X, precision="highest").astype(weight.dtype)
 
 
 def _missed(seen: jax.Array, true: jax.Array) -> jax.Array:
@@ -58,11 +57,11 @@ def _grams(rows: Sampled, weights: jax.Array, count: int, key: jax.Array) -> jax
 
     def one(weight: jax.Array) -> jax.Array:
         if count >= len(weight):
-            return _gram(rows.X, weight)
+            return _gram(rows.X, weight, rows.single)
         cumulative = jnp.cumsum(weight * rows.leverage)
         drawn = jnp.minimum(stratified(key, key, 1, count, cumulative)[0], len(weight) - 1)
         each = trees.divide(cumulative[-1] / count, sparse.gather(rows.leverage, drawn))
-        gram = _gram(sparse.gather(rows.X, drawn), each)
+        gram = _gram(sparse.gather(rows.X, drawn), each, rows.single)
         return gram + jnp.diag(_missed(jnp.diag(gram), weight @ rows.X**2))
 
     at_once = max(1, _ENTRIES // (min(count, len(rows.X)) * rows.X.shape[1]))
@@ -85,7 +84,7 @@ def _whole(rows: Sampled, shares: jax.Array, key: jax.Array) -> jax.Array:
 
 def hessian(form: Form, rows: Sampled, key: jax.Array) -> jax.Array:
     if form is Form.SHARED or (shares := rows.shares) is None:
-        return _gram(rows.X, rows.weight * rows.curvature)
+        return _gram(rows.X, rows.weight * rows.curvature, rows.single)
     if form is Form.WHOLE:
         return _whole(rows, shares, key)
     weights = (rows.weight[:, None] * shares * (1 - shares)).T

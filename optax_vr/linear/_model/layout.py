@@ -19,10 +19,18 @@ from optax_vr.linear._model.rows import Rows
 from optax_vr.linear._model.strategies import Facts, Strategy
 from optax_vr.linear._problem import Problem
 
-_DENSE_FROM = 1 / 6  # a sparse matrix this full is faster as an array, at four times the memory
+# A sparse matrix this full is faster as an array: without an axis of classes, and with one.
+_DENSE_FROM = (1 / 4, 1 / 6)
 _SMALL_BYTES = 2**17
 _SUBSET_WIDTH = 8  # of a working set's chunks
-_MOST_CURVATURE = {"logistic": 0.25, "huber": 1.0, "squared": 2.0, "squared_hinge": 2.0}
+_MOST_CURVATURE = {
+    "logistic": 0.25,
+    "multinomial": 0.25,
+    "huber": 1,
+    "squared": 2,
+    "squared_hinge": 2,
+}
+_SINGLE_CONDITION = 2.0**21  # up to it, float32 rounds a Hessian by less than the penalty adds
 
 
 def _placed(array: Tree) -> Tree:
@@ -43,7 +51,8 @@ def _chunked(data: Rows, room: int, subset: bool) -> tuple[sparse.SparseRows, in
     chunks = math.ceil(room * padding.rounded(cut.counts.mean() or 1, 0.5 if subset else 8))
     longest = int(padding.rounded(cut.counts.max() or 1, 0.25 if subset else 1))
     sizes = sparse.Room(room, chunks, longest, longest, subset)
-    return sparse.stored(X, cut, sizes), math.ceil(8 * for_each)
+    narrow = jax.default_backend() == "cpu"  # where it is measured
+    return sparse.stored(X, cut, sizes, narrow), math.ceil(8 * for_each)
 
 
 def _padded(data: Rows, room: int, thin: bool, subset: bool) -> tuple[Rows, int]:
@@ -77,8 +86,12 @@ def _facts(problem: Problem, room: int) -> Facts:
     spread, d = problem.statistics.spread.astype(float), X.shape[1]
     with np.errstate(all="ignore"):
         ratios = np.where(spread[:d] > 0, spread[:d] / problem.weakest, 0)
+        uncentred = np.nansum((spread + problem.statistics.mean**2)[:d] / problem.weakest)
     curvature = _MOST_CURVATURE.get(task.loss, math.nan)  # then no comparison holds
-    facts = facts._replace(condition=float(ratios.sum()) * curvature)
+    # A quadratic loss has one Hessian, and the more exact that is, the fewer its loops.
+    single = not facts.quadratic and uncentred * curvature < _SINGLE_CONDITION
+    single &= problem.dtype == np.float64  # else a change in it would compile for nothing
+    facts = facts._replace(condition=float(ratios.sum()) * curvature, single=bool(single))
     if not scipy.sparse.issparse(X):
         return facts
     entries = padding.rounded(X.nnz / X.shape[0], 1 if problem.subset else 4, up=False)
@@ -104,7 +117,7 @@ def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditi
     chosen, shards, chunks_per_row = choose(facts), None, 0
     data = Rows(task.X, task.y, task.weight, leverage, task.offset)  # type: ignore[arg-type]
     if mesh is None:
-        thin = facts.entries < _DENSE_FROM * task.X.shape[1]
+        thin = facts.entries < _DENSE_FROM[facts.classes > 1] * task.X.shape[1]
         data, chunks_per_row = _padded(data, facts.n, thin, problem.subset)
     else:
         data, shards, _ = sharding.distribute(data, mesh)
@@ -132,6 +145,7 @@ def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditi
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         form=chosen.form,
+        single=facts.single and bool(chosen.hessian_rows),
         proximal=chosen.proximal,
         follows_columns=chosen.follows_columns,
         head=_heaviest(problem, chosen.head) if chosen.head else None,

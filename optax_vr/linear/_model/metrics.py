@@ -23,6 +23,7 @@ _STALE = 0.2  # the relative change in the rows' curvatures that calls for a new
 class Preconditioned(LinearObjective):
     hessian_rows: int  # 0 for a diagonal metric
     form: Form
+    single: bool  # whether its products are in float32
     follows_columns: bool  # whether a Hessian's rows are drawn by each column's own curvature
     proximal: bool  # whether there are bounds or an L1 penalty
     head: Tree  # the columns that the Hessian is on, with any intercept last; None for all
@@ -116,5 +117,6 @@ class Preconditioned(LinearObjective):
             own = some.y[:, None] == jnp.arange(slope.shape[1])[None]
             shares = jnp.where(own, jnp.maximum(1 + slope, 0), jnp.abs(slope))
         places = None if self.head is None else self.head[: len(self.head) - self.intercept]
-        X = hessians.block(some.X, places, self.intercept)
-        return hessians.Sampled(X, weight, jnp.asarray(some.leverage), curvature, shares)
+        X = hessians.block(some.X, places, self.intercept).astype(curvature.dtype)
+        leverage = jnp.asarray(some.leverage)
+        return hessians.Sampled(X, weight, leverage, curvature, shares, self.single)

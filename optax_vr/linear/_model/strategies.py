@@ -26,6 +26,7 @@ class Facts(NamedTuple):
     condition: float = 0.0  # the Hessian's trace over the weakest L2 penalty, at most
     head_share: float = 0.0  # of the columns' mean squares that the heaviest have, if sparse
     tail_condition: float = math.inf  # the most curvature of any other column, over its penalty
+    single: bool = False  # whether a float64 problem can take a Hessian's products in float32
 
 
 class Strategy(NamedTuple):
@@ -56,7 +57,9 @@ def _newton(facts: Facts, form: Form) -> Strategy:
 def _diagonal(facts: Facts) -> Strategy:
     """A step touches every column, so its rows should have about as many entries."""
     n, wide = facts.n, int(2 * facts.width / (3 * max(facts.entries, 1)))
-    usual = max(32, math.isqrt(n) // 2)
+    # With classes, dense rows make a product of matrices, which takes far less for each entry.
+    dense = facts.entries >= facts.width - 1
+    usual = max(128 if dense and facts.classes > 1 else 32, math.isqrt(n) // 2)
     batch_size = min(max(usual, wide), max(1, n // 4))
     return Strategy(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)))
 
@@ -77,7 +80,7 @@ def smooth(facts: Facts, full: bool) -> Strategy:
     sampled = min(n, ROWS_PER_COLUMN * width)
     affordable = _HESSIAN_WORK * (4 if facts.quadratic else 1)  # there, one Hessian serves all
     cheap = width <= _SMALL or sampled * width**2 <= affordable * n * entries
-    cheap |= full or facts.condition > _HARD * n
+    cheap |= full or (classes == 1 and facts.condition > _HARD * n)
     if classes > 1 and can_be_whole((width, classes)):
         return _newton(facts, Form.WHOLE)
     if width > WIDEST_HESSIAN and classes == 1 and facts.head_share > 1 / 3:
