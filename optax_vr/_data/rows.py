@@ -9,19 +9,19 @@ import numpy as np
 
 from optax_vr._core import memory
 from optax_vr._core.types import Array, Count, Sparse, TableLike, Tree
-from optax_vr._data import sparse
+from optax_vr._data import packing, sparse
 
 _GLANCE, _ALIKE = 256, 10  # rows, and the most that variances may differ by
 
 
 def _is_leaf(x: object) -> bool:
-    return isinstance(x, sparse.SparseRows) or sparse.is_sparse(x)
+    return isinstance(x, sparse.SparseRows) or packing.is_sparse(x)
 
 
 def as_array(leaf: TableLike, where: str) -> Array | Sparse:
     """A JAX, NumPy or SciPy CSR array of numbers with a leading axis, not copied."""
-    if sparse.is_sparse(leaf):
-        return sparse.as_csr(leaf)
+    if packing.is_sparse(leaf):
+        return packing.as_csr(leaf)
     array = leaf if isinstance(leaf, jax.Array | np.ndarray) else np.asarray(leaf)
     if array.ndim == 0:
         raise ValueError(
@@ -95,7 +95,7 @@ def to_device(array: Tree) -> jax.Array:
 
 
 def on_device(data: Tree, batch_size: int, repeats: bool) -> Tree:
-    put = lambda x: sparse.from_csr(x, batch_size, repeats) if _is_leaf(x) else to_device(x)
+    put = lambda x: packing.from_csr(x, batch_size, repeats) if _is_leaf(x) else to_device(x)
     return jax.tree.map(put, data, is_leaf=_is_leaf)
 
 

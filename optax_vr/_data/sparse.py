@@ -3,23 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from optax_vr._core import memory
-from optax_vr._core.types import Array, Sparse
+from optax_vr._core.types import Array
 
-_WIDTHS = (4, 8, 16, 32)
-_CHUNK_COST = 3  # what one more chunk costs, in entries
+WIDTHS = (4, 8, 16, 32)  # of the chunks of uneven rows
 _TILE_ENTRIES = 2**21  # bounds the temporaries of a product with many columns
-_CACHED_ENTRIES = 2**15  # on a CPU, tiles of a long sum and of a copy are kept this small
+CACHED_ENTRIES = 2**15  # on a CPU, tiles of a long sum and of a copy are kept this small
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_DEVIATIONS = 4  # above their mean, that the chunks of nearly all minibatches stay within
-_WASTE = 3  # a reserve this many times as large is worth compiling a second, smaller step
 
 
 def gather(array: Array, indices: Array) -> jax.Array:
@@ -122,13 +117,13 @@ class SparseRows:
             return _scatter(total, columns, gather(by_row, owners)[:, None] * values)
 
         total = jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)
-        small = jax.default_backend() == "cpu" and self.values.size > 4 * _CACHED_ENTRIES
-        return self._tiled(add, total, _CACHED_ENTRIES if small else _TILE_ENTRIES, lean)
+        small = jax.default_backend() == "cpu" and self.values.size > 4 * CACHED_ENTRIES
+        return self._tiled(add, total, CACHED_ENTRIES if small else _TILE_ENTRIES, lean)
 
     def times(self, weights: jax.Array) -> jax.Array:
         """`self @ weights`. A CPU takes half the time over it, but it has no reverse derivative."""
         width = self.columns.shape[1]
-        if weights.ndim > 1 or not 0 < width <= _WIDTHS[-1] or jax.default_backend() != "cpu":
+        if weights.ndim > 1 or not 0 < width <= WIDTHS[-1] or jax.default_backend() != "cpu":
             return self @ weights
 
         def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
@@ -179,113 +174,3 @@ class SparseRows:
         )
         values = jnp.where(used[:, None], gather(self.values, chunks), 0)
         return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0, 0)
-
-
-def is_sparse(x: object) -> bool:
-    return scipy.sparse.issparse(x) or type(x).__name__ in ("BCOO", "BCSR")
-
-
-def as_csr(matrix: Any) -> Sparse:
-    """Any SciPy or JAX sparse matrix as SciPy CSR."""
-    if matrix.ndim != 2:
-        raise ValueError(f"a sparse matrix must have two axes, got shape {matrix.shape}")
-    if scipy.sparse.issparse(matrix):
-        return matrix.tocsr()
-    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    values, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
-    real = (indices < matrix.shape).all(axis=1)  # BCOO pads with indices out of range
-    return scipy.sparse.csr_matrix((values[real], tuple(indices[real].T)), matrix.shape)
-
-
-class Room(NamedTuple):
-    """Sizes for `SparseRows` beyond what the matrix needs. Spare rows and chunks hold zeros."""
-
-    rows: int
-    chunks: int
-    reserve: int
-    longest: int
-    roomy: bool = False
-
-
-class Chunking(NamedTuple):
-    width: int
-    counts: np.ndarray  # of each row's chunks
-    even: bool
-
-
-def chunking(matrix: Sparse, width: int | None = None) -> Chunking:
-    """In chunks of that width, or of the one that costs least."""
-    lengths, n = np.diff(matrix.indptr), matrix.shape[0]
-    if width is not None:
-        return Chunking(width, -(-lengths // width), False)
-    frequency = np.bincount(lengths, minlength=2)
-    cost = lambda width: frequency @ -(-np.arange(len(frequency)) // width) * (width + _CHUNK_COST)
-    width, longest = min(_WIDTHS, key=cost), len(frequency) - 1
-    if n * longest <= max(cost(width), n):
-        return Chunking(longest, np.ones_like(lengths), True)
-    return Chunking(width, -(-lengths // width), False)
-
-
-def from_csr(matrix: Any, batch_size: int, repeats: bool = False) -> SparseRows:
-    """`repeats` says that a minibatch may hold a row more than once."""
-    cut = chunking(matrix)
-    counts = cut.counts
-    most = batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum()
-    rows = stored(matrix, cut, Room(len(counts), int(counts.sum()), int(most), int(counts.max())))
-    usual = 1 + int(batch_size * counts.mean() + _DEVIATIONS * batch_size**0.5 * counts.std())
-    return dataclasses.replace(rows, usual=usual) if most >= _WASTE * usual else rows
-
-
-def _windows(entries: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
-    """Fills each row of `out` from one of `firsts` on. Past the end, the last entry repeats."""
-    width, window = out.shape[1], np.dtype((np.void, out.strides[0]))
-    if inside := np.searchsorted(firsts, len(entries) - width, "right"):
-        windows = np.ndarray(len(entries) - width + 1, window, entries, strides=entries.strides)
-        out[:inside].view(window)[:, 0] = windows[firsts[:inside]]
-    out[inside:] = entries.take(firsts[inside:, None] + np.arange(width), mode="clip")
-
-
-def holds_indicators(matrix: Any) -> bool:
-    return bool((matrix.data[:_CACHED_ENTRIES] == 1).all() and (matrix.data == 1).all())
-
-
-def _chunks(
-    matrix: Any, cut: Chunking, starts: np.ndarray, room: int, narrow: bool
-) -> list[np.ndarray]:
-    """The columns and values. Padding is zeros at the columns that follow in the matrix.
-
-    At a single column, its additions would queue up.
-    """
-    (width, counts, _), used, indptr = cut, int(starts[-1]), matrix.indptr
-    index = np.uint16 if narrow and matrix.shape[1] < 2**16 else np.int32
-    indices = np.ascontiguousarray(matrix.indices[: matrix.nnz], index)
-    ones = narrow and holds_indicators(matrix)  # then a chunk is a window on ones and zeros
-    entries = np.repeat(np.array([1, 0], np.uint8), width) if ones else matrix.data[: matrix.nnz]
-    entries = np.ascontiguousarray(entries)
-    columns, values = (memory.aligned((room, width), x.dtype) for x in (indices, entries))
-    firsts = np.repeat(indptr[:-1] - width * starts[:-1], counts) + width * np.arange(used)
-    filled = np.minimum(np.repeat(indptr[1:], counts) - firsts, width)
-    tile, real = max(1, _CACHED_ENTRIES // width), used if matrix.nnz else 0
-    for part in (slice(i, min(i + tile, real)) for i in range(0, real, tile)):
-        _windows(indices, firsts[part], columns[part])
-        _windows(entries, width - filled[part] if ones else firsts[part], values[part])
-        if not ones:
-            short = np.flatnonzero(filled[part] < width) + part.start
-            values[short] = np.where(np.arange(width) < filled[short, None], values[short], 0)
-    columns[real:], values[real:] = np.arange(width) % matrix.shape[1], 0
-    return [columns, values]
-
-
-def stored(matrix: Any, cut: Chunking, room: Room, narrow: bool = False) -> SparseRows:
-    """If `narrow`, column numbers take two bytes where they fit, and indicators one."""
-    (_, counts, even), (n, d) = cut, matrix.shape
-    starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-    arrays = [*_chunks(matrix, cut, starts, room.chunks, narrow), None, None]
-    if not even:
-        each = np.arange(n, dtype=np.int32)
-        arrays[2] = np.append(np.repeat(each, counts), np.resize(each, room.chunks - starts[-1]))
-        arrays[3] = np.pad(starts.astype(np.uint32), (0, room.rows - n), "edge")
-    columns, values, owners, starts = jax.device_put(arrays)
-    sizes = ((room.rows, d), room.reserve, room.longest)
-    return SparseRows(columns, values, owners, starts, *sizes, roomy=room.roomy)

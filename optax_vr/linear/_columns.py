@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from optax_vr._core import memory, threads
 from optax_vr._core.types import Matrix, Sparse
-from optax_vr._data import sharding, sparse
+from optax_vr._data import packing, sharding
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have
@@ -41,7 +41,7 @@ def _squares(X: Any) -> Sparse | None:
     if not scipy.sparse.issparse(X):
         return None
     with np.errstate(all="ignore"):
-        return X if sparse.holds_indicators(X) else _with_entries(X, X.data * X.data)
+        return X if packing.holds_indicators(X) else _with_entries(X, X.data * X.data)
 
 
 class _Moments(NamedTuple):

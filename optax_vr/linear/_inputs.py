@@ -7,7 +7,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import DTypeLike
 
 from optax_vr._core.types import Matrix, TableLike
-from optax_vr._data import sharding, sparse
+from optax_vr._data import packing, sharding
 
 BINARY = ("logistic", "squared_hinge")
 LOG_LINK = ("poisson", "gamma", "tweedie")
@@ -19,7 +19,7 @@ def features(X: TableLike) -> Matrix:
         X = _from_pandas(X)
     elif hasattr(X, "columns") and hasattr(X, "schema"):
         X = _from_columns(X)
-    X = sparse.as_csr(X) if sparse.is_sparse(X) else sharding.own_rows(X)
+    X = packing.as_csr(X) if packing.is_sparse(X) else sharding.own_rows(X)
     if X.dtype.names:
         X = structured_to_unstructured(X)
     if X.ndim != 2:

@@ -13,7 +13,7 @@ import scipy.sparse
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._data import sparse
+from optax_vr._data import packing
 from optax_vr.linear import _inputs
 
 X, Y = classification()
@@ -91,7 +91,7 @@ def test_sparse_products_promote_as_dense_ones(stored, other):
     dense = (3 * rng.random((9, 40)) * (rng.random((9, 40)) < np.c_[[1] + [0.1] * 8])).astype(
         stored
     )
-    rows = sparse.from_csr(scipy.sparse.csr_array(dense), 9)
+    rows = packing.from_csr(scipy.sparse.csr_array(dense), 9)
     left, right = (3 * rng.random((2, 9))).astype(other), (3 * rng.random((40, 2))).astype(other)
     products = jax.jit(lambda m: (left @ m, left[0] @ m, m @ right, m @ right[:, 0]))
     for ours, theirs in zip(products(rows), products(dense)):
@@ -99,7 +99,7 @@ def test_sparse_products_promote_as_dense_ones(stored, other):
 
 
 def test_sparse_products_check_shapes():
-    rows = sparse.from_csr(scipy.sparse.csr_array(np.eye(3, 4)), 3)
+    rows = packing.from_csr(scipy.sparse.csr_array(np.eye(3, 4)), 3)
     for wrong in (jnp.ones(5), jnp.ones((5, 2)), jnp.ones(())):
         for product in (rows.__matmul__, rows.__rmatmul__):
             with pytest.raises(ValueError, match="cannot multiply"):

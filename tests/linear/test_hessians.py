@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import optax_vr as vr
 from optax_vr._contract.metric import Metric
-from optax_vr._data import sparse
+from optax_vr._data import packing, sparse
 from optax_vr.linear._model import hessians, strategies
 from optax_vr.linear._model.hessians import Form
 
@@ -53,11 +53,11 @@ def test_spare_chunks_are_skipped_and_no_others(seed, narrow, ones, monkeypatch)
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(50, 40)) * (rng.random((50, 40)) < rng.random((50, 1)) ** 3)
     a = (a != 0).astype(float) if ones else a
-    cut = sparse.chunking(matrix := scipy.sparse.csr_array(a), 4)
-    room = sparse.Room(50, int(cut.counts.sum()) + seed * 100, 10, 10, True)
+    cut = packing.chunking(matrix := scipy.sparse.csr_array(a), 4)
+    room = packing.Room(50, int(cut.counts.sum()) + seed * 100, 10, 10, True)
     w, r, places = rng.normal(size=40), rng.normal(size=(50, 2)), np.array([3, 0, 39])
     products = jax.jit(lambda m: (m.times(w), m.transposed_times(r), m.columns_at(places)))
-    stored = sparse.stored(matrix, cut, room, narrow)
+    stored = packing.stored(matrix, cut, room, narrow)
     assert stored.values.dtype == (np.uint8 if ones else float)
     for ours, right in zip(products(stored), (a @ w, a.T @ r, a[:, places])):
         np.testing.assert_allclose(ours, right, atol=1e-12)
@@ -66,7 +66,7 @@ def test_spare_chunks_are_skipped_and_no_others(seed, narrow, ones, monkeypatch)
 @pytest.mark.parametrize("d", [2**16 - 1, 2**16 + 1])
 def test_narrow_column_numbers_reach_the_last_column(d):
     a = scipy.sparse.csr_array(([1.0, 1, 1], ([0, 0, 2], [2**15, d - 1, 0])), (3, d))
-    stored = sparse.stored(a, sparse.chunking(a), sparse.Room(3, 3, 1, 1), narrow=True)
+    stored = packing.stored(a, packing.chunking(a), packing.Room(3, 3, 1, 1), narrow=True)
     w, r = jnp.arange(1.0, d + 1), jnp.array([2.0, 3, 5])
     np.testing.assert_array_equal(stored.times(w), a @ np.asarray(w))
     np.testing.assert_array_equal(stored.transposed_times(r), a.T @ np.asarray(r))

@@ -12,7 +12,7 @@ from problems import compilations, newton
 from sklearn import linear_model, svm
 
 import optax_vr as vr
-from optax_vr._data import sparse
+from optax_vr._data import packing, sparse
 from optax_vr.linear import _inputs
 
 N, DIM = 400, 30
@@ -171,14 +171,14 @@ def test_sparse_rows_multiply_and_sample_like_an_array(seed, monkeypatch):
 
     expected = a @ w, a @ w[:, 0], r @ a, a[picked], a[picked] @ w[:, 0]
     for ours, theirs in zip(
-        products(sparse.from_csr(scipy.sparse.csr_array(a), 8, True)), expected
+        products(packing.from_csr(scipy.sparse.csr_array(a), 8, True)), expected
     ):
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
 def test_one_long_row_does_not_pad_the_others():
     matrix = scipy.sparse.vstack([scipy.sparse.eye(10_000, format="csr") * 2, np.ones((1, 10_000))])
-    stored = sparse.from_csr(matrix.tocsr(), 64)
+    stored = packing.from_csr(matrix.tocsr(), 64)
     assert sum(x.size for x in jax.tree.leaves(stored)) < 5 * (matrix.nnz + sum(matrix.shape))
 
 
@@ -203,7 +203,7 @@ def test_a_minibatch_of_unusually_long_rows_loses_none(method):
     rng = np.random.default_rng(0)
     a = rng.normal(size=(600, 120)) * (np.arange(120) == rng.integers(120, size=(600, 1)))
     a[:10], y = rng.normal(size=(10, 120)) / 10, np.sign(rng.normal(size=600))
-    stored = sparse.from_csr(scipy.sparse.csr_array(a), 8)
+    stored = packing.from_csr(scipy.sparse.csr_array(a), 8)
     assert stored.usual and stored.overflows(np.arange(8, 16))  # two long rows are too many
     run = functools.partial(vr.sweep, vr.losses.objective("logistic", 0.1), np.zeros(120))
     options = {"seeds": 4, "batch_size": 8, "max_outer": 6, "tol": 0}

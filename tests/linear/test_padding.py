@@ -6,8 +6,7 @@ import scipy.sparse
 from problems import compilations
 
 import optax_vr as vr
-from optax_vr._core import threads
-from optax_vr._data import padding
+from optax_vr._core import padding, threads
 from optax_vr.linear import _columns
 from optax_vr.linear._model import strategies
 

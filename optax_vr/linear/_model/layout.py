@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core import memory
+from optax_vr._core import memory, padding
 from optax_vr._core.types import Tree
-from optax_vr._data import padding, rows, sharding, sparse
+from optax_vr._data import packing, rows, sharding, sparse
 from optax_vr._data.objective import choose_batch_size
 from optax_vr.linear._model import strategies
 from optax_vr.linear._model.metrics import Preconditioned
@@ -44,15 +44,15 @@ def _chunked(data: Rows, room: int, subset: bool) -> tuple[sparse.SparseRows, in
     Sizes are rounded, and coarsely for a `subset` of columns, so that the next shares its program.
     """
     X: Any = data.X
-    cut, mass = sparse.chunking(X, _SUBSET_WIDTH if subset else None), data.weight * data.leverage
+    cut, mass = packing.chunking(X, _SUBSET_WIDTH if subset else None), data.weight * data.leverage
     sampled = float((mass * cut.counts).sum()) / max(float(mass.sum()), 1e-30)
     for_each = padding.rounded(1.25 * sampled, 1 if subset else 4, up=subset)
     # Chunks to a row differ less from fold to fold than their number does.
     chunks = math.ceil(room * padding.rounded(cut.counts.mean() or 1, 0.5 if subset else 8))
     longest = int(padding.rounded(cut.counts.max() or 1, 0.25 if subset else 1))
-    sizes = sparse.Room(room, chunks, longest, longest, subset)
+    sizes = packing.Room(room, chunks, longest, longest, subset)
     narrow = jax.default_backend() == "cpu"  # where it is measured
-    return sparse.stored(X, cut, sizes, narrow), math.ceil(8 * for_each)
+    return packing.stored(X, cut, sizes, narrow), math.ceil(8 * for_each)
 
 
 def _padded(data: Rows, room: int, thin: bool, subset: bool) -> tuple[Rows, int]:
