@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from sklearn.datasets import load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
@@ -94,17 +95,20 @@ def test_raw_tables_with_classes_take_few_passes(load):
     assert_right(results[0], X, y)
 
 
-@pytest.mark.parametrize(("apart", "l2", "single"), [(1, 1e-3, True), (1e-4, 1e-11, False)])
-def test_a_hessian_is_in_float32_only_where_the_penalty_hides_that(apart, l2, single, monkeypatch):
-    rng, seen, gram = np.random.default_rng(0), set(), hessians._gram
-    monkeypatch.setattr(hessians, "_gram", lambda *args: seen.add(args[2]) or gram(*args))
-    base, own = rng.normal(size=(333, 1)), rng.normal(size=(333, 7))
-    X, y = base + apart * own, own[:, 0] - own[:, 1] > rng.logistic(size=333)
-    result = vr.linear.fit(X, y, l2=l2)
-    coef, intercept = result.params
-    grad = X.T @ (jax.nn.sigmoid(X @ coef + intercept) - y) / 333 + l2 * coef
-    assert seen == {single} and result.status == vr.Status.CONVERGED
-    assert np.ptp(grad) < 1e-6 * apart
+@pytest.mark.parametrize("apart", [1, 1e-4])
+def test_float32_products_are_taken_only_where_the_penalty_hides_their_rounding(apart):
+    rng = np.random.default_rng(0)
+    X, weight = rng.normal(size=(999, 1)) + apart * rng.normal(size=(999, 7)), rng.random(999)
+    rows = jax.device_put(hessians.Sampled(X, weight / 999, weight, weight, None))
+    true, taken = (X.T * weight**2 / 999) @ X, []
+    for l2 in (1, 1e-5, 1e-7, 1e-12, 0):
+        taken.append(hessians.hides_rounding(rows, jnp.full(7, l2)))
+        found = hessians.hessian(Form.SHARED, rows._replace(single=taken[-1]), None)
+        ratios = scipy.linalg.eigvalsh(found + l2 * np.eye(7), true + l2 * np.eye(7))
+        assert abs(ratios - 1).max() < 0.1
+        assert (abs(found - true).max() > 1e-12) == taken[-1]
+    assert taken == [True, True, False, False, False]
+    assert not hessians.hides_rounding(rows._replace(X=1e20 * rows.X), jnp.full(7, 1e40))
 
 
 def test_many_classes_get_a_hessian_each(monkeypatch):

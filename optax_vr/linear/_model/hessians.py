@@ -6,13 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from optax_vr._core import trees
+from optax_vr._core.types import Flag
 from optax_vr._data import sparse
 from optax_vr.linear._model.rows import stratified
 
 ROWS_PER_COLUMN = 16  # for eigenvalues within about a half
 _MISSED = 0.25  # of a column's curvature, below which a sample has missed the rows that matter
+_SINGLE_CONDITION = 2.0**20  # a sixteenth of what float32 resolves
+_SINGLE_RANGE = 2.0**64  # half of its exponents
 _ENTRIES = 2**22  # bounds the rows that are gathered at once
 
 
@@ -32,7 +36,7 @@ class Sampled(NamedTuple):
     leverage: jax.Array
     curvature: jax.Array
     shares: jax.Array | None  # each class's probability
-    single: bool = False  # whether float32 will do for their products
+    single: Flag = False  # whether float32 will do for their products
 
 
 def block(X: jax.Array | sparse.SparseRows, places: jax.Array | None, ones: bool) -> jax.Array:
@@ -42,9 +46,22 @@ def block(X: jax.Array | sparse.SparseRows, places: jax.Array | None, ones: bool
     return jnp.pad(X, ((0, 0), (0, int(ones))), constant_values=1)
 
 
-def _gram(X: jax.Array, weight: jax.Array, single: bool) -> jax.Array:
-    X = (jnp.sqrt(weight)[:, None] * X).astype(jnp.float32 if single else weight.dtype)
-    return jnp.matmul(X.T, X, precision="highest").astype(weight.dtype)
+def _gram(X: jax.Array, weight: jax.Array, single: Flag) -> jax.Array:
+    def product(dtype: DTypeLike) -> jax.Array:
+        scaled = (jnp.sqrt(weight)[:, None] * X).astype(dtype)
+        return jnp.matmul(scaled.T, scaled, precision="highest").astype(X.dtype)
+
+    if single is False or X.dtype == jnp.float32:
+        return product(X.dtype)
+    return jax.lax.cond(single, lambda: product(jnp.float32), lambda: product(X.dtype))
+
+
+def hides_rounding(rows: Sampled, ridge: jax.Array) -> jax.Array:
+    """Whether the penalty on the first columns outweighs what float32 would do to their Hessian."""
+    diagonal = (rows.weight * rows.curvature) @ rows.X**2
+    in_range = (diagonal.max() > 1 / _SINGLE_RANGE) & (diagonal.max() < _SINGLE_RANGE)
+    ratios = jnp.where(diagonal[: len(ridge)] > 0, diagonal[: len(ridge)] / ridge, 0)
+    return in_range & (ratios.sum() < _SINGLE_CONDITION)
 
 
 def _missed(seen: jax.Array, true: jax.Array) -> jax.Array:

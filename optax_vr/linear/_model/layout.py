@@ -23,14 +23,7 @@ from optax_vr.linear._problem import Problem
 _DENSE_FROM = (1 / 4, 1 / 6)
 _SMALL_BYTES = 2**17
 _SUBSET_WIDTH = 8  # of a working set's chunks
-_MOST_CURVATURE = {
-    "logistic": 0.25,
-    "multinomial": 0.25,
-    "huber": 1,
-    "squared": 2,
-    "squared_hinge": 2,
-}
-_SINGLE_CONDITION = 2.0**21  # up to it, float32 rounds a Hessian by less than the penalty adds
+_MOST_CURVATURE = {"logistic": 0.25, "huber": 1.0, "squared": 2.0, "squared_hinge": 2.0}
 
 
 def _placed(array: Tree) -> Tree:
@@ -86,12 +79,8 @@ def _facts(problem: Problem, room: int) -> Facts:
     spread, d = problem.statistics.spread.astype(float), X.shape[1]
     with np.errstate(all="ignore"):
         ratios = np.where(spread[:d] > 0, spread[:d] / problem.weakest, 0)
-        uncentred = np.nansum((spread + problem.statistics.mean**2)[:d] / problem.weakest)
     curvature = _MOST_CURVATURE.get(task.loss, math.nan)  # then no comparison holds
-    # A quadratic loss has one Hessian, and the more exact that is, the fewer its loops.
-    single = not facts.quadratic and uncentred * curvature < _SINGLE_CONDITION
-    single &= problem.dtype == np.float64  # else a change in it would compile for nothing
-    facts = facts._replace(condition=float(ratios.sum()) * curvature, single=bool(single))
+    facts = facts._replace(condition=float(ratios.sum()) * curvature)
     if not scipy.sparse.issparse(X):
         return facts
     entries = padding.rounded(X.nnz / X.shape[0], 1 if problem.subset else 4, up=False)
@@ -145,7 +134,6 @@ def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditi
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         form=chosen.form,
-        single=facts.single and bool(chosen.hessian_rows),
         proximal=chosen.proximal,
         follows_columns=chosen.follows_columns,
         head=_heaviest(problem, chosen.head) if chosen.head else None,

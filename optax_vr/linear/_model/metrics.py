@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from optax_vr import losses
 from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, random, trees
 from optax_vr._core.types import Array, Scalar, Tree
@@ -23,7 +24,6 @@ _STALE = 0.2  # the relative change in the rows' curvatures that calls for a new
 class Preconditioned(LinearObjective):
     hessian_rows: int  # 0 for a diagonal metric
     form: Form
-    single: bool  # whether its products are in float32
     follows_columns: bool  # whether a Hessian's rows are drawn by each column's own curvature
     proximal: bool  # whether there are bounds or an L1 penalty
     head: Tree  # the columns that the Hessian is on, with any intercept last; None for all
@@ -93,7 +93,12 @@ class Preconditioned(LinearObjective):
                 notes = notes._replace(leverage=leverage)
         if self.steps == 1:
             notes = self._with_chances(notes, 0.0 if self.follows_columns else _FLAT_SHARE * level)
+        if self.head is not None:
+            ridge, usual = (sparse.gather(x, self.head) for x in (ridge, usual))
         sampled = self._sampled(key, notes)
+        if self.loss is not losses.squared:  # which has one Hessian, and gains by its every digit
+            single = hessians.hides_rounding(sampled, ridge[: len(ridge) - self.intercept])
+            sampled = sampled._replace(single=single)
         matrix = self.total(hessians.hessian(self.form, sampled, random.fold(self.own(key), 1)))
         if self.form is Form.WHOLE:
             # Unpenalised, a shift of all classes changes nothing, and rounding would drive it far.
@@ -101,8 +106,6 @@ class Preconditioned(LinearObjective):
             flat = of_intercept if self.proximal else ridge == 0
             classes = jnp.ones((notes.slope.shape[1],) * 2, matrix.dtype)
             matrix += jnp.kron(jnp.diag(jnp.where(flat, usual, 0)), classes)
-        if self.head is not None:
-            ridge, usual = (sparse.gather(x, self.head) for x in (ridge, usual))
         root = hessians.root(matrix, ridge, usual, own)
         return cache._replace(rows=notes, metric=cache.metric._replace(root=root))
 
@@ -118,5 +121,4 @@ class Preconditioned(LinearObjective):
             shares = jnp.where(own, jnp.maximum(1 + slope, 0), jnp.abs(slope))
         places = None if self.head is None else self.head[: len(self.head) - self.intercept]
         X = hessians.block(some.X, places, self.intercept).astype(curvature.dtype)
-        leverage = jnp.asarray(some.leverage)
-        return hessians.Sampled(X, weight, leverage, curvature, shares, self.single)
+        return hessians.Sampled(X, weight, jnp.asarray(some.leverage), curvature, shares)

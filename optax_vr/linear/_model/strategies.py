@@ -26,7 +26,6 @@ class Facts(NamedTuple):
     condition: float = 0.0  # the Hessian's trace over the weakest L2 penalty, at most
     head_share: float = 0.0  # of the columns' mean squares that the heaviest have, if sparse
     tail_condition: float = math.inf  # the most curvature of any other column, over its penalty
-    single: bool = False  # whether a float64 problem can take a Hessian's products in float32
 
 
 class Strategy(NamedTuple):
@@ -80,7 +79,7 @@ def smooth(facts: Facts, full: bool) -> Strategy:
     sampled = min(n, ROWS_PER_COLUMN * width)
     affordable = _HESSIAN_WORK * (4 if facts.quadratic else 1)  # there, one Hessian serves all
     cheap = width <= _SMALL or sampled * width**2 <= affordable * n * entries
-    cheap |= full or (classes == 1 and facts.condition > _HARD * n)
+    cheap |= full or facts.condition > _HARD * n
     if classes > 1 and can_be_whole((width, classes)):
         return _newton(facts, Form.WHOLE)
     if width > WIDEST_HESSIAN and classes == 1 and facts.head_share > 1 / 3:
