@@ -144,6 +144,22 @@ def test_sparse_rows_with_frequent_and_rare_columns(shape, l2, expected, monkeyp
     assert expected.items() <= seen[0]._asdict().items()
 
 
+def test_a_wide_matrix_that_is_stored_as_an_array_has_no_head(monkeypatch):
+    rng, seen = np.random.default_rng(0), chosen_by(monkeypatch)
+    X = rng.normal(size=(60, 1100)) * (rng.random((60, 1100)) < 0.5) / np.arange(1, 1101)
+    y = X[:, 0] > rng.logistic(size=60)
+    assert_right(vr.linear.fit(scipy.sparse.csr_array(X), y), X, y)
+    assert not seen[0].head
+
+
+def test_inner_steps_take_over_from_single_steps_that_fail(monkeypatch):
+    monkeypatch.setattr(strategies, "_SINGLE_LOOPS", 3)
+    (X, y), seen = words(1000, 3000, 20), chosen_by(monkeypatch)
+    assert_right(result := vr.linear.fit(X, y, l2=1e-2), X, y)
+    assert [x.steps > 1 for x in seen] == [False, True]
+    assert result.history.inner_steps[3] == 1 < result.history.inner_steps[4]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("l1", "d"), [(0, 600), (1e-6, 400)])
 def test_a_hessian_takes_over_from_a_diagonal_that_fails(l1, d):

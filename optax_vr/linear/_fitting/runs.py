@@ -22,7 +22,6 @@ from optax_vr.linear._model.metrics import Preconditioned
 from optax_vr.linear._problem import Problem
 
 _SECANT_ENTRIES = 2**21  # bounds the memory of the secant pairs of a very wide model
-_DIAGONAL_LOOPS = 60  # after which a costly Hessian has become worth its while
 
 
 class Penalties(NamedTuple):
@@ -57,23 +56,20 @@ class Runner:
     problem: Problem
     has_l1: bool  # for any of the penalties to come
     source: "Runner | None" = None  # whose rows are the same but for their weights
-    full: bool = False  # whether it has turned out to need a Hessian
+    full: bool = False  # whether it has turned out to need the costlier strategy
     _objectives: dict[bool, Preconditioned] = dataclasses.field(default_factory=dict)
 
     def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
         """The result is on the host, and its parameters are the solver's."""
-        left, held = budget.max_outer - _DIAGONAL_LOOPS, self.source or self
-        if self._smooth:
-            possible = len(params) <= strategies.WIDEST_HESSIAN
-        else:
-            possible = strategies.can_be_whole(params.shape)
-            held.full |= possible and params.size <= strategies.CHEAP_PROXIMAL
-        if not possible or left <= 0 or self._objective(held.full).hessian_rows:
+        held = self.source or self
+        patience = self._objective(held.full).patience
+        if not 0 < patience < budget.max_outer:
             return self._run(penalties, params, budget)
-        runs = [self._run(penalties, params, budget._replace(max_outer=_DIAGONAL_LOOPS))]
-        if runs[0].status == Status.MAX_OUTER:
+        first = self._run(penalties, params, budget._replace(max_outer=patience))
+        runs, left = [first], budget._replace(max_outer=budget.max_outer - patience)
+        if first.status == Status.MAX_OUTER:
             held.full = True
-            runs.append(self._run(penalties, runs[0].params, budget._replace(max_outer=left)))
+            runs.append(self._run(penalties, first.params, left))
         return joined(runs, budget.max_outer)
 
     @property

@@ -72,6 +72,10 @@ def _heaviest(problem: Problem, count: int) -> np.ndarray:
     return np.r_[np.sort(places), [d] * intercept].astype(np.int32)
 
 
+def _is_thin(facts: Facts) -> bool:
+    return facts.entries < _DENSE_FROM[facts.classes > 1] * facts.width
+
+
 def _facts(problem: Problem, room: int) -> Facts:
     task, width = problem.task, problem.shape[0]
     X: Any = task.X
@@ -85,7 +89,7 @@ def _facts(problem: Problem, room: int) -> Facts:
         return facts
     entries = padding.rounded(X.nnz / X.shape[0], 1 if problem.subset else 4, up=False)
     facts = facts._replace(entries=entries)
-    if width <= strategies.WIDEST_HESSIAN or problem.subset:
+    if width <= strategies.WIDEST_HESSIAN or problem.subset or not _is_thin(facts):
         return facts
     head = _heaviest(problem, strategies.HEAD)[: strategies.HEAD - task.intercept]
     share, ratios[head] = spread[head].sum() / (spread[:d].sum() or 1), 0
@@ -106,8 +110,7 @@ def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditi
     chosen, shards, chunks_per_row = choose(facts), None, 0
     data = Rows(task.X, task.y, task.weight, leverage, task.offset)  # type: ignore[arg-type]
     if mesh is None:
-        thin = facts.entries < _DENSE_FROM[facts.classes > 1] * task.X.shape[1]
-        data, chunks_per_row = _padded(data, facts.n, thin, problem.subset)
+        data, chunks_per_row = _padded(data, facts.n, _is_thin(facts), problem.subset)
     else:
         data, shards, _ = sharding.distribute(data, mesh)
         real = np.arange(len(data.weight) // mesh.size) < shards.counts[:, None]
@@ -134,6 +137,7 @@ def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditi
         steps=chosen.steps,
         hessian_rows=chosen.hessian_rows,
         form=chosen.form,
+        patience=chosen.patience,
         proximal=chosen.proximal,
         follows_columns=chosen.follows_columns,
         head=_heaviest(problem, chosen.head) if chosen.head else None,

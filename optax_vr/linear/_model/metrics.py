@@ -27,6 +27,7 @@ class Preconditioned(LinearObjective):
     follows_columns: bool  # whether a Hessian's rows are drawn by each column's own curvature
     proximal: bool  # whether there are bounds or an L1 penalty
     head: Tree  # the columns that the Hessian is on, with any intercept last; None for all
+    patience: int  # as in `Strategy`
 
     def new_cache(self, params: jax.Array) -> Cache:
         cache = super().new_cache(params)

@@ -14,7 +14,10 @@ _MOST_CLASSES = 32  # in a whole Hessian, which goes through all their pairs
 _PER_CLASS_ENTRIES = 2**24
 _SMALL = 128  # columns that always get a Hessian
 _HARD = 100.0  # times n: a condition number at which variance reduction takes many loops
-_MILD = 10.0  # a condition number that L-BFGS needs no help with
+# Condition numbers up to which L-BFGS beats inner steps that are cheap, and ones that are dear.
+_MILD, _FAIR = 10.0, 1e3
+_DIAGONAL_LOOPS = 60  # after which a costly Hessian has become worth its while
+_SINGLE_LOOPS = 200  # after which columns must be too alike for L-BFGS alone
 
 
 class Facts(NamedTuple):
@@ -36,11 +39,12 @@ class Strategy(NamedTuple):
     head: int = 0  # columns that the Hessian is on, if not all
     follows_columns: bool = False
     proximal: bool = False
+    patience: int = 0  # loops after which the choice with `full` takes over, if there is one
 
 
-def can_be_whole(shape: tuple[int, ...]) -> bool:
-    """Whether parameters of this shape can have one Hessian on them all."""
-    return math.prod(shape) <= WIDEST_HESSIAN and math.prod(shape[1:]) <= _MOST_CLASSES
+def _can_be_whole(facts: Facts) -> bool:
+    """Whether the parameters can have one Hessian on them all."""
+    return facts.width * facts.classes <= WIDEST_HESSIAN and facts.classes <= _MOST_CLASSES
 
 
 def _newton(facts: Facts, form: Form) -> Strategy:
@@ -63,29 +67,31 @@ def _diagonal(facts: Facts) -> Strategy:
     return Strategy(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)))
 
 
-def _with_head(facts: Facts) -> Strategy:
-    """For wide sparse rows, most of whose weight is in a few columns."""
+def _wide(facts: Facts, full: bool) -> Strategy:
+    """Sparse rows can have a Hessian on their heaviest columns."""
     n, plain = facts.n, _diagonal(facts)
-    if facts.tail_condition <= _MILD:  # a step is then a pass, and costs by its entries
-        return Strategy(1, 1, min(n, ROWS_PER_COLUMN * HEAD), head=HEAD)
-    if (batch_size := n // 128) < plain.batch_size:
+    cheap_steps = facts.head_share > 1 / 3 and n // 128 >= plain.batch_size
+    if not full and facts.tail_condition <= (_MILD if cheap_steps else _FAIR):
+        # A step is then a pass, and costs by its entries.
+        return Strategy(1, 1, min(n, ROWS_PER_COLUMN * HEAD), head=HEAD, patience=_SINGLE_LOOPS)
+    if not cheap_steps:
         return plain
-    return Strategy(batch_size, 16, min(n, ROWS_PER_COLUMN * STEPPED_HEAD), head=STEPPED_HEAD)
+    return Strategy(n // 128, 16, min(n, ROWS_PER_COLUMN * STEPPED_HEAD), head=STEPPED_HEAD)
 
 
 def smooth(facts: Facts, full: bool) -> Strategy:
-    """If `full`, a diagonal has failed, and a Hessian is worth whatever it costs."""
+    """If `full`, the first choice has failed, and the second is worth whatever it costs."""
     n, width, classes, entries, *_ = facts
     sampled = min(n, ROWS_PER_COLUMN * width)
     affordable = _HESSIAN_WORK * (4 if facts.quadratic else 1)  # there, one Hessian serves all
     cheap = width <= _SMALL or sampled * width**2 <= affordable * n * entries
     cheap |= full or facts.condition > _HARD * n
-    if classes > 1 and can_be_whole((width, classes)):
+    if classes > 1 and _can_be_whole(facts):
         return _newton(facts, Form.WHOLE)
-    if width > WIDEST_HESSIAN and classes == 1 and facts.head_share > 1 / 3:
-        return _with_head(facts)
-    if width > WIDEST_HESSIAN or not cheap:
-        return _diagonal(facts)
+    if width > WIDEST_HESSIAN:
+        return _wide(facts, full) if classes == 1 else _diagonal(facts)
+    if not cheap:
+        return _diagonal(facts)._replace(patience=_DIAGONAL_LOOPS)
     if classes > 1 and classes * width**2 <= _PER_CLASS_ENTRIES:
         return _newton(facts, Form.PER_CLASS)
     # Inner steps improve on the sampled Hessian only if they see several times its rows.
@@ -95,5 +101,8 @@ def smooth(facts: Facts, full: bool) -> Strategy:
 
 def proximal(facts: Facts, full: bool) -> Strategy:
     """With an L1 penalty or bounds, a step needs either the whole Hessian or a diagonal."""
-    form = Form.WHOLE if facts.classes > 1 else Form.SHARED
-    return (_newton(facts, form) if full else _diagonal(facts))._replace(proximal=True)
+    possible = _can_be_whole(facts)
+    if possible and (full or facts.width * facts.classes <= CHEAP_PROXIMAL):
+        form = Form.WHOLE if facts.classes > 1 else Form.SHARED
+        return _newton(facts, form)._replace(proximal=True)
+    return _diagonal(facts)._replace(proximal=True, patience=_DIAGONAL_LOOPS if possible else 0)
