@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core import lanes, trees
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag, Tree
 
 
@@ -38,14 +39,13 @@ class Metric(NamedTuple):
     in_basis: Flag = True  # False while the diagonal stands in for it
 
     def __call__(self, grad: jax.Array) -> jax.Array:
-        times = functools.partial(jnp.matmul, precision="highest")
         if self.basis is not None:
             other = grad if self.diagonal is None else self.scale(grad)
             return lanes.when(
-                self.in_basis, lambda _: times(self.basis, times(grad, self.basis)), other
+                self.in_basis, lambda _: dot(self.basis, dot(grad, self.basis)), other
             )
         if self.less is not None:
-            return self.scale(grad) - times(times(self.less, grad), self.less)
+            return self.scale(grad) - dot(dot(self.less, grad), self.less)
         if self.diagonal is None:
             return _solved(self.root, grad.reshape(self.root.shape[-1], -1)).ravel()
         # Kept as a matrix: on the flat vector, a CPU would divide each index by the row's length.

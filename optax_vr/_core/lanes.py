@@ -101,3 +101,15 @@ def repeat(
         return i + 1, _keep(wanted(old), change(i, old), old, mask_all)
 
     return jax.lax.while_loop(more, once, (jnp.asarray(start, jnp.int32), value))[1]
+
+
+def in_rounds(
+    function: Callable[[jax.Array], jax.Array], rows: jax.Array, at_once: int
+) -> jax.Array:
+    """The function of each row of a matrix, in equal rounds, so that it is compiled only once."""
+    rounds = -(-len(rows) // max(at_once, 1))
+    if rounds == 1:
+        return jax.vmap(function)(rows)
+    padded = jnp.pad(rows, ((0, -len(rows) % rounds), (0, 0)))
+    found = jax.lax.map(jax.vmap(function), padded.reshape(rounds, -1, rows.shape[1]))
+    return found.reshape(len(padded), -1)[: len(rows)]

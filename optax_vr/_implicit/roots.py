@@ -13,7 +13,8 @@ from jax.scipy.sparse.linalg import cg
 from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, trees
 from optax_vr._core.derivatives import Linear
-from optax_vr._default.surveys.products import dot, inverse_root
+from optax_vr._core.precision import dot
+from optax_vr._default.surveys.products import inverse_root
 
 _MOST_PROBES = 12
 _LEFT_ALONE, _BALANCED = 30.0, 300.0  # ratios of a row's norm to the usual one

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from optax_vr._contract.metric import Metric
 from optax_vr._core import lanes, memory, trees
 from optax_vr._core.derivatives import Linear
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag
 from optax_vr._default.constants import WIDEST
-from optax_vr._default.surveys.products import dot
 from optax_vr._implicit import conditions, roots
 from optax_vr._implicit.conditions import Linearised, Problem
 from optax_vr._implicit.roots import Root
@@ -54,11 +54,8 @@ def most_iterations(size: int) -> int:
 
 
 def _formed(hessian: Linear, like: jax.Array) -> jax.Array:
-    at_once = max(1, _PRODUCT_BYTES // max(memory.intermediate_bytes(hessian, like), 1))
-    rounds = -(-like.size // at_once)
-    units = jnp.eye(-(-like.size // rounds) * rounds, like.size, dtype=like.dtype)
-    rows = jax.lax.map(jax.vmap(hessian), units.reshape(rounds, -1, like.size))
-    return rows.reshape(units.shape)[: like.size]
+    at_once = _PRODUCT_BYTES // max(memory.intermediate_bytes(hessian, like), 1)
+    return lanes.in_rounds(hessian, jnp.eye(like.size, dtype=like.dtype), at_once)
 
 
 def _guess(hessian: Linear, like: jax.Array, run: Run) -> jax.Array | Root:

@@ -5,20 +5,19 @@ forward-backward envelope, a smooth convex function with the same minimiser (Pat
 Bemporad, 2014). Only the Euclidean proximal operator and its derivative are needed.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_vr._core import derivatives, lanes, trees
+from optax_vr._core.precision import dot
 from optax_vr._proximal.operators import Proximal
 
 _MOST_ROUNDS = 100  # any round lowers the model, so stopping early only shortens the step
 _SETTLED = 1e-3  # a round that moves by this share of the whole move is the last
 
 _Round = tuple[jax.Array, jax.Array, jax.Array]  # the move, the Hessian times it, whether to go on
-_dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class Factors(NamedTuple):
@@ -34,10 +33,10 @@ class Factors(NamedTuple):
         """The BFGS update, unless the pair has no curvature."""
         (basis, root), bend = self, trees.vdot(s, y)
         s, y = (x * trees.divide(1, jnp.sqrt(jnp.abs(bend))) for x in (s, y))
-        z = _dot(root, s)
+        z = dot(root, s)
         z = trees.divide(z, trees.norm(z))
         new = Factors(
-            basis + jnp.outer(s, z - _dot(y, basis)), root + jnp.outer(z, y - _dot(z, root))
+            basis + jnp.outer(s, z - dot(y, basis)), root + jnp.outer(z, y - dot(z, root))
         )
         return trees.where(bend > 0, new, self)
 
@@ -62,7 +61,7 @@ def _safe_steps(prox: Proximal, root: jax.Array) -> jax.Array:
     """Below the inverse of the largest curvature, as the envelope needs."""
     steps = prox.tied(trees.divide(1, jnp.sum(root * root, axis=0)))
     scaled = root * jnp.sqrt(steps)[None]
-    return 0.9 * steps / jnp.abs(_dot(scaled.T, scaled)).sum(axis=1).max()
+    return 0.9 * steps / jnp.abs(dot(scaled.T, scaled)).sum(axis=1).max()
 
 
 def minimiser(prox: Proximal, model: Factors, origin: jax.Array, grad: jax.Array) -> jax.Array:
@@ -79,10 +78,10 @@ def minimiser(prox: Proximal, model: Factors, origin: jax.Array, grad: jax.Array
         held = derivatives.of(pull, origin + (move - forward), jnp.abs(forward))
         system = root + jax.vmap(held)(basis.T) / steps[None] - jax.vmap(held)(root)
         change = -_solve(system.T, here[:, None])[:, 0]
-        descends = lambda u: trees.vdot(_dot(basis, u) - steps * _dot(u, root), here) < 0
+        descends = lambda u: trees.vdot(dot(basis, u) - steps * dot(u, root), here) < 0
         # Where the set is not convex or rounding has won, a plain proximal step stands in.
-        change = jnp.where(descends(change), change, -_dot(root, steps * here))
-        further, bending = _dot(basis, change), _dot(change, root)
+        change = jnp.where(descends(change), change, -dot(root, steps * here))
+        further, bending = dot(basis, change), dot(change, root)
         slope = lambda share: trees.vdot(
             further - steps * bending, mapping(move + share * further, bent + share * bending)
         )

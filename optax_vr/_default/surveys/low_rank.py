@@ -9,9 +9,10 @@ import numpy as np
 from optax_vr._contract.metric import Metric
 from optax_vr._contract.sample import Sample
 from optax_vr._core import random, trees
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Tree
 from optax_vr._default import constants
-from optax_vr._default.surveys.products import Site, dot, finite, inverse_root
+from optax_vr._default.surveys.products import Site, finite, inverse_root
 
 
 class LowRank(NamedTuple):

@@ -13,10 +13,11 @@ import numpy as np
 from optax_vr._contract.metric import Metric
 from optax_vr._contract.sample import Sample
 from optax_vr._core import lanes, trees
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag, Scalar, ValueFn
 from optax_vr._default import constants
 from optax_vr._default.surveys import row_sketch
-from optax_vr._default.surveys.products import Site, dot, finite, inverse_root, solve_lower
+from optax_vr._default.surveys.products import Site, finite, inverse_root, solve_lower
 
 
 class Matrix(NamedTuple):

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._contract.sample import Sample
-from optax_vr._core import memory, trees
+from optax_vr._core import lanes, memory, trees
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Tree, ValueFn
 
 Evaluate = Callable[[Tree], tuple[jax.Array, Tree]]  # to the loss and its gradient
@@ -54,14 +55,9 @@ class Site(NamedTuple):
     def products(self, evaluate: Evaluate, directions: jax.Array) -> jax.Array:
         """The Hessian times each row of `directions`."""
         both, position = self.flat(evaluate), self.position
-        at_once = max(1, _PRODUCT_BYTES // memory.intermediate_bytes(both, position))
-        rounds = -(-len(directions) // at_once)
-        product = jax.vmap(lambda v: jax.jvp(both, (position,), (v,))[1][1])
-        if rounds == 1:
-            return product(directions)
-        padded = jnp.pad(directions, ((0, -len(directions) % rounds), (0, 0)))
-        found = jax.lax.map(product, padded.reshape(rounds, -1, position.size))
-        return found.reshape(padded.shape)[: len(directions)]
+        product = lambda v: jax.jvp(both, (position,), (v,))[1][1]
+        at_once = _PRODUCT_BYTES // memory.intermediate_bytes(both, position)
+        return lanes.in_rounds(product, directions, at_once)
 
     def group_products(self, sample: Sample, rows: jax.Array, directions: jax.Array) -> jax.Array:
         return self.products(jax.value_and_grad(sample.loss_on(rows)), directions)
@@ -70,10 +66,6 @@ class Site(NamedTuple):
 def finite(x: jax.Array) -> jax.Array:
     """A loss may be undefined on a few rows, as a mean with weights is if all of them are zero."""
     return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def inverse_root(x: jax.Array, otherwise: float = 0.0) -> jax.Array:

@@ -14,8 +14,9 @@ import numpy as np
 
 from optax_vr._contract.sample import Sample
 from optax_vr._core import random, trees
+from optax_vr._core.precision import dot
 from optax_vr._default.constants import BUCKETS, FAINT_ROW, PROBES, SKETCH_WORK
-from optax_vr._default.surveys.products import Numbers, Site, dot, finite, inverse_root, solve_lower
+from optax_vr._default.surveys.products import Numbers, Site, finite, inverse_root, solve_lower
 
 _CHUNK_ENTRIES = 2**18  # rows times parameters at once, so that they stay in the cache
 _FEWEST_BUCKETS, _DEEPEST = 1024, 32

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from optax_vr._core import trees
+from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag
 from optax_vr._data import sparse
 from optax_vr.linear._model.rows import stratified
@@ -49,7 +50,7 @@ def block(X: jax.Array | sparse.SparseRows, places: jax.Array | None, ones: bool
 def _gram(X: jax.Array, weight: jax.Array, single: Flag) -> jax.Array:
     def product(dtype: DTypeLike) -> jax.Array:
         scaled = (jnp.sqrt(weight)[:, None] * X).astype(dtype)
-        return jnp.matmul(scaled.T, scaled, precision="highest").astype(X.dtype)
+        return dot(scaled.T, scaled).astype(X.dtype)
 
     if single is False or X.dtype == jnp.float32:
         return product(X.dtype)
