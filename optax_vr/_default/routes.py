@@ -94,9 +94,7 @@ class Minibatches:
         scales = state.scales._replace(floor=jnp.where(surveyed, 0, floor))
         state = state._replace(scales=self.preconditioner.renew(scales, accepted, self.prox))
         metric = self.metric(state)
-        if (
-            metric.diagonal is None and metric.root is not None
-        ):  # the driver's Hessian leaves nothing to measure
+        if metric.diagonal is None and metric.root is not None:  # a Hessian needs no measuring
             scales = state.scales._replace(smoothness=jnp.ones_like(floor))
             return Measured(state._replace(scales=scales), length, 0)
         change, spent = self.changes(state)

@@ -64,6 +64,9 @@ class Problem(NamedTuple):
         lower, upper = ((side.T * self.frame.unit).T for side in self.task.bounds)
         return self.per_row(lower, -np.inf), self.per_row(upper, np.inf)
 
+    def inside(self, params: np.ndarray) -> np.ndarray:
+        return params if (bounds := self.bounds) is None else np.clip(params, *bounds)
+
     def of_columns(self, columns: np.ndarray) -> "Problem":
         task, (mean, spread, _) = self.task, self.statistics
         bounds = None if task.bounds is None else task.bounds[:, columns]

@@ -44,9 +44,8 @@ def l2_grid(problem: Problem, count: int) -> np.ndarray:
     factor, unit = problem.task.factor, problem.frame.unit
     spread = problem.statistics.spread[: len(unit)] * unit**2
     counted = (factor > 0) & (spread > 0)
-    bends = _curvature(problem) * (
-        spread[counted] / factor[counted] if counted.any() else np.ones(1)
-    )
+    spread = spread[counted] / factor[counted] if counted.any() else np.ones(1)
+    bends = _curvature(problem) * spread
     usual = np.minimum(bends, _OUTLYING * np.median(bends)).sum()
     weakest = usual / max(problem.total_weight, 1) / _CLEANEST[_is_wide(problem)]
     return np.geomspace(_STRONGEST * bends.sum(), weakest, count)

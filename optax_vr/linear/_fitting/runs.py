@@ -92,9 +92,9 @@ class Runner:
         # With a Hessian there is nothing for momentum to gain, unless it leaves something out.
         rough = not objective.hessian_rows or objective.head is not None or params.ndim > 1
         acceleration = momentum.nesterov if rough else momentum.no_momentum
-        box = self.problem.bounds and Box(*self.problem.bounds)
+        box = None if (bounds := self.problem.bounds) is None else Box(*bounds)
         parts = (preconditioners.Given(), acceleration, None)
-        return Auto(objective.steps, memory, *parts, projection=box or None)
+        return Auto(objective.steps, memory, *parts, projection=box)
 
     def _run(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
         problem = self.problem

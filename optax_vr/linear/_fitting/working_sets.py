@@ -72,8 +72,7 @@ class WorkingSets:
     ) -> tuple[np.ndarray, np.ndarray, bool, int]:
         """The parameters, their pulls, whether they beat a cold start, and the passes spent."""
         problem = self.whole.problem
-        inside = lambda x: np.clip(x, *(problem.bounds or (-np.inf, np.inf)))
-        params, cold = inside(params), inside(problem.start(None))
+        params, cold = problem.inside(params), problem.inside(problem.start(None))
         ridge, weights = problem.strengths(penalties.l2, 2), problem.strengths(penalties.l1, 1)
         if warm := not np.array_equal(params, cold):
             with np.errstate(all="ignore"):

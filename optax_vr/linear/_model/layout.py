@@ -97,9 +97,8 @@ def _facts(problem: Problem, room: int) -> Facts:
 
 
 def _bounded_start(problem: Problem) -> np.ndarray | None:
-    if (bounds := problem.bounds) is None or not np.clip(0, *bounds).any():
-        return None
-    return np.clip(problem.start(None), *bounds)
+    moved = problem.inside(np.zeros(problem.shape, problem.dtype)).any()
+    return problem.inside(problem.start(None)) if moved else None
 
 
 def lay_out(problem: Problem, choose: Callable[[Facts], Strategy]) -> Preconditioned:
