@@ -78,7 +78,7 @@ def test_large_targets_are_centred_before_they_are_rounded():
 
 def test_sparse_data_gets_no_dense_copy():
     wide = scipy.sparse.hstack(
-        [scipy.sparse.eye(5000) * 1e9, 1.7e9 + rng.random((5000, 1))]
+        [scipy.sparse.eye(5000) * 1e12, 1.7e9 + rng.random((5000, 1))]
     ).tocsr()
     tracemalloc.start()
     stored, frame, _ = _columns.conditioned(
