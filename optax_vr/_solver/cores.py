@@ -5,13 +5,13 @@ One program would keep to one core: a step is too short for XLA to gain by shari
 
 import dataclasses
 import functools
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
 from optax_vr._compiling import options
 from optax_vr._compiling.programs import Program
+from optax_vr._core import threads
 from optax_vr._core.types import Count, Tree
 from optax_vr._loops.pausing import Held
 from optax_vr._solver import sweep_lanes, tiling
@@ -20,14 +20,9 @@ from optax_vr._stopping.rule import Answer
 _THREADS_PER_CORE = 4  # at most
 
 
-def available() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
 def threads_for(steps: int, seeds: int, max_lanes: int) -> int:
     """A few seeds get one each, so that none is repeated to make the shares equal."""
-    cores = available()
+    cores = threads.cores()
     wanted = seeds if 1 < cores <= seeds <= _THREADS_PER_CORE * cores else cores
     return max(1, min(wanted, steps * seeds, max_lanes // steps))
 
@@ -50,7 +45,7 @@ class Threads:
         # JAX's settings belong to a thread, so this one traces and the others only run.
         if (room := held[0].history.shape) not in self._compiled:
             lowered = self.program.lower(sweep_lanes.advance, *arguments(0)[1:])
-            busy = self.count >= available()
+            busy = self.count >= threads.cores()
             self._compiled[room] = lowered.compile(options.one_core() if busy else None)
         precision = functools.partial(jax.enable_x64, jax.enable_x64.value)
 

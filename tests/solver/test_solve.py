@@ -22,7 +22,6 @@ from optax_vr._data import sampling
 from optax_vr._job import histories
 from optax_vr._loops import outer
 from optax_vr._loops.start import start
-from optax_vr._solver import cores
 from optax_vr._solver.arguments import in_memory, make_job
 
 DATA, START = classification(50, 5), np.zeros(5)
@@ -119,7 +118,7 @@ def test_passes_count_what_runs(method):
 )
 @pytest.mark.parametrize("threads", [1, 3])
 def test_one_full_gradient_per_outer_loop_and_thread_under_vmap(make, threads, monkeypatch):
-    monkeypatch.setattr(cores, "available", lambda: threads)
+    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: threads)
     sizes = []
     loss = counted(logistic, sizes)
     runs = vr.sweep(loss, START, DATA, make, [0.1, 0.3], seeds=3, batch_size=5, max_outer=6, tol=0)
