@@ -1,7 +1,6 @@
 """The default method on a linear problem, with one pair of penalties."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -56,19 +55,19 @@ class Runner:
     problem: Problem
     has_l1: bool  # for any of the penalties to come
     source: "Runner | None" = None  # whose rows are the same but for their weights
-    full: bool = False  # whether it has turned out to need the costlier strategy
+    fallback: bool = False  # whether the first choice of strategy has failed
     _objectives: dict[bool, Preconditioned] = dataclasses.field(default_factory=dict)
 
     def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
         """The result is on the host, and its parameters are the solver's."""
         held = self.source or self
-        patience = self._objective(held.full).patience
+        patience = self._objective(held.fallback).patience
         if not 0 < patience < budget.max_outer:
             return self._run(penalties, params, budget)
         first = self._run(penalties, params, budget._replace(max_outer=patience))
         runs, left = [first], budget._replace(max_outer=budget.max_outer - patience)
         if first.status == Status.MAX_OUTER:
-            held.full = True
+            held.fallback = True
             runs.append(self._run(penalties, first.params, left))
         return joined(runs, budget.max_outer)
 
@@ -76,16 +75,16 @@ class Runner:
     def _smooth(self) -> bool:
         return not self.has_l1 and self.problem.task.bounds is None
 
-    def _objective(self, full: bool) -> Preconditioned:
-        if full not in self._objectives:
+    def _objective(self, fallback: bool) -> Preconditioned:
+        if fallback not in self._objectives:
             choose = strategies.smooth if self._smooth else strategies.proximal
             with jax.enable_x64(self.problem.dtype == np.float64):
-                self._objectives[full] = (
-                    layout.lay_out(self.problem, functools.partial(choose, full=full))
+                self._objectives[fallback] = (
+                    layout.lay_out(self.problem, lambda facts: choose(facts, fallback))
                     if self.source is None
-                    else layout.reweighted(self.source._objective(full), self.problem)
+                    else layout.reweighted(self.source._objective(fallback), self.problem)
                 )
-        return self._objectives[full]
+        return self._objectives[fallback]
 
     def _method(self, objective: Preconditioned, params: np.ndarray) -> Auto:
         memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
@@ -100,7 +99,7 @@ class Runner:
         problem = self.problem
         weights = problem.strengths(penalties.l1, 1).reshape(-1, *[1] * (params.ndim - 1))
         with jax.enable_x64(problem.dtype == np.float64):
-            objective = self._objective((self.source or self).full)
+            objective = self._objective((self.source or self).fallback)
             objective = dataclasses.replace(objective, ridge=problem.strengths(penalties.l2, 2))
             method = transformation(self._method(objective, params))
             penalty = L1(weights) if self.has_l1 else None

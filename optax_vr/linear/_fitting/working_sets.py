@@ -108,8 +108,8 @@ class WorkingSets:
         if same_size and not np.delete(used | (score > 0), self.columns).any():
             return True
         self.columns = np.sort(np.argpartition(-np.where(used, np.inf, score), count)[:count])
-        full = same_size and self.part is not None and self.part.full
-        self.part = Runner(problem.of_columns(self.columns), True, full=full)
+        fallback = same_size and self.part is not None and self.part.fallback
+        self.part = Runner(problem.of_columns(self.columns), True, fallback=fallback)
         return True
 
 

@@ -39,7 +39,7 @@ class Strategy(NamedTuple):
     head: int = 0  # columns that the Hessian is on, if not all
     follows_columns: bool = False
     proximal: bool = False
-    patience: int = 0  # loops after which the choice with `full` takes over, if there is one
+    patience: int = 0  # loops after which the fallback takes over, if there is one
 
 
 def _can_be_whole(facts: Facts) -> bool:
@@ -67,11 +67,11 @@ def _diagonal(facts: Facts) -> Strategy:
     return Strategy(batch_size, max(16 if wide > usual else 64, n // (8 * batch_size)))
 
 
-def _wide(facts: Facts, full: bool) -> Strategy:
+def _wide(facts: Facts, fallback: bool) -> Strategy:
     """Sparse rows can have a Hessian on their heaviest columns."""
     n, plain = facts.n, _diagonal(facts)
     cheap_steps = facts.head_share > 1 / 3 and n // 128 >= plain.batch_size
-    if not full and facts.tail_condition <= (_MILD if cheap_steps else _FAIR):
+    if not fallback and facts.tail_condition <= (_MILD if cheap_steps else _FAIR):
         # A step is then a pass, and costs by its entries.
         return Strategy(1, 1, min(n, ROWS_PER_COLUMN * HEAD), head=HEAD, patience=_SINGLE_LOOPS)
     if not cheap_steps:
@@ -79,17 +79,17 @@ def _wide(facts: Facts, full: bool) -> Strategy:
     return Strategy(n // 128, 16, min(n, ROWS_PER_COLUMN * STEPPED_HEAD), head=STEPPED_HEAD)
 
 
-def smooth(facts: Facts, full: bool) -> Strategy:
-    """If `full`, the first choice has failed, and the second is worth whatever it costs."""
+def smooth(facts: Facts, fallback: bool) -> Strategy:
+    """If `fallback`, the first choice has failed, and the second is worth whatever it costs."""
     n, width, classes, entries, *_ = facts
     sampled = min(n, ROWS_PER_COLUMN * width)
     affordable = _HESSIAN_WORK * (4 if facts.quadratic else 1)  # there, one Hessian serves all
     cheap = width <= _SMALL or sampled * width**2 <= affordable * n * entries
-    cheap |= full or facts.condition > _HARD * n
+    cheap |= fallback or facts.condition > _HARD * n
     if classes > 1 and _can_be_whole(facts):
         return _newton(facts, Form.WHOLE)
     if width > WIDEST_HESSIAN:
-        return _wide(facts, full) if classes == 1 else _diagonal(facts)
+        return _wide(facts, fallback) if classes == 1 else _diagonal(facts)
     if not cheap:
         return _diagonal(facts)._replace(patience=_DIAGONAL_LOOPS)
     if classes > 1 and classes * width**2 <= _PER_CLASS_ENTRIES:
@@ -99,10 +99,10 @@ def smooth(facts: Facts, full: bool) -> Strategy:
     return Strategy(min(n, 4 * width), 16, sampled) if stepping else _newton(facts, Form.SHARED)
 
 
-def proximal(facts: Facts, full: bool) -> Strategy:
+def proximal(facts: Facts, fallback: bool) -> Strategy:
     """With an L1 penalty or bounds, a step needs either the whole Hessian or a diagonal."""
     possible = _can_be_whole(facts)
-    if possible and (full or facts.width * facts.classes <= CHEAP_PROXIMAL):
+    if possible and (fallback or facts.width * facts.classes <= CHEAP_PROXIMAL):
         form = Form.WHOLE if facts.classes > 1 else Form.SHARED
         return _newton(facts, form)._replace(proximal=True)
     return _diagonal(facts)._replace(proximal=True, patience=_DIAGONAL_LOOPS if possible else 0)
