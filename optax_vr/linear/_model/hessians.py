@@ -52,7 +52,7 @@ def _gram(X: jax.Array, weight: jax.Array, single: Flag) -> jax.Array:
         scaled = (jnp.sqrt(weight)[:, None] * X).astype(dtype)
         return dot(scaled.T, scaled).astype(X.dtype)
 
-    if single is False or X.dtype == jnp.float32:
+    if single is False:
         return product(X.dtype)
     return jax.lax.cond(single, lambda: product(jnp.float32), lambda: product(X.dtype))
 

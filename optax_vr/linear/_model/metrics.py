@@ -97,7 +97,8 @@ class Preconditioned(LinearObjective):
         if self.head is not None:
             ridge, usual = (sparse.gather(x, self.head) for x in (ridge, usual))
         sampled = self._sampled(key, notes)
-        if self.loss is not losses.squared:  # which has one Hessian, and gains by its every digit
+        # The squared loss has one Hessian, and gains by its every digit.
+        if self.loss is not losses.squared and sampled.X.dtype == jnp.float64:
             single = hessians.hides_rounding(sampled, ridge[: len(ridge) - self.intercept])
             sampled = sampled._replace(single=single)
         matrix = self.total(hessians.hessian(self.form, sampled, random.fold(self.own(key), 1)))
