@@ -77,7 +77,7 @@ def look_standardised(data: Tree) -> bool:
         with np.errstate(all="ignore"):
             spread, mean = some.var(axis=0), some.mean(axis=0)
             least = spread.min(where=spread > 0, initial=np.inf)
-            if not np.max(spread, initial=mean @ mean) < _ALIKE * least < np.inf:
+            if not np.max(spread, initial=float(mean @ mean)) < _ALIKE * least < np.inf:
                 return False
     return True
 
