@@ -1,5 +1,6 @@
 """Every method works with every kind of data, or is refused at once with a reason."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -8,12 +9,16 @@ import jax
 import pytest
 from problems import ROOT
 
-METHODS = (
-    *("auto_svrg", "adasvrg", "diagonal", "full", "hybrid", "svrg", "loopless_svrg", "sarah"),
-    *("svrg_bb", "chain", "backtracking", "zoom", "multistage", "armijo_adagrad", "adam", "lbfgs"),
-)
-KINDS = ("dense", "sparse", "mapped", "batches")
-MESHES = ("set_mesh", "mesh", "make_mesh", "set_mesh only")  # the methods take these in turn
+# Methods that take the same way through `solve` form a family, and its members take turns. Each
+# family meets each kind of data, and each method meets `solve`, `sweep` or a step by hand.
+FAMILIES = {
+    "default": ("auto_svrg",),
+    "composed": ("adasvrg", "diagonal", "full", "loopless_svrg", "sarah", "svrg_bb", "multistage"),
+    "two phases": ("hybrid", "armijo_adagrad"),
+    "chained": ("chain", "backtracking", "zoom"),
+    "optax": ("adam", "lbfgs"),
+}
+MESHES = ("set_mesh", "mesh", "make_mesh", "set_mesh only")
 # It halves the time to compile, and later versions of JAX do not know it.
 FLAGS = "--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] == (0, 10))
 
@@ -29,24 +34,20 @@ def succeed(cells):
     assert run.returncode == 0, run.stderr[-6000:]
 
 
-def test_a_cell_of_each_kind():
-    succeed(
-        [
-            "solve_and_resume/adasvrg/batches",
-            "solve_and_resume/backtracking/set_mesh",
-            "sweep/svrg/set_mesh only",
-            "by_hand/auto_svrg/explicit",
-            "arrays_of_a_mesh/svrg/make_mesh",
-        ]
-    )
+def test_two_devices_and_a_stream():
+    succeed(["solve_and_resume/adasvrg/batches", "solve_and_resume/auto_svrg/set_mesh"])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
-def test_the_whole_grid(name):
-    kinds = (*KINDS, MESHES[METHODS.index(name) % len(MESHES)])
-    cells = [f"{call}/{name}/{kind}" for call in ("solve_and_resume", "sweep") for kind in kinds]
-    succeed([*cells, f"by_hand/{name}/explicit", f"by_hand/{name}/auto"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_with_each_kind_of_data(family):
+    turn, members = list(FAMILIES).index(family), itertools.cycle(FAMILIES[family])
+    calls = [("solve_and_resume", kind) for kind in ("dense", "sparse", "mapped", "batches")]
+    calls += [("solve_and_resume", MESHES[turn % 4]), ("sweep", MESHES[(turn + 1) % 4])]
+    calls += [("sweep", ("sparse", "mapped", "dense")[turn % 3])]
+    if family != "optax":  # by hand, those are not ours to test
+        calls += [("by_hand", ("explicit", "auto")[turn % 2])]
+    succeed([f"{call}/{next(members)}/{kind}" for call, kind in calls])
 
 
 @pytest.mark.slow

@@ -73,6 +73,7 @@ CASES = [
     (lambda: solve(resume="folder"), "use checkpoint="),
     (lambda: sweep(svrg), "not the transformation itself"),
     (lambda: sweep(step_sizes=[0.1, -1]), "step_sizes must be finite and not negative"),
+    (lambda: vr.sweep(logistic, W, lambda: iter([(X, y)]), vr.svrg), "needs data in memory"),
     (lambda: sweep(seeds=0), "seeds"),
     (lambda: fit(X=HOLE), "nan at row 5, column 2"),
     (lambda: fit(X=HOLE, sample_weight=np.arange(12)), "nan at row 5, column 2"),

@@ -1,4 +1,4 @@
-"""Every method with every kind of data, in a process of its own that has two devices."""
+"""Methods on each kind of data, in a process of its own that has two devices."""
 
 import contextlib
 import functools
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 import scipy.sparse
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
@@ -56,7 +55,7 @@ METHODS = {
     "multistage": lambda s, **m: vr.multistage_adasvrg(epsilon=0.1),
     "armijo_adagrad": lambda s, **m: vr.armijo_adagrad(**m),
     "adam": lambda s, **m: optax.adam(s / 4),
-    "lbfgs": lambda s, **m: optax.lbfgs(),
+    "lbfgs": lambda s, **m: optax.chain(optax.lbfgs(), optax.scale_by_schedule(lambda t: 0.98**t)),
 }
 ROUGH = tuple(METHODS)[-4:]
 KINDS = ("dense", "sparse", "mapped", "batches", "mesh", "make_mesh", "set_mesh", "set_mesh only")
@@ -68,7 +67,7 @@ def check(name, params, status):
         assert error < 1e-5, error
     else:
         assert name in ROUGH and status == vr.Status.MAX_OUTER, (status, error)
-        assert name == "lbfgs" or error < 0.3, error  # it is not meant for minibatches
+        assert error < np.abs(BEST).max() / 4, error  # of the error at the start
 
 
 @contextlib.contextmanager
@@ -108,10 +107,6 @@ def sweep(name, kind):
         run = lambda: vr.sweep(
             loss, jnp.zeros(DIM), data, METHODS[name], [0.05], seeds=2, max_outer=60
         )
-        if kind == "batches":
-            with pytest.raises(TypeError, match="sweep needs data in memory"):
-                run()
-            return
         if kind in ("mesh", "make_mesh"):
             rows = jax.NamedSharding(options["mesh"], P("rows"))
             data = (jax.device_put(np.r_[X, X], rows), np.r_[Y, Y])
@@ -122,8 +117,6 @@ def sweep(name, kind):
 
 def by_hand(name, kind):
     """With the parameters split over the devices, against the same steps with them whole."""
-    if name in ("adam", "lbfgs"):
-        return
     method = METHODS[name](0.05, inner_steps=3)
 
     def value_fn(p, full_value_fn=None):  # a line search refuses keywords that this does not take
