@@ -10,10 +10,10 @@ import shared_loss
 from common import arguments, dense_problem, geometric_mean, header, optima, race, raw_tables, row
 
 import optax_vr as vr
-from optax_vr._contract.transformation import transformation
-from optax_vr._default import momentum, stretches
-from optax_vr._default.auto import Auto
-from optax_vr._default.surveys.sizes import Sizes
+from optax_vr._methods.default import momentum, stretches
+from optax_vr._methods.default.auto import Auto
+from optax_vr._methods.default.surveys.sizes import Sizes
+from optax_vr._methods.transformation import transformation
 
 LOSSES = ("logistic", "squared", "huber")
 LOW_RANK = {"surveys": Sizes(widest=0)}

@@ -1,20 +1,20 @@
 """Variance-reduced optimizers for JAX that need no step-size tuning."""
 
 from optax_vr import datasets, linear, losses, plots
-from optax_vr._contract.transformation import needs_full_grad
-from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import History, Result, Status, SweepResult
+from optax_vr._methods.default.auto import auto_svrg
+from optax_vr._methods.paper.adagrad import armijo_adagrad
+from optax_vr._methods.paper.adasvrg import adasvrg
+from optax_vr._methods.paper.hybrid import hybrid_adasvrg
+from optax_vr._methods.paper.multistage import multistage_adasvrg
+from optax_vr._methods.paper.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
+from optax_vr._methods.transformation import needs_full_grad
 from optax_vr._nemos import register_with_nemos
-from optax_vr._paper.adagrad import armijo_adagrad
-from optax_vr._paper.adasvrg import adasvrg
-from optax_vr._paper.hybrid import hybrid_adasvrg
-from optax_vr._paper.multistage import multistage_adasvrg
-from optax_vr._paper.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
 from optax_vr._proximal.constraints import ball, box
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.penalties import penalty
-from optax_vr._solver.solve import solve
-from optax_vr._solver.sweep import sweep
+from optax_vr._solve.solve import solve
+from optax_vr._solve.sweep import sweep
 from optax_vr._study.compare import compare
 from optax_vr._study.comparison import Comparison
 from optax_vr._study.growth import record_growth

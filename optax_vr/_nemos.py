@@ -13,13 +13,13 @@ import optax
 
 from optax_vr._core import checks, trees
 from optax_vr._core.types import Array, Key, Tree
-from optax_vr._default.auto import auto_svrg
 from optax_vr._job.result import Result, Status
-from optax_vr._paper.adasvrg import adasvrg
+from optax_vr._methods.default.auto import auto_svrg
+from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import L1, penalty
-from optax_vr._solver.solve import solve
+from optax_vr._solve.solve import solve
 
 Function = Callable[..., Tree]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from optax_vr._compiling import fingerprints
 from optax_vr._compiling.staging import Staged, stage
-from optax_vr._contract.method import Method
 from optax_vr._core import derivatives
 from optax_vr._core.types import Array, Tree
 from optax_vr._core.user_functions import UserFunction
+from optax_vr._methods.method import Method
 
 T = TypeVar("T")
 _Builder = Callable[[Iterator[Array]], Any]

@@ -21,9 +21,9 @@ from optax_vr._compiling.frozen import Frozen, freeze
 from optax_vr._core import memory, random, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.types import Scalar, Tree
-from optax_vr._data import chunks
 from optax_vr._job.devices import per_device
 from optax_vr._job.job import Job
+from optax_vr._kernels import chunks
 
 
 class Problem(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
-from optax_vr._contract.metric import Metric
-from optax_vr._core import lanes, trees
+from optax_vr._core import control, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.precision import dot
-from optax_vr._default.surveys.products import inverse_root
+from optax_vr._methods.default.surveys.products import inverse_root
+from optax_vr._methods.metric import Metric
 
 _MOST_PROBES = 12
 _LEFT_ALONE, _BALANCED = 30.0, 300.0  # ratios of a row's norm to the usual one
@@ -80,7 +80,7 @@ def balancing(hessian: Linear, like: jax.Array, wanted: jax.Array) -> jax.Array:
         return scale, off.max() > jnp.log(_BALANCED)
 
     start = (jnp.ones_like(like), wanted)
-    return lanes.repeat(lambda carry: carry[1], improve, start, stop=_MOST_PROBES)[0]
+    return control.repeat(lambda carry: carry[1], improve, start, stop=_MOST_PROBES)[0]
 
 
 def iterate(

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.metric import Metric
-from optax_vr._core import lanes, memory, trees
+from optax_vr._core import control, memory, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag
-from optax_vr._default.constants import WIDEST
+from optax_vr._curvature.tolerances import tolerances
 from optax_vr._implicit import conditions, roots
 from optax_vr._implicit.conditions import Linearised, Problem
 from optax_vr._implicit.roots import Root
 from optax_vr._job.result import Status
+from optax_vr._methods.default.constants import WIDEST
+from optax_vr._methods.metric import Metric
 from optax_vr._proximal import newton
-from optax_vr._stopping.tolerances import tolerances
 
 _ALWAYS_FORMED = 8
 _PRODUCT_BYTES = 2**26  # of the Hessian-vector products taken at once
@@ -55,7 +55,7 @@ def most_iterations(size: int) -> int:
 
 def _formed(hessian: Linear, like: jax.Array) -> jax.Array:
     at_once = _PRODUCT_BYTES // max(memory.intermediate_bytes(hessian, like), 1)
-    return lanes.in_rounds(hessian, jnp.eye(like.size, dtype=like.dtype), at_once)
+    return control.in_rounds(hessian, jnp.eye(like.size, dtype=like.dtype), at_once)
 
 
 def _guess(hessian: Linear, like: jax.Array, run: Run) -> jax.Array | Root:
@@ -74,7 +74,7 @@ def _guess(hessian: Linear, like: jax.Array, run: Run) -> jax.Array | Root:
         root = newton.factors(metric.basis).root
         return dot(root.T, root)
 
-    return lanes.when(surveyed if learnt else False, from_basis, jnp.diag(scale**-2))
+    return control.when(surveyed if learnt else False, from_basis, jnp.diag(scale**-2))
 
 
 def _attempt(
@@ -112,12 +112,12 @@ def _newton_step(problem: Problem, at: Linearised, run: Run) -> _Step:
         return attempt(guess, most_iterations(size))
 
     def again(i: jax.Array, _: _Step) -> _Step:
-        known = lanes.when(i > 0, lambda _: _formed(at.hessian, at.params), guess)
+        known = control.when(i > 0, lambda _: _formed(at.hessian, at.params), guess)
         return attempt(known, jnp.where(i > 0, most_iterations(size), 12 + size // 16))
 
     shapes = jax.eval_shape(lambda: attempt(guess, 1))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lanes.repeat(lambda step: ~step.found, again, blank, stop=2)
+    return control.repeat(lambda step: ~step.found, again, blank, stop=2)
 
 
 def site_of(problem: Problem, params: jax.Array, run: Run) -> Site:

@@ -10,8 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from optax_vr._compiling import skeletons
-from optax_vr._contract.method import method_states
-from optax_vr._core import checks, derivatives, lanes, precision, trees
+from optax_vr._core import checks, control, derivatives, precision, trees
 from optax_vr._core.derivatives import Linear
 from optax_vr._core.types import Array, Tree
 from optax_vr._implicit import conditions, roots, sites
@@ -20,6 +19,7 @@ from optax_vr._implicit.sites import Run, Site
 from optax_vr._job import histories
 from optax_vr._job.job import Job
 from optax_vr._job.result import Result
+from optax_vr._methods.method import method_states
 
 _RESTARTS = 3
 
@@ -54,7 +54,7 @@ def _solved(matrix: Linear, site: Site, right: jax.Array) -> jax.Array:
         return trees.where(share < left, (new, remains, share), carry)
 
     start: tuple[jax.Array, ...] = (jnp.zeros_like(right), right, (size != 0).astype(size.dtype))
-    found, _, left = lanes.repeat(lambda carry: carry[2] > enough, improve, start, stop=_RESTARTS)
+    found, _, left = control.repeat(lambda carry: carry[2] > enough, improve, start, stop=_RESTARTS)
     return jnp.where(left <= eps**0.3, found, jnp.nan)
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 
-from optax_vr._contract.method import Loop, method_state
 from optax_vr._core.types import Tree
 from optax_vr._job.recipes import Recipe
+from optax_vr._methods.method import Loop, method_state
 
 
 class Carry(NamedTuple):

@@ -10,10 +10,10 @@ import optax
 
 from optax_vr._compiling import skeletons
 from optax_vr._compiling.staging import Staged, stage
-from optax_vr._contract.method import Method, Setup, method_states
-from optax_vr._contract.transformation import Request, Update, driven
 from optax_vr._core import trees
 from optax_vr._core.types import Tree, ValueFn
+from optax_vr._methods.method import Method, Setup, method_states
+from optax_vr._methods.transformation import Request, Update, driven
 
 Factory = Callable[..., optax.GradientTransformation]  # of a step size, or of None
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)

@@ -6,8 +6,8 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._compiling import skeletons
 from optax_vr._core.types import Tree
-from optax_vr._data import sharding
 from optax_vr._job.job import Job
+from optax_vr._kernels import sharding
 
 
 def per_device(

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.method import Context, Point, method_state
-from optax_vr._contract.transformation import Offer, Request, offer
 from optax_vr._core import trees
 from optax_vr._core.types import Array, Tree
-from optax_vr._data.objective import Objective
-from optax_vr._data.sample import sample_of
 from optax_vr._job.optimizers import Direct, Optimizer
 from optax_vr._job.recipes import Recipe
+from optax_vr._kernels.objective import Objective
+from optax_vr._kernels.sample import sample_of
+from optax_vr._methods.method import Context, Point, method_state
+from optax_vr._methods.transformation import Offer, Request, offer
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import proximal_for
 

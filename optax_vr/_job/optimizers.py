@@ -7,12 +7,12 @@ import jax
 import optax
 
 from optax_vr._compiling import skeletons
-from optax_vr._contract.method import Method, Setup
-from optax_vr._contract.transformation import Request, Update, method_of
 from optax_vr._core import precision, trees
 from optax_vr._core.types import Tree
 from optax_vr._job.chains import Chain, Factory, traced_chain
 from optax_vr._job.plain import Plain
+from optax_vr._methods.method import Method, Setup
+from optax_vr._methods.transformation import Request, Update, method_of
 
 
 @dataclasses.dataclass(frozen=True)

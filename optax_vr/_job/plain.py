@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import optax
 
-from optax_vr._contract.method import Context, Loop, Method, Point, Review, Setup, new_loop
-from optax_vr._contract.transformation import Request
 from optax_vr._core import trees
 from optax_vr._core.types import Tree
 from optax_vr._job.chains import Chain
+from optax_vr._methods.method import Context, Loop, Method, Point, Review, Setup, new_loop
+from optax_vr._methods.transformation import Request
 from optax_vr._proximal.operators import Proximal
 
 

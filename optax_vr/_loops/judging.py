@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.method import Point
-from optax_vr._contract.transformation import Offer
-from optax_vr._core import lanes, trees
+from optax_vr._core import control, trees
 from optax_vr._core.types import Tree
+from optax_vr._curvature.rule import Question, no_question, question
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History, Status
-from optax_vr._stopping.rule import Question, no_question, question
+from optax_vr._methods.method import Point
+from optax_vr._methods.transformation import Offer
 
 # A run has diverged when its loss has risen by this many times the scale that it started at: at
 # once for the first factor, and at the end of the budget for the second. AdaSVRG can overshoot by
@@ -36,7 +36,7 @@ def judge(
     blank = no_question(carry) if job.default_tol else None
     candidate = job.offer(carry.state, carry.key, point)
     record = lambda both: _record(job, both[0], candidate, cache, mean)
-    carry, asked = lanes.when(
+    carry, asked = control.when(
         ~carry.loop.probing if job.optimizer.outline.probes else True, record, (carry, blank)
     )
     return carry, candidate, asked

@@ -5,17 +5,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.method import Point, method_state
-from optax_vr._contract.transformation import Offer
-from optax_vr._core import lanes, random, trees
+from optax_vr._core import control, random, trees
 from optax_vr._core.types import Count, Tree
+from optax_vr._curvature import rule
+from optax_vr._curvature.rule import Question
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING
-from optax_vr._loops.inner import Inner, open_loop, run_loop
 from optax_vr._loops.judging import judge, next_mean
-from optax_vr._stopping import rule
-from optax_vr._stopping.rule import Question
+from optax_vr._methods.method import Point, method_state
+from optax_vr._methods.transformation import Offer
+from optax_vr._solve.inner import Inner, open_loop, run_loop
 
 
 def evaluate_candidate(
@@ -75,7 +75,7 @@ def outer_loop(
             inner = run_loop(job, inner, key, cache)
         return close_loop(job, carry, inner)
 
-    return lanes.when(wanted, go_on, carry, mask_all=True)
+    return control.when(wanted, go_on, carry, mask_all=True)
 
 
 def advance(job: Job, carry: Carry, until: Count, key: jax.Array) -> Carry:
@@ -87,5 +87,5 @@ def advance(job: Job, carry: Carry, until: Count, key: jax.Array) -> Carry:
             carry = rule.settle(carry, asked, rule.answer_compiled(job, carry, asked))
         return outer_loop(job, random.fold(key, number), running(carry), carry, offered)
 
-    first = lanes.highest(carry.loops_opened)
-    return lanes.repeat(running, outer, carry, start=first, stop=until, mask_all=True)
+    first = control.highest(carry.loops_opened)
+    return control.repeat(running, outer, carry, start=first, stop=until, mask_all=True)

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._contract.transformation import Offer
-from optax_vr._core import lanes, random
+from optax_vr._core import control, random
 from optax_vr._core.types import Count, Flag, Scalar, Tree
+from optax_vr._curvature import rule
+from optax_vr._curvature.rule import Answer, Question
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._loops import outer
 from optax_vr._loops.outer import outer_loop, running
 from optax_vr._loops.start import start
-from optax_vr._stopping import rule
-from optax_vr._stopping.rule import Answer, Question
+from optax_vr._methods.transformation import Offer
 
 
 class Pause(NamedTuple):
@@ -30,7 +30,7 @@ class Pause(NamedTuple):
     @property
     def waiting(self) -> Flag:
         """For the host, in any lane."""
-        due = False if self.asked is None else lanes.highest(self.asked.due)
+        due = False if self.asked is None else control.highest(self.asked.due)
         return due if self.survey is None else due | self.survey
 
 
@@ -73,12 +73,12 @@ def advance(
         return carry, Pause(held[1].judged, offered, asked, survey)
 
     def once(number: jax.Array, held: tuple[Carry, Pause]) -> tuple[Carry, Pause]:
-        carry, pause = lanes.when(~held[1].judged, look, held)
+        carry, pause = control.when(~held[1].judged, look, held)
         wanted, loop_key = running(carry) & ~pause.waiting, random.fold(key, number)
         carry = outer_loop(job, loop_key, wanted, carry, pause.offered, plainly)
         return carry, pause._replace(judged=jnp.asarray(pause.waiting))
 
     carry, pause = _resumed(carry, pause, found, plainly)
     free = lambda held: running(held[0]) & ~held[1].waiting
-    first = lanes.highest(carry.loops_opened)
-    return lanes.repeat(free, once, (carry, pause), start=first, stop=until, mask_all=True)
+    first = control.highest(carry.loops_opened)
+    return control.repeat(free, once, (carry, pause), start=first, stop=until, mask_all=True)

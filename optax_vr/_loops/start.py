@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.method import Point
 from optax_vr._core import trees
 from optax_vr._core.types import Scalar, Tree
+from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job
 from optax_vr._job.result import RUNNING, History
-from optax_vr._stopping.tolerances import tolerances
+from optax_vr._methods.method import Point
 
 
 def start(job: Job, params: Tree, key: jax.Array, tol: Scalar | None) -> Carry:

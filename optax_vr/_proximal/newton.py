@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import derivatives, lanes, trees
+from optax_vr._core import control, derivatives, trees
 from optax_vr._core.precision import dot
 from optax_vr._proximal.operators import Proximal
 
@@ -100,5 +100,5 @@ def minimiser(prox: Proximal, model: Factors, origin: jax.Array, grad: jax.Array
         return moved, bent, (trees.vdot(change, change) > _SETTLED**2 * whole) & resolved.any()
 
     start = (jnp.zeros_like(grad), jnp.zeros_like(grad), jnp.array(True))
-    move, bent, _ = lanes.repeat(lambda carry: carry[2], improve, start, stop=_MOST_ROUNDS)
+    move, bent, _ = control.repeat(lambda carry: carry[2], improve, start, stop=_MOST_ROUNDS)
     return prox.land(origin, move - steps * (grad + bent), steps)

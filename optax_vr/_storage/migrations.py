@@ -1,9 +1,9 @@
 """Brings a stored run up to the present format, and to the present layout of its method's state."""
 
-from optax_vr._contract.method import Loop, method_state
 from optax_vr._core import random
 from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry
+from optax_vr._methods.method import Loop, method_state
 from optax_vr._storage import names
 from optax_vr._storage.names import Name, Saved
 

@@ -11,27 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_vr._contract.method import Loop, Verdict, method_state
-from optax_vr._core.lanes import UnmaskedBuffer
+from optax_vr._core.control import UnmaskedBuffer
 from optax_vr._core.types import Array, Tree
-from optax_vr._default.acceptance import Record
-from optax_vr._default.momentum import Descent
-from optax_vr._default.preconditioners import Scales
-from optax_vr._default.secants import Secants
-from optax_vr._default.state import AutoState
-from optax_vr._default.surveys.low_rank import LowRank
-from optax_vr._default.surveys.matrix import Matrix
-from optax_vr._default.surveys.pace import Pace
 from optax_vr._job.carry import Carry
 from optax_vr._job.plain import PlainState
 from optax_vr._job.recipes import Recipe
-from optax_vr._paper.adagrad import AdaGradState
-from optax_vr._paper.hybrid import HybridState
-from optax_vr._paper.parts.accumulators import FullState
-from optax_vr._paper.parts.composition import SVRGState
-from optax_vr._paper.parts.snapshots import StagesState
-from optax_vr._paper.parts.step_sizes import HeuristicState
-from optax_vr._paper.parts.termination import RatioState
+from optax_vr._methods.default.acceptance import Record
+from optax_vr._methods.default.momentum import Descent
+from optax_vr._methods.default.preconditioners import Scales
+from optax_vr._methods.default.secants import Secants
+from optax_vr._methods.default.state import AutoState
+from optax_vr._methods.default.surveys.low_rank import LowRank
+from optax_vr._methods.default.surveys.matrix import Matrix
+from optax_vr._methods.default.surveys.pace import Pace
+from optax_vr._methods.method import Loop, Verdict, method_state
+from optax_vr._methods.paper.adagrad import AdaGradState
+from optax_vr._methods.paper.hybrid import HybridState
+from optax_vr._methods.paper.parts.accumulators import FullState
+from optax_vr._methods.paper.parts.composition import SVRGState
+from optax_vr._methods.paper.parts.snapshots import StagesState
+from optax_vr._methods.paper.parts.step_sizes import HeuristicState
+from optax_vr._methods.paper.parts.termination import RatioState
 
 FORMAT_VERSION = 2
 

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Loss, Scalar, Tree
-from optax_vr._default.auto import auto_svrg
-from optax_vr._paper.adagrad import armijo_adagrad
-from optax_vr._paper.adasvrg import adasvrg
-from optax_vr._paper.hybrid import hybrid_adasvrg
-from optax_vr._paper.multistage import multistage_adasvrg
-from optax_vr._paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
-from optax_vr._solver.sweep import GRID, sweep
+from optax_vr._methods.default.auto import auto_svrg
+from optax_vr._methods.paper.adagrad import armijo_adagrad
+from optax_vr._methods.paper.adasvrg import adasvrg
+from optax_vr._methods.paper.hybrid import hybrid_adasvrg
+from optax_vr._methods.paper.multistage import multistage_adasvrg
+from optax_vr._methods.paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
+from optax_vr._solve.sweep import GRID, sweep
 from optax_vr._study.comparison import Comparison, Runs, printable
 
 # A transformation runs as it is; a function of the step size is tuned.

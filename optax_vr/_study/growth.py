@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import optax
 
-from optax_vr._contract.transformation import needs_full_grad
 from optax_vr._core import checks, precision, random, trees
 from optax_vr._core.types import Key, Loss, Tree
-from optax_vr._paper.adasvrg import adasvrg
-from optax_vr._solver import arguments
+from optax_vr._methods.paper.adasvrg import adasvrg
+from optax_vr._methods.transformation import needs_full_grad
+from optax_vr._solve import arguments
 
 
 class Growth(NamedTuple):

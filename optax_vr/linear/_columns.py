@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from optax_vr._core import memory, threads
 from optax_vr._core.types import Matrix, Sparse
-from optax_vr._data import packing, sharding
+from optax_vr._kernels import packing, sharding
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have

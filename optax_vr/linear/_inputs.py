@@ -7,7 +7,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import DTypeLike
 
 from optax_vr._core.types import Matrix, TableLike
-from optax_vr._data import packing, sharding
+from optax_vr._kernels import packing, sharding
 
 BINARY = ("logistic", "squared_hinge")
 LOG_LINK = ("poisson", "gamma", "tweedie")

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from optax_vr import losses
 from optax_vr._core.types import Matrix, TableLike
-from optax_vr._data import sharding
+from optax_vr._kernels import sharding
 from optax_vr.linear import _inputs
 
 ClassWeight = str | Mapping[object, float] | None

@@ -9,8 +9,8 @@ from problems import compilations, newton
 
 import optax_vr as vr
 from optax_vr._compiling import options, programs
-from optax_vr._data import rows
-from optax_vr._default.auto import Auto
+from optax_vr._kernels import rows
+from optax_vr._methods.default.auto import Auto
 
 N, DIM = 530, 7
 rng = np.random.default_rng(0)

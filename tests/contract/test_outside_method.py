@@ -12,8 +12,8 @@ import pytest
 from problems import by_hand, classification, compilations, logistic, newton, solver_batches
 
 import optax_vr as vr
-from optax_vr._contract.method import Loop, Method, Point, new_loop
-from optax_vr._contract.transformation import transformation
+from optax_vr._methods.method import Loop, Method, Point, new_loop
+from optax_vr._methods.transformation import transformation
 
 DATA, START = classification(50, 5), np.zeros(5)
 OPTIONS = {"batch_size": 5, "tol": 0}

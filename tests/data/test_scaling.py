@@ -11,8 +11,8 @@ from processes import launch, succeed
 from worker import START, N, X, Y, assert_optimal, loss
 
 import optax_vr as vr
-from optax_vr._data import chunks
-from optax_vr._solver import tiling
+from optax_vr._kernels import chunks
+from optax_vr._solve import tiling
 
 
 @pytest.mark.slow

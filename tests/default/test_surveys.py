@@ -10,11 +10,11 @@ import scipy.sparse
 import scipy.special
 
 import optax_vr as vr
-from optax_vr._data.sample import sample_of
-from optax_vr._default.surveys import low_rank, matrix
-from optax_vr._default.surveys.products import Site
-from optax_vr._default.surveys.search import search
-from optax_vr._solver.arguments import in_memory
+from optax_vr._kernels.sample import sample_of
+from optax_vr._methods.default.surveys import low_rank, matrix
+from optax_vr._methods.default.surveys.products import Site
+from optax_vr._methods.default.surveys.search import search
+from optax_vr._solve.arguments import in_memory
 
 
 def measured(function, loss, w, data):

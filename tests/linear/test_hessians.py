@@ -12,8 +12,8 @@ from sklearn.datasets import load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import optax_vr as vr
-from optax_vr._contract.metric import Metric
-from optax_vr._data import packing, sparse
+from optax_vr._kernels import packing, sparse
+from optax_vr._methods.metric import Metric
 from optax_vr.linear._model import hessians, strategies
 from optax_vr.linear._model.hessians import Form
 

@@ -18,11 +18,11 @@ from problems import (
 )
 
 import optax_vr as vr
-from optax_vr._data import sampling
 from optax_vr._job import histories
+from optax_vr._kernels import sampling
 from optax_vr._loops import outer
 from optax_vr._loops.start import start
-from optax_vr._solver.arguments import in_memory, make_job
+from optax_vr._solve.arguments import in_memory, make_job
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")

@@ -14,9 +14,9 @@ from common import raw_tables
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
-from optax_vr._contract.transformation import transformation
-from optax_vr._default.auto import Auto
-from optax_vr._stopping import probes, rule
+from optax_vr._curvature import probes, rule
+from optax_vr._methods.default.auto import Auto
+from optax_vr._methods.transformation import transformation
 
 rng = np.random.default_rng(0)
 N = 600

@@ -9,7 +9,7 @@ import released
 from problems import ROOT
 
 import optax_vr as vr
-from optax_vr._default.state import AutoState
+from optax_vr._methods.default.state import AutoState
 from optax_vr._storage import names
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -14,9 +14,9 @@ import shared_loss
 
 import optax_vr as vr
 from optax_vr._core import random
-from optax_vr._data.objective import Objective
 from optax_vr._job.job import Job
-from optax_vr._loops.inner import block_place
+from optax_vr._kernels.objective import Objective
+from optax_vr._solve.inner import block_place
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
-from optax_vr._data import sharding
-from optax_vr._solver import arguments, single_run
+from optax_vr._kernels import sharding
+from optax_vr._solve import arguments, single_run
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7

@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from optax_vr._core import checks
 from optax_vr._core.types import TableLike, Tree
-from optax_vr._data import sharding
 from optax_vr._job.result import Result, Status
-from optax_vr._solver import arguments
+from optax_vr._kernels import sharding
+from optax_vr._solve import arguments
 from optax_vr.linear import _inputs
 from optax_vr.linear._fitting import grids
 from optax_vr.linear._fitting.runs import Budget, Penalties, Runner

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_vr._contract.transformation import transformation
 from optax_vr._core.types import Key, Scalar, Tree
-from optax_vr._default import momentum, preconditioners
-from optax_vr._default.auto import Auto
 from optax_vr._job.result import History, Result, Status
+from optax_vr._methods.default import momentum, preconditioners
+from optax_vr._methods.default.auto import Auto
+from optax_vr._methods.transformation import transformation
 from optax_vr._proximal.constraints import Box
 from optax_vr._proximal.penalties import L1
-from optax_vr._solver import arguments
-from optax_vr._solver.single_run import run
+from optax_vr._solve import arguments
+from optax_vr._solve.single_run import run
 from optax_vr.linear._model import layout, strategies
 from optax_vr.linear._model.metrics import Preconditioned
 from optax_vr.linear._problem import Problem

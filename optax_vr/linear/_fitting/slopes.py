@@ -9,7 +9,7 @@ import numpy as np
 from optax_vr import losses
 from optax_vr._compiling.programs import Program
 from optax_vr._core import padding
-from optax_vr._data import sharding
+from optax_vr._kernels import sharding
 from optax_vr.linear._problem import Problem
 
 

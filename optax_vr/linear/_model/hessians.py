@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from optax_vr._core import trees
 from optax_vr._core.precision import dot
 from optax_vr._core.types import Flag
-from optax_vr._data import sparse
+from optax_vr._kernels import sparse
 from optax_vr.linear._model.rows import stratified
 
 ROWS_PER_COLUMN = 16  # for eigenvalues within about a half

@@ -11,8 +11,8 @@ import scipy.sparse
 
 from optax_vr._core import memory, padding
 from optax_vr._core.types import Tree
-from optax_vr._data import packing, rows, sharding, sparse
-from optax_vr._data.objective import choose_batch_size
+from optax_vr._kernels import packing, rows, sharding, sparse
+from optax_vr._kernels.objective import choose_batch_size
 from optax_vr.linear._model import strategies
 from optax_vr.linear._model.metrics import Preconditioned
 from optax_vr.linear._model.rows import Rows

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr import losses
-from optax_vr._contract.metric import Metric
-from optax_vr._core import lanes, random, trees
+from optax_vr._core import control, random, trees
 from optax_vr._core.types import Array, Scalar, Tree
-from optax_vr._data import sparse
+from optax_vr._kernels import sparse
+from optax_vr._methods.metric import Metric
 from optax_vr.linear._model import hessians
 from optax_vr.linear._model.hessians import Form
 from optax_vr.linear._model.objective import Cache, LinearObjective, Notes, class_bends
@@ -67,7 +67,7 @@ class Preconditioned(LinearObjective):
         whole = self.head is None and self.form is not Form.PER_CLASS
         cache = cache._replace(metric=cache.metric._replace(renewed=stale & whole))
         renew = functools.partial(self._with_hessian, key, level)
-        return lanes.when(stale, renew, cache), jnp.where(stale, cost, 0)
+        return control.when(stale, renew, cache), jnp.where(stale, cost, 0)
 
     @property
     def _knows_diagonal(self) -> bool:

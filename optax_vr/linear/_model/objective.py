@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr import losses
-from optax_vr._contract.method import Context, Point
-from optax_vr._contract.metric import Metric
-from optax_vr._core import lanes, trees
+from optax_vr._core import control, trees
 from optax_vr._core.types import Array, Count, Scalar, Tree
-from optax_vr._data import sparse
-from optax_vr._data.objective import Objective, ValueFn
+from optax_vr._curvature.tolerances import tolerances
+from optax_vr._kernels import sparse
+from optax_vr._kernels.objective import Objective, ValueFn
+from optax_vr._methods.method import Context, Point
+from optax_vr._methods.metric import Metric
 from optax_vr._proximal.operators import Proximal
-from optax_vr._stopping.tolerances import tolerances
 from optax_vr.linear._model.rows import Rows, per_row, stratified
 
 _LOOSEST_BOUND = 1e8
@@ -175,7 +175,7 @@ class LinearObjective(Objective):
             return jnp.where(value <= null, params, cold)
 
         warm = jnp.any(params != cold)
-        return lanes.when(warm, better, params), warm.astype(params.dtype) + (
+        return control.when(warm, better, params), warm.astype(params.dtype) + (
             self.bounded_start is not None
         )
 

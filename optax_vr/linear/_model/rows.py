@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_vr._core import random
 from optax_vr._core.types import Array, Tree
-from optax_vr._data import sparse
+from optax_vr._kernels import sparse
 
 
 class Rows(NamedTuple):

@@ -1,0 +1,138 @@
+"""Data that stays on the host: memory-mapped arrays, or a source of batches."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_vr._core import memory
+from optax_vr._core.types import Tree
+from optax_vr._kernels import rows
+
+CHUNK_BYTES = 2**24
+SAMPLE_BYTES = 2**25
+
+
+def is_mapped(data: Tree) -> bool:
+    return any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data))
+
+
+def is_source(data: Any) -> bool:
+    """Anything to iterate over or call that is neither an array nor a container of arrays."""
+    array = hasattr(data, "shape") or hasattr(data, "__array__")
+    if array or jax.tree_util.is_tree_node(type(data)) or isinstance(data, str | Mapping):
+        return False
+    return callable(data) or hasattr(data, "__iter__")
+
+
+def row_bytes(batch: Tree) -> int:
+    return max(1, sum(leaf[:1].nbytes for leaf in jax.tree.leaves(batch)))
+
+
+def _on_host(data: Tree, name: str) -> Tree:
+    data = rows.checked(data, name)
+    if rows.has_sparse(data):
+        raise TypeError(
+            f"{name} is sparse, which cannot be streamed; load it, or make batches dense"
+        )
+    return jax.tree.map(np.asarray, data)
+
+
+@dataclasses.dataclass
+class Mapped:
+    """Arrays that allow random access."""
+
+    arrays: Tree
+
+    def __post_init__(self) -> None:
+        self.arrays = self.sample = _on_host(self.arrays, "data")
+        self.n = rows.count(self.arrays)
+
+    def chunks(self, size: int) -> Iterator[Tree]:
+        for first in range(0, self.n, size):
+            yield jax.tree.map(lambda x, first=first: x[first : first + size], self.arrays)
+
+
+@dataclasses.dataclass
+class Batches:
+    """A source that can only be read from its start, in batches of any sizes."""
+
+    source: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.source, Iterator):
+            raise TypeError(
+                f"data is a one-shot iterator ({type(self.source).__name__}), but every outer loop "
+                "reads all rows again; pass a re-iterable, or a function that makes the iterator"
+            )
+        self.sample, self.n = None, 0
+        for batch in self._read():
+            self.n += rows.count(batch)
+
+    def _read(self) -> Iterator[Tree]:
+        layout = lambda batch: jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", batch)
+        for number, batch in enumerate(self.source() if callable(self.source) else self.source):
+            batch = _on_host(batch, f"batch {number} of data")
+            if self.sample is None and rows.count(batch):
+                self.sample = jax.tree.map(lambda x: x[:1].copy(), batch)
+            if rows.count(batch) and layout(batch) != layout(self.sample):
+                raise ValueError(
+                    f"batch {number} of data has rows like {layout(batch)}, but the first had "
+                    f"{layout(self.sample)}; all batches must be alike"
+                )
+            yield batch
+
+    def chunks(self, size: int) -> Iterator[Tree]:
+        """The batches cut anew to `size` rows, so that one compiled program serves them."""
+        empty = lambda: jax.tree.map(
+            lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), self.sample
+        )
+        chunk, filled, seen = empty(), 0, 0
+        for batch in self._read():
+            length, used = rows.count(batch), 0
+            seen += length
+            while used < length:
+                step = min(size - filled, length - used)
+                for target, leaf in zip(jax.tree.leaves(chunk), jax.tree.leaves(batch)):
+                    target[filled : filled + step] = leaf[used : used + step]
+                filled, used = filled + step, used + step
+                if filled == size:
+                    yield chunk
+                    chunk, filled = empty(), 0
+        if seen != self.n:
+            raise ValueError(
+                f"data gave {self.n} rows on its first reading and {seen} on a later one; it must "
+                "give the same rows every time, so a one-shot iterator cannot stand behind it"
+            )
+        if filled:
+            yield jax.tree.map(lambda x: x[:filled], chunk)
+
+
+class Selection:
+    """A row from each of `size` equal stretches of the data, copied as the chunks go by."""
+
+    def __init__(self, like: Tree, n: int, size: int, rng: np.random.Generator) -> None:
+        bounds = np.arange(size + 1) * n // size
+        self._indices, self._seen = rng.integers(bounds[:-1], bounds[1:]), 0
+        self.arrays = jax.tree.map(lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), like)
+
+    def read(self, chunk: Tree) -> None:
+        """Chunks after the first reading of the data change nothing."""
+        first, last = np.searchsorted(self._indices, [self._seen, self._seen + rows.count(chunk)])
+        for target, leaf in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(chunk)):
+            target[first:last] = leaf[self._indices[first:last] - self._seen]
+        self._seen += rows.count(chunk)
+
+
+def take(arrays: Tree, indices: np.ndarray) -> Tree:
+    def pick(x: np.ndarray) -> np.ndarray:
+        out = memory.aligned((*indices.shape, *x.shape[1:]), x.dtype)
+        return (
+            np.take(x, indices, axis=0, out=out, mode="clip")
+            if x.flags.c_contiguous
+            else x[indices]
+        )
+
+    return jax.tree.map(pick, arrays)

@@ -1,0 +1,209 @@
+"""A method as an Optax transformation, and how a driver reaches it inside a chain.
+
+`update` passes keywords down a chain, so a driver's request travels as one: `vr_serve`. `init`
+takes only the parameters, so there the driver's `Setup` travels in a context variable.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_vr._core import checks, control, trees
+from optax_vr._core.types import Flag, Tree, ValueFn
+from optax_vr._methods.method import Context, Method, Point, Review, Setup, method_states
+from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import as_penalty
+
+Update: TypeAlias = tuple[Tree, Tree]  # the move, and the new state
+Serve: TypeAlias = Callable[[Method, Tree, Tree, Tree, ValueFn], Update]
+
+
+class Offer(NamedTuple):
+    """A point on offer as the next snapshot, with the method's review of it."""
+
+    point: Point
+    review: Review
+
+    def told(self, state: Tree) -> Tree:
+        """The method's state with the verdict in it, as `open` expects."""
+        return state._replace(loop=state.loop._replace(verdict=self.review.verdict))
+
+
+def offer(method: Method, state: Tree, point: Point, penalty: Proximal | None) -> Offer:
+    point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
+    return Offer(point, method.review(state, point, penalty))
+
+
+class Request(NamedTuple):
+    """A call for one update: a step, or with an offer the opening of a loop."""
+
+    context: Context
+    offer: Offer | None = None
+
+    def serve(self, method: Method, grads: Tree, state: Tree, params: Tree) -> Update:
+        """The move is in the wide dtypes."""
+        if self.offer is None:
+            return method.step(state, params, grads, self.context)
+        point, notes = self.offer.point._replace(params=params), self.offer.review.notes
+        return method.open(self.offer.told(state), point, notes, self.context)
+
+
+_DRIVER: contextvars.ContextVar[tuple[Setup, list[Method]]] = contextvars.ContextVar("driver")
+
+
+@contextlib.contextmanager
+def driven(setup: Setup) -> Iterator[list[Method]]:
+    """Gives `setup` to every method whose `init` runs inside, and collects those methods."""
+    methods: list[Method] = []
+    token = _DRIVER.set((setup, methods))
+    try:
+        yield methods
+    finally:
+        _DRIVER.reset(token)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Adapter:
+    method: Method
+
+    def init(self, params: Tree) -> Tree:
+        masked = lambda x: isinstance(x, optax.MaskedNode)
+        if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
+            raise ValueError(
+                "inside optax.masked or optax.partition, value_fn cannot be evaluated on the "
+                "masked parameters; put the estimator first instead: "
+                "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
+            )
+        checks.real_params(params)
+        if (driver := _DRIVER.get(None)) is None:
+            return self.method.init(params, None)
+        driver[1].append(self.method)
+        return self.method.init(params, driver[0])
+
+    def update(
+        self,
+        updates: Tree,
+        state: Tree,
+        params: Tree = None,
+        *,
+        value_fn: ValueFn | None = None,
+        full_value_fn: ValueFn | None = None,
+        full_grad: Tree = None,
+        full_value: jax.Array | None = None,
+        value: jax.Array | None = None,
+        l1: Tree = None,
+        penalty: Proximal | None = None,
+        vr_serve: Serve | None = None,
+        **unused: object,
+    ) -> Update:
+        if params is None:
+            raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
+        if value_fn is None:
+            raise ValueError(
+                "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update. Flax's "
+                "TrainState.apply_gradients drops keywords; call tx.update yourself there"
+            )
+        if vr_serve is not None:
+            moves, state = vr_serve(self.method, updates, state, params, value_fn)
+        else:
+            given = Point(params, full_value, full_grad)
+            penalty = as_penalty(l1, penalty)
+            context = Context(value_fn, value=value, penalty=penalty, full_value_fn=full_value_fn)
+            moves, state = _by_hand(self.method, state, updates, given, context)
+        return trees.cast_like(moves, params), state
+
+
+def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
+    adapter = _Adapter(method)
+    return optax.GradientTransformationExtraArgs(adapter.init, adapter.update)
+
+
+def method_of(pair: object) -> Method | None:
+    """The method, if `pair` is just what `transformation` made of one."""
+    if not isinstance(pair, optax.GradientTransformation):
+        return None
+    owner = getattr(pair.update, "__self__", None)
+    return owner.method if isinstance(owner, _Adapter) and pair.init == owner.init else None
+
+
+def _by_hand(
+    method: Method,
+    state: Tree,
+    grads: Tree,
+    given: Point,
+    context: Context,
+) -> Update:
+    """One update for a caller who does not say whether a snapshot is due."""
+    params, full_value_fn, due = given.params, context.full_value_fn, needs_full_grad(state)
+
+    def step(update: Update) -> Update:
+        return method.step(update[1], params, grads, context)
+
+    def open_at(point: Point, state: Tree) -> Update:
+        request = Request(context, offer(method, state, point, context.penalty))
+        return request.serve(method, grads, state, point.params)
+
+    def refuse(update: Update) -> Update:
+        if checks.is_traced(due):
+            jax.debug.callback(_refuse_if, due)
+        else:
+            _refuse_if(due)
+        return update
+
+    update = control.when(~due, step, (trees.zeros(params), state))
+    if given.grad is not None:
+        return control.when(due, lambda update: open_at(given, update[1]), update)
+    if full_value_fn is None:
+        return control.when(due, refuse, update)
+
+    def open_evaluated(update: Update) -> Update:
+        at = trees.cast_like(trees.add(params, update[0]), params)
+        moves, state = open_at(Point(at, *jax.value_and_grad(full_value_fn)(at)), update[1])
+        return trees.add(trees.sub(at, params), moves), state
+
+    update = control.when(due, open_evaluated, update)
+    if method.probes:  # the probe is settled within the same update
+        update = control.when(jnp.logical_and(due, update[1].loop.probing), open_evaluated, update)
+    return update
+
+
+def _refuse_if(due: Flag) -> None:
+    if due:
+        raise ValueError(
+            "a snapshot is due, but update got neither full_value_fn nor full_grad: "
+            "pass full_value_fn=lambda p: loss(p, data), or the gradient over all rows"
+        )
+
+
+def needs_full_grad(state: optax.OptState) -> jax.Array:
+    """Says whether the next update takes a snapshot, and so needs the full gradient.
+
+    Args:
+      state: the state of an `optax_vr` transformation, or of a chain or wrapper that holds one.
+
+    Returns:
+      A boolean scalar. When it is true, pass the gradient over all rows at the current parameters
+      to `update` as `full_grad`. AdaSVRG's step-size heuristic asks twice at the start: its first
+      update moves to a nearby probe, and the second comes back and steps.
+
+    Examples:
+      >>> opt = vr.svrg(0.1, inner_steps=5)
+      >>> params = jnp.ones(2)
+      >>> state = opt.init(params)
+      >>> bool(vr.needs_full_grad(state))
+      True
+      >>> loss = lambda p: jnp.sum(p**2)
+      >>> _, state = opt.update(2 * params, state, params, value_fn=loss, full_grad=2 * params)
+      >>> bool(vr.needs_full_grad(state))
+      False
+    """
+    loops = [own.loop for own in method_states(state)]
+    if not loops:
+        raise ValueError("this state holds no optax_vr transformation, so it takes no snapshots")
+    return jax.tree.reduce(jnp.logical_or, [x.ended & x.uses_snapshots for x in loops])
