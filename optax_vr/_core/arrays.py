@@ -1,0 +1,97 @@
+"""Algebra on vectors that runs in NumPy on the host, and in JAX under a trace.
+
+On the host an operation costs a microsecond. In a compiled program it is a kernel, and costs
+milliseconds to compile. So what needs no rows is written once, against the module that `namespace`
+gives, with `control.when` and `control.repeat` for its branches and loops.
+"""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from optax_vr._core.types import Array, Count, Flag, Scalar
+
+_ON_HOST = frozenset({np.ndarray, bool, int, float, *np.sctypeDict.values()})
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of them is a JAX array, and otherwise NumPy."""
+    for array in arrays:
+        if type(array) not in _ON_HOST and isinstance(array, jax.Array):  # the second test is slow
+            return jnp
+    return np
+
+
+def where(condition: Flag, a: Scalar, b: Scalar) -> Array:
+    return namespace(condition, a, b).where(condition, a, b)[()]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` with all bits, whatever precision the user has chosen."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def norm(vector: Array) -> Array:
+    return namespace(vector).sqrt(dot(vector, vector))
+
+
+def lengths(columns: Array) -> Array:
+    """Euclidean norms along the first axis, whose squares may be outside the dtype's range."""
+    xp, largest = namespace(columns), abs(columns).max(axis=0, keepdims=True)
+    return largest[0] * xp.sqrt((divide(columns, largest) ** 2).sum(axis=0))
+
+
+def divide(numerator: Scalar, denominator: Array, otherwise: Scalar = 0.0) -> Array:
+    """The quotient where the denominator is positive. No NaN is formed on the way."""
+    positive = denominator > 0
+    if positive is np.True_ and type(otherwise) is float:
+        return numerator / denominator
+    return where(positive, numerator / where(positive, denominator, 1), otherwise)
+
+
+def inverse_root(x: Array, otherwise: float = 0.0) -> Array:
+    return divide(1, namespace(x).sqrt(abs(x)), otherwise)
+
+
+def finite(x: Array) -> Array:
+    """With zeros for NaN and infinities."""
+    return where(namespace(x).isfinite(x), x, 0)
+
+
+def put(array: Array, index: Count | tuple[Count | slice, ...], value: Scalar) -> Array:
+    """The array with `value` at `index`. A NumPy array is changed in place, as if donated."""
+    if namespace(array, value) is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    array[index] = value  # type: ignore[index]
+    return array
+
+
+def in_double(array: Array) -> Array:
+    """On the host, where float64 is always there and costs little; else as it is."""
+    return array.astype(np.float64) if namespace(array) is np else array
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, with NaN in it if the matrix is not positive definite."""
+    if namespace(matrix) is jnp:
+        return jax.lax.linalg.cholesky(matrix)
+    lower, failed = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failed else lower
+
+
+def solve_triangular(matrix: Array, right: Array, *, lower: bool) -> Array:
+    if namespace(matrix, right) is jnp:
+        return jax.scipy.linalg.solve_triangular(matrix, right, lower=lower)
+    return scipy.linalg.get_lapack_funcs("trtrs", [matrix, right])(matrix, right, lower=lower)[0]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix^-1 right, not finite if that is singular. Pivots go by size, so rows are scaled."""
+    scale = divide(1, abs(matrix).max(axis=1, keepdims=True), 1.0)
+    try:
+        return namespace(matrix, right).linalg.solve(scale * matrix, scale * right)
+    except np.linalg.LinAlgError:
+        return np.full_like(right, np.nan)
