@@ -1,0 +1,132 @@
+"""The same kernels as the host sees them: each is compiled when first needed, and gives NumPy."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import jax
+import numpy as np
+
+from optax_vr._compiling.programs import Function, Program
+from optax_vr._core import trees
+from optax_vr._core.types import Array, Data, Point, Tree
+from optax_vr._curvature.kernels import Kernels, Sketch
+from optax_vr._kernels.objective import Objective
+from optax_vr._kernels.rows import count, to_device
+from optax_vr._kernels.streamed import Source
+from optax_vr._kernels.traced import TracedKernels
+from optax_vr._proximal.operators import Proximal
+
+T = TypeVar("T")
+
+
+class Problem(Protocol):
+    """A loss with any constraint or penalty, for the parameters as one vector."""
+
+    @property
+    def flat_objective(self) -> Objective: ...
+
+    @property
+    def constrained(self) -> bool: ...
+
+    def flat_prox(self) -> Proximal | None:
+        """On the host, None unless it is one that NumPy can work out."""
+
+    def in_double(self) -> "Problem | None": ...
+
+
+@functools.cache
+def _on_devices(kernel: Function) -> Function:
+    def run(objective: Objective, chunk: Data, *args: Tree) -> Tree:
+        objective = objective if chunk is None else objective.with_data(chunk)
+        return objective.per_device(lambda own, args: kernel(TracedKernels(own), *args), args)
+
+    return run
+
+
+@functools.cache
+def _with_prox(function: Function) -> Function:
+    return lambda problem, *args: function(problem.flat_prox(), *args)
+
+
+def _value_and_grad(kernels: TracedKernels, x: Array, rows: Array | None) -> Tree:
+    return kernels.evaluate(x, rows)[1:]
+
+
+class CompiledKernels(Kernels):
+    def __init__(self, problem: Problem, *, widened: bool = False) -> None:
+        self.problem, self.constrained = problem, problem.constrained
+        self._precision = (lambda: jax.enable_x64(True)) if widened else contextlib.nullcontext
+        with self._precision():
+            self.objective = problem.flat_objective
+            self._rows = Program(self.objective)
+        self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
+
+    def _call(self, program: Program, function: Function, *args: Tree) -> Tree:
+        with self._precision():
+            return jax.tree.map(np.asarray, program(function, *args))
+
+    def _run(self, kernel: Function, *args: Tree, chunk: Data = None) -> Tree:
+        return self._call(self._rows, _on_devices(kernel), chunk, *args)
+
+    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+        """For a kernel whose result is a mean over all rows."""
+        return self._run(kernel, *args)
+
+    def evaluate(self, x: Array, rows: Array | None = None) -> Point:
+        run, x = self._mean if rows is None else self._run, x.astype(self.dtype, copy=False)
+        value, grad = run(_value_and_grad, x, rows)
+        return Point(x, value[()], grad)
+
+    def products(
+        self, x: Array, directions: Array, span: Array, rows: Array | None = None
+    ) -> tuple[Array, Array]:
+        run = self._mean if rows is None else self._run
+        return run(TracedKernels.products, *trees.on_host((x, directions, span), self.dtype), rows)
+
+    def sketch(self, point: Point, key: Array) -> Sketch:
+        return self._run(TracedKernels.sketch, trees.on_host(point, self.dtype), key)
+
+    @functools.cached_property
+    def _prox(self) -> Proximal | Program:
+        with self._precision():
+            return self.problem.flat_prox() or Program(self.problem)
+
+    def proximal(self, function: Callable[..., T], *args: object) -> T:
+        args = trees.on_host(args, self.dtype)
+        if isinstance(self._prox, Program):
+            return self._call(self._prox, _with_prox(function), *args)
+        return function(self._prox, *args)
+
+    def in_double(self) -> "CompiledKernels | None":
+        with jax.enable_x64(True):
+            wide = self.problem.in_double()
+        return None if wide is None else CompiledKernels(wide, widened=True)
+
+
+class StreamedKernels(CompiledKernels):
+    """The host reads the rows a chunk at a time. A single group is from the first minibatch."""
+
+    samples = False
+
+    def __init__(self, problem: Problem, source: Source) -> None:
+        super().__init__(problem)
+        chunks = lambda: source.chunks(self.objective.rows_at_once)
+        self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())
+
+    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+        total = None
+        for chunk in self._chunks():
+            share = np.float64(count(chunk) / self.sizes.rows)
+            part = jax.tree.map(share.__mul__, self._run(kernel, *args, chunk=chunk))
+            total = part if total is None else jax.tree.map(np.add, total, part)
+        return trees.on_host(total, self.dtype)
+
+    def sketch(self, point: Point, key: Array) -> Sketch:
+        total = Sketch(np.zeros(()), np.zeros((), np.int32))
+        point = trees.on_host(point, self.dtype)
+        for chunk in self._chunks():
+            part = self._run(TracedKernels.sketch, point, key, total.groups, chunk=chunk)
+            total = Sketch(*map(np.add, total, part))
+        return total
