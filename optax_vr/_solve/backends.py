@@ -1,0 +1,128 @@
+"""Where the outer loop's work is done: on the host, in compiled kernels, or in one program."""
+
+import abc
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from optax_vr._compiling.programs import Function, Program
+from optax_vr._core import arrays, checks
+from optax_vr._core.types import Array, Count, Point, State, Tree
+from optax_vr._curvature.kernels import Kernels
+from optax_vr._job.job import Job
+from optax_vr._kernels.traced import TracedKernels
+from optax_vr._methods.default import acceptance
+from optax_vr._methods.default.auto import Auto, choose
+from optax_vr._methods.default.quasi_newton import QuasiNewton
+from optax_vr._methods.method import Context, Loop, Review, Setup, method_state
+from optax_vr._proximal.operators import Proximal
+from optax_vr._solve import inner
+from optax_vr._solve.inner import Ended
+
+
+class Backend(abc.ABC):
+    """A method and the kernels of a loss, with the parameters as one vector."""
+
+    kernels: Kernels
+    probes = False  # as in `Method`
+    samples_scale = False  # whether the first check waits for a share of a minibatch gradient
+
+    @abc.abstractmethod
+    def start(self, x: Array, key: Array) -> tuple[Array, State]:
+        """The first point inside any constraint, and the first state."""
+
+    @abc.abstractmethod
+    def review(self, state: State, point: Point) -> Review: ...
+
+    @abc.abstractmethod
+    def run_loop(
+        self, state: State, point: Point, review: Review, key: Array, number: Count
+    ) -> Ended:
+        """The loop of that number, from a reviewed point. It may use up the state."""
+
+    def loop(self, state: State) -> Loop:
+        return method_state(state).loop
+
+
+def _first_inside(prox: Proximal, x: Array) -> Array:
+    return prox.first_inside(x)
+
+
+class WholeSteps(Backend):
+    """The quasi-Newton method. It calls the kernels itself, so the host need not compile it."""
+
+    def __init__(self, method: QuasiNewton, setup: Setup, kernels: Kernels) -> None:
+        self.method, self.setup, self.kernels = method, setup, kernels
+
+    def start(self, x: Array, key: Array) -> tuple[Array, State]:
+        x = self.kernels.proximal(_first_inside, x) if self.kernels.constrained else x
+        return x, self.method.init(x, self.setup._replace(key=key))
+
+    def review(self, state: State, point: Point) -> Review:
+        if self.kernels.constrained:
+            return self.kernels.proximal(acceptance.review, state, point)
+        return acceptance.review(None, state, point)
+
+    def run_loop(
+        self, state: State, point: Point, review: Review, key: Array, number: Count
+    ) -> Ended:
+        state = state._replace(loop=state.loop._replace(verdict=review.verdict))
+        context = Context(None, kernels=self.kernels)  # type: ignore[arg-type]
+        state = self.method.open(state, point, review.notes, context)[1]
+        # The search has evaluated the candidate, and the outer loop counts that pass.
+        x = state.candidate.params
+        return Ended(x, state, state.passes - 1, arrays.norm(arrays.finite(x)), state.candidate)
+
+
+@functools.cache
+def on_devices(function: Function) -> Function:
+    return lambda job, *args: job.per_device(function, *args)
+
+
+class InnerLoops(Backend):
+    """A method with an inner loop, or a chain. Its state stays on the device."""
+
+    def __init__(self, job: Job, kernels: Kernels) -> None:
+        self.job, self.kernels, self.probes = job, kernels, job.optimizer.outline.probes
+        self.samples_scale = not isinstance(job.optimizer.outline, Auto)
+        self._call: Callable[..., Tree] = lambda function, *args, **_: function(job, *args)
+        self._fetch: Callable[[Tree], Tree] = lambda tree: tree
+        if checks.at_top_level():
+            program = Program(job, quickly=isinstance(job.optimizer.outline, Auto))
+            self._call = lambda function, *args, **how: program(on_devices(function), *args, **how)
+            self._fetch = functools.partial(jax.tree.map, np.asarray)
+
+    def start(self, x: Array, key: Array) -> tuple[Array, State]:
+        x, state = self._call(inner.start, x, key)
+        return self._fetch(x), state
+
+    def review(self, state: State, point: Point) -> Review:
+        return Review(self._fetch(self._call(inner.verdict, method_state(state), point)))
+
+    def run_loop(
+        self, state: State, point: Point, review: Review, key: Array, number: Count
+    ) -> Ended:
+        return self._fetched(self._call(inner.whole_loop, state, point, key, number, donate=True))
+
+    def _fetched(self, ended: Ended) -> Ended:
+        return self._fetch(ended._replace(state=None))._replace(state=ended.state)
+
+    def loop(self, state: State) -> Loop:
+        return self._fetch(method_state(state).loop._replace(verdict=None))
+
+
+def takes_whole_steps(job: Job) -> bool:
+    method = job.optimizer.outline
+    if not (job.flat and isinstance(method, Auto)):
+        return False
+    return isinstance(choose(job.layout.size, method.inner_steps, job.optimizer.setup), QuasiNewton)
+
+
+def backend_for(job: Job, kernels: Kernels | None = None) -> Backend:
+    """Without kernels, for use under a trace."""
+    kernels = kernels or TracedKernels(job.flat_objective, job.flat_prox())
+    if takes_whole_steps(job):
+        return WholeSteps(QuasiNewton(), job.optimizer.setup, kernels)
+    return InnerLoops(job, kernels)

@@ -1,0 +1,121 @@
+"""The outer loop: check the answer if that is due, run a loop, and evaluate where it has led.
+
+Called eagerly, it is a Python loop over NumPy values. Under a trace it is a `lax.while_loop`.
+"""
+
+import numpy as np
+
+from optax_vr._core import control
+from optax_vr._core.arrays import finite, namespace
+from optax_vr._core.types import Array, Count, Point, Scalar
+from optax_vr._curvature.tolerances import tolerances
+from optax_vr._job.carry import Carry
+from optax_vr._job.job import Plan
+from optax_vr._job.result import RUNNING, History
+from optax_vr._methods.method import Loop
+from optax_vr._solve import stopping
+from optax_vr._solve.backends import Backend
+from optax_vr._solve.stopping import Run
+
+UNBOUNDED = np.int32(2**30)
+
+
+def start(backend: Backend, plan: Plan, x: Array, key: Array, tol: Scalar | None) -> Carry:
+    xp, (x, state), sizes = namespace(x), backend.start(x, key), backend.kernels.sizes
+    real, whole = lambda y: xp.asarray(y, x.dtype)[()], lambda y: xp.asarray(y, np.int32)[()]
+    rtol, passes = tolerances(plan.layout).first_check if tol is None else 0.0, 0.0
+    if tol is None:
+        size, passes = backend.kernels.gradient_scale(x) if backend.samples_scale else (0.0, 0.0)
+        tol = rtol * finite(size)
+    return Carry(
+        params=x,
+        state=state,
+        mean=x if plan.average else None,
+        sizes=whole([sizes.rows, sizes.batch_size]),
+        key=key,
+        loops_opened=whole(0),
+        outer=whole(0),
+        passes=real(passes),
+        max_norm=real(0),
+        scale=real(0),
+        tol=real(tol),
+        rtol=real(rtol),
+        status=whole(RUNNING),
+        answer=x,
+        loss=real(0),
+        grad_norm=real(0),
+        history=xp.zeros((plan.entries, len(History._fields)), x.dtype),
+        recipe=plan.recipe,
+    )
+
+
+def _next_mean(carry: Carry, loop: Loop) -> Array:
+    """The mean of the snapshots after the start, `carry.params` included."""
+    count = namespace(carry.params).maximum(carry.outer, 1).astype(carry.params.dtype)
+    return control.select(
+        loop.probing, carry.mean, carry.mean + (carry.params - carry.mean) / count
+    )
+
+
+def _look(
+    backend: Backend, plan: Plan, carry: Carry, point: Point, best: Point, residual: Array
+) -> Run:
+    """Has the method review the candidate, and records it. A probe is not recorded."""
+    loop, review = backend.loop(carry.state), backend.review(carry.state, point)
+    shown, seen, no = point, review.verdict, namespace(point.params).array(False)
+    if plan.average:
+        shown = backend.kernels.evaluate(_next_mean(carry, loop))
+        seen = backend.review(carry.state, shown).verdict
+    reported = backend.kernels.reported_norm(shown, seen.residual)
+    record = lambda run: stopping.record(plan, run, loop, shown, seen, reported)
+    run = Run(carry, point, review, best, residual, no, no)
+    return control.when(~loop.probing if backend.probes else True, record, run)
+
+
+def first_look(backend: Backend, plan: Plan, carry: Carry, resumed: bool = False) -> Run:
+    """At the start, or at a stored carry, of which nothing that can be evaluated is trusted."""
+    point = best = backend.kernels.evaluate(carry.params)
+    residual = carry.grad_norm
+    if resumed and plan.default_tol:
+        best = backend.kernels.evaluate(carry.answer)
+    return _look(backend, plan, carry, point, best, residual)
+
+
+def _outer_loop(backend: Backend, plan: Plan, key: Array, number: Count, run: Run) -> Run:
+    carry, before = run.carry, backend.loop(run.carry.state)
+    mean = _next_mean(carry, before) if plan.average else None
+    snapshots = before.uses_snapshots.astype(carry.passes.dtype)
+    ended = backend.run_loop(carry.state, run.point, run.review, key, number)
+    probing = backend.loop(ended.state).probing if backend.probes else np.False_
+    carry = carry._replace(
+        params=ended.params,
+        state=ended.state,
+        mean=mean,
+        loops_opened=carry.loops_opened + 1,
+        outer=carry.outer + (~probing).astype(np.int32),
+        passes=carry.passes + (snapshots + ended.passes),
+        max_norm=ended.max_norm,
+    )
+    point = ended.point or backend.kernels.evaluate(ended.params)
+    return _look(backend, plan, carry, point, run.best, run.residual)
+
+
+def advance(
+    backend: Backend, plan: Plan, run: Run, until: Count, key: Array, *, checks: bool = True
+) -> Run:
+    """Runs until so many loops have opened. `key` is apart, for a sweep's step sizes to share.
+
+    Without `checks`, all lanes return as soon as one has a check due, for the host to make it.
+    """
+
+    def once(number: Count, run: Run) -> Run:
+        if checks and plan.default_tol:
+            run = control.when(run.due, lambda run: stopping.check(plan, backend.kernels, run), run)
+        outer_loop = lambda run: _outer_loop(backend, plan, key, number, run)
+        return control.when(run.running, outer_loop, run, mask_all=True)
+
+    def more(run: Run) -> Array:
+        return run.running | run.due if checks else run.running & ~control.highest(run.due)
+
+    first = control.highest(run.carry.loops_opened)
+    return control.repeat(more, once, run, start=first, stop=until, mask_all=True)
