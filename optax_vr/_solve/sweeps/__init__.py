@@ -1,0 +1,1 @@
+"""`sweep`: the outer loop mapped over step sizes, seeds, devices and cores."""

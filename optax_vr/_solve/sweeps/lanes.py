@@ -1,0 +1,70 @@
+"""The compiled side of a sweep: the outer loop mapped over step sizes, seeds and devices."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as P
+
+from optax_vr._compiling import splitting
+from optax_vr._core.types import Array, Count, Scalar, Tree
+from optax_vr._job.job import Job, Plan
+from optax_vr._kernels import chunks, sharding
+from optax_vr._solve import loop
+from optax_vr._solve.backends import backend_for
+from optax_vr._solve.stopping import Run
+
+_CARRY_COPIES = 4  # that a lane holds at most, with masking and temporaries
+
+
+class Sweep(NamedTuple):
+    job: Job
+    plan: Plan
+    mesh: Mesh | None
+    checks: bool  # whether answers are checked in the program, as there is no host to do it
+
+
+def lane_size(sweep: Sweep, step: Array, key: Array, x: Array) -> jax.Array:
+    """A lane's memory in kilobytes, as the length of an empty array: known once traced."""
+    start = lambda: loop.start(backend_for(sweep.job.at(step)), sweep.plan, x, key, 0.0)
+    held = sum(
+        math.prod(y.shape) * y.dtype.itemsize for y in jax.tree.leaves(jax.eval_shape(start))
+    )
+    objective = sweep.job.flat_objective
+    made = chunks.activation_bytes(objective.mean_loss, x, objective.data)
+    return jnp.zeros((0, 1 + (_CARRY_COPIES * held + min(made, chunks.ACTIVATION_BYTES)) // 1024))
+
+
+def _over_grid(
+    sweep: Sweep, lane: Callable[..., Run], grid: Tree, runs: Tree, *shared: Tree
+) -> Run:
+    """Maps `lane(backend, plan, key, run, *shared)` over groups and lanes, and those over devices."""
+    parts = splitting.split((sweep.job, sweep.plan))
+
+    def local(grid: Tree, runs: Tree, numbers: Tree, shared: Tree) -> Run:
+        job, plan = parts.structure.join(numbers)
+        one = lambda step, key, run: lane(backend_for(job.at(step)), plan, key, run, *shared)
+        return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, runs)
+
+    args = (grid, runs, parts.numbers, shared)
+    if sweep.mesh is None:
+        return local(*args)
+    split = P(sweep.mesh.axis_names)
+    return sharding.mapped(local, sweep.mesh, (split, split, P(), P()), split, *args)
+
+
+def begin(sweep: Sweep, grid: Tree, x: Array, tol: Scalar | None) -> Run:
+    def lane(backend: Tree, plan: Plan, key: Array, _: None, x: Array, tol: Scalar | None) -> Run:
+        return loop.first_look(backend, plan, loop.start(backend, plan, x, key, tol))
+
+    return _over_grid(sweep, lane, grid, None, x, tol)
+
+
+def advance(sweep: Sweep, runs: Run, grid: Tree, until: Count) -> Run:
+    def lane(backend: Tree, plan: Plan, key: Array, run: Run, until: Count) -> Run:
+        return loop.advance(backend, plan, run, until, key, checks=sweep.checks)
+
+    return _over_grid(sweep, lane, grid, runs, until)
