@@ -14,7 +14,7 @@ from optax_vr._proximal.constraints import ball, box
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.penalties import penalty
 from optax_vr._solve.solve import solve
-from optax_vr._solve.sweep import sweep
+from optax_vr._solve.sweeps.sweep import sweep
 from optax_vr._study.compare import compare
 from optax_vr._study.comparison import Comparison
 from optax_vr._study.growth import record_growth

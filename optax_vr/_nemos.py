@@ -16,9 +16,10 @@ from optax_vr._core.types import Array, Key, Tree
 from optax_vr._job.result import Result, Status
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adasvrg import adasvrg
+from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import L1, penalty
+from optax_vr._proximal.penalties import penalty
 from optax_vr._solve.solve import solve
 
 Function = Callable[..., Tree]
@@ -71,7 +72,7 @@ def _parts(
         filled = lambda number: jax.tree.map(lambda x: jnp.full_like(x, number), params)
         near = float(np.finfo(trees.scalar_dtype(params)).tiny) ** 0.75
         l1, l2 = jax.jvp(jax.grad(value), (filled(near),), (filled(1),))
-        return lambda p: trees.vdot(l2, jax.tree.map(jnp.square, p)) / 2, L1(l1)
+        return lambda p: trees.vdot(l2, jax.tree.map(jnp.square, p)) / 2, Entrywise(l1)
     if type(regularizer) is known.GroupLasso:
         return nothing, _groups(regularizer, params, strength)
     prox = regularizer.get_proximal_operator(params, strength)

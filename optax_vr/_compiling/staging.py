@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_vr._compiling import fingerprints, untyping
+from optax_vr._compiling import explicit_meshes, fingerprints
 from optax_vr._core import checks
 from optax_vr._core.types import Array, Tree
 
@@ -83,10 +83,12 @@ class Trace:
             self.jaxpr.debug_info.with_unknown_names(),
         )
 
-    def run(self, constants: Sequence[Array], args: Tree, *, untyped: bool) -> Tree:
+    def run(self, constants: Sequence[Array], args: Tree, *, replayed: bool) -> Tree:
         jaxpr, inputs = self.opened(), (*constants, *jax.tree.leaves(args))
         outputs = (
-            untyping.replay(jaxpr, *inputs) if untyped else jax.core.eval_jaxpr(jaxpr, (), *inputs)
+            explicit_meshes.replay(jaxpr, *inputs)
+            if replayed
+            else jax.core.eval_jaxpr(jaxpr, (), *inputs)
         )
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
@@ -97,7 +99,8 @@ class Staged:
 
     function: Callable[..., Tree]
     key: Hashable
-    shapes: Tree  # of its result on the first example
+    jaxpr: core.Jaxpr  # on the first example
+    shapes: Tree  # of its result there
     constants: list[Array]  # as traced
     lifted: list[bool]  # which of them are among `values`; the others depend on the shapes
     values: list[Array]
@@ -106,11 +109,13 @@ class Staged:
         function = lambda *args: self.function(*args, **untraced)
         if not self.values:
             return function(*args)
-        untyped = (
-            not untraced and untyping.on_one_device() and untyping.any_explicit(self.constants)
+        replayed = (
+            not untraced
+            and explicit_meshes.on_one_device()
+            and explicit_meshes.any_explicit(self.constants)
         )
-        with untyping.outside() if untyped else contextlib.nullcontext():
-            trace = Trace(function, jax.tree.map(untyping.plain, args) if untyped else args)
+        with explicit_meshes.outside() if replayed else contextlib.nullcontext():
+            trace = Trace(function, jax.tree.map(explicit_meshes.plain, args) if replayed else args)
         constants, values = list(trace.constants), iter(self.values)
         # Any other tracer came in through `untraced`, and belongs to the program.
         own = lambda x: not isinstance(x, jax.core.Tracer) or any(x is c for c in self.constants)
@@ -122,7 +127,7 @@ class Staged:
                 if not _equal(constants[i], expected):
                     raise Unmatched
                 constants[i] = next(values)
-        return trace.run(constants, args, untyped=untyped)
+        return trace.run(constants, args, replayed=replayed)
 
 
 def _argument(x: Array) -> Array:
@@ -131,7 +136,7 @@ def _argument(x: Array) -> Array:
         return np.asarray(x)
     whole = not isinstance(x, jax.core.Tracer) and x.is_fully_replicated
     numbers = not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
-    return np.asarray(x) if whole and numbers and untyping.any_explicit([x]) else x
+    return np.asarray(x) if whole and numbers and explicit_meshes.any_explicit([x]) else x
 
 
 def _staged(function: Callable[..., Tree], traces: Sequence[Trace]) -> Staged:
@@ -143,7 +148,7 @@ def _staged(function: Callable[..., Tree], traces: Sequence[Trace]) -> Staged:
         lifted = [False] * max(len(trace.constants) for trace in traces)
     values = [_argument(x) for x, up in zip(first, lifted) if up]
     key = tuple(trace.key(lifted) for trace in traces)
-    return Staged(function, key, traces[0].shapes, first, lifted, values)
+    return Staged(function, key, traces[0].jaxpr, traces[0].shapes, first, lifted, values)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

@@ -18,11 +18,13 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
 def at_top_level() -> bool:
     """Whether the caller is outside `jit`, `grad`, `vmap` and their like."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
+    return get_opaque_trace_state() == _TOP_LEVEL
 
 
 def array_module(tree: Tree) -> ModuleType:

@@ -1,4 +1,4 @@
-"""Control flow that stays control flow under `vmap`.
+"""Branches and loops that are plain Python on the host, and stay branches under `vmap`.
 
 With a batched predicate, `lax.cond` runs both sides and `lax.while_loop` batches its whole carry,
 counters included. Here the predicate is reduced over the lanes first: work that no lane wants is
@@ -11,10 +11,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from optax_vr._core import trees
-from optax_vr._core.types import Count, Flag
+from optax_vr._core import checks, trees
+from optax_vr._core.types import Array, Count, Flag
 
 T = TypeVar("T")
 
@@ -25,15 +26,19 @@ class UnmaskedBuffer(NamedTuple):
     entries: jax.Array
 
 
-@custom_vmap
-def highest(x: jax.Array) -> jax.Array:
+def highest(x: Array) -> Array:
     """The largest value over all lanes of all enclosing `vmap`s; for booleans, any."""
+    return _highest(x) if isinstance(x, jax.core.Tracer) else x
+
+
+@custom_vmap
+def _highest(x: jax.Array) -> jax.Array:
     return x
 
 
-@highest.def_vmap
+@_highest.def_vmap
 def _highest_rule(_: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
-    return highest(x.max(axis=0) if batched[0] else x), False
+    return _highest(x.max(axis=0) if batched[0] else x), False
 
 
 @custom_vmap
@@ -55,6 +60,13 @@ def _keep(wanted: jax.Array, new: T, old: T, mask_all: bool) -> T:
     )
 
 
+def select(condition: Flag, a: T, b: T) -> T:
+    """One of two pytrees."""
+    if isinstance(condition, jax.core.Tracer):
+        return trees.where(condition, a, b)
+    return a if condition else b
+
+
 def when(wanted: Flag, change: Callable[[T], T], value: T, *, mask_all: bool = False) -> T:
     """`change(value)` where wanted, else `value`. `mask_all` masks every `UnmaskedBuffer` too."""
     if not isinstance(wanted, jax.core.Tracer):
@@ -64,8 +76,10 @@ def when(wanted: Flag, change: Callable[[T], T], value: T, *, mask_all: bool = F
     )
 
 
-def apart(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where wanted, for work so costly that lanes take it in turn or skip it."""
+    if not isinstance(wanted, jax.core.Tracer):
+        return compute() if wanted else otherwise
     traced = jax.make_jaxpr(compute)()
 
     @sequential_vmap
@@ -82,8 +96,8 @@ def apart(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def repeat(
-    wanted: Callable[[T], jax.Array],
-    change: Callable[[jax.Array, T], T],
+    wanted: Callable[[T], Flag],
+    change: Callable[[Count, T], T],
     value: T,
     *,
     start: Count = 0,
@@ -91,14 +105,19 @@ def repeat(
     mask_all: bool = False,
 ) -> T:
     """Applies `change(i, value)` for i = start, start + 1, ... below `stop`, while wanted."""
+    if checks.at_top_level():
+        i = np.int32(start)
+        while (stop is None or i < stop) and wanted(value):
+            i, value = i + 1, change(i, value)
+        return value
 
     def more(carry: tuple[jax.Array, T]) -> jax.Array:
-        some = highest(wanted(carry[1]))
+        some = highest(jnp.asarray(wanted(carry[1])))
         return some if stop is None else some & (carry[0] < stop)
 
     def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         i, old = carry
-        return i + 1, _keep(wanted(old), change(i, old), old, mask_all)
+        return i + 1, _keep(jnp.asarray(wanted(old)), change(i, old), old, mask_all)
 
     return jax.lax.while_loop(more, once, (jnp.asarray(start, jnp.int32), value))[1]
 

@@ -1,28 +1,35 @@
 """Takes the derivative of what a user has written, or keeps one out of the loops."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import trees
-from optax_vr._core.types import Tree
+from optax_vr._core import control, memory
+from optax_vr._core.arrays import divide
+from optax_vr._core.types import Array, Linear, Tree
 
-Linear = Callable[[jax.Array], jax.Array]
+_PRODUCT_BYTES = 2**25  # of the intermediate values of the products that are taken at once
 
 
-def of(function: Linear, at: jax.Array, span: jax.Array) -> Linear:
-    """Its product with a vector; by differences if the function has no forward derivative."""
+def products(function: Linear, at: Array, directions: Array, span: Array) -> jax.Array:
+    """The Jacobian at a point times each row of `directions`.
 
-    def product(vector: jax.Array) -> jax.Array:
-        try:
-            return jax.jvp(function, (at,), (vector,))[1]
-        except (TypeError, ValueError, NotImplementedError):
-            longest = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span)
-            step = trees.divide(1, trees.divide(jnp.abs(vector), longest).max(), 1.0)
-            return (function(at + step * vector) - function(at)) / step
+    A function that has no forward derivative is differenced, over sqrt(eps) (|at| + span) at most.
+    """
+    function = jax.jit(lambda x, function=function: function(x))  # so that it is traced only once
+    exact = lambda vector: jax.jvp(function, (at,), (vector,))[1]
+    try:
+        if len(directions) == 1:
+            return exact(directions[0])[None]
+        at_once = _PRODUCT_BYTES // max(memory.intermediate_bytes(function, at), 1)
+        return control.in_rounds(exact, jnp.asarray(directions), at_once)
+    except (TypeError, ValueError, NotImplementedError):
+        longest, here = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span), function(at)
 
-    return product
+    def differenced(vector: jax.Array) -> Array:
+        step = divide(1, divide(jnp.abs(vector), longest).max(), 1.0)
+        return (function(at + step * vector) - here) / step
+
+    return jax.lax.map(differenced, directions)
 
 
 def detached(tree: Tree) -> Tree:

@@ -1,7 +1,5 @@
 """How much memory a function needs, and host memory that a device can take over."""
 
-import contextlib
-import ctypes
 import math
 from collections.abc import Callable
 
@@ -27,12 +25,6 @@ def bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
 def intermediate_bytes(function: Callable[..., Tree], *args: Tree) -> int:
     """The size of all values made on the way: a bound, as the compiler fuses many."""
     return bytes_made(jax.make_jaxpr(function)(*args).jaxpr)
-
-
-def release() -> None:
-    """Has glibc hand back what has been freed: after compiling, some hundreds of megabytes."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # any other C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -3,7 +3,6 @@
 import contextlib
 
 import jax
-import jax.numpy as jnp
 
 
 def full() -> contextlib.AbstractContextManager[object]:
@@ -14,8 +13,3 @@ def full() -> contextlib.AbstractContextManager[object]:
     if jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
         return jax.default_matmul_precision("highest")
     return contextlib.nullcontext()
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`a @ b` with all bits, whatever the user has chosen."""
-    return jnp.matmul(a, b, precision="highest")

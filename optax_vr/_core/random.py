@@ -4,12 +4,12 @@ Every use of `jax.random` adds a Threefry loop of a dozen kernels to a program, 
 that a solve needs would be a fifth of its compile time. These are one fused kernel each.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
+from optax_vr._core.arrays import namespace
 from optax_vr._core.types import Array, Count, Key
 
 
@@ -18,7 +18,7 @@ def two_words(data: Array) -> Array:
     return data if len(data) == 2 else data[np.array([0, -1])]
 
 
-def key_data(key: Key) -> Any:
+def key_data(key: Key) -> Array:
     """A seed or either kind of JAX key, of any implementation, as two words."""
     if isinstance(key, int | np.integer):  # as `jax.random.key` would, without a call to the device
         return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)
@@ -29,29 +29,42 @@ def key_data(key: Key) -> Any:
     return two_words(jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else key)
 
 
-def mix(x: jax.Array) -> jax.Array:
+def mix(x: Array) -> Array:
     """MurmurHash3's finaliser: each input bit flips each output bit half of the time."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
 
 
-def bits(key: jax.Array, counter: jax.Array) -> jax.Array:
+def bits(key: Array, counter: Array) -> Array:
     """32 random bits for each value of the counter."""
     first = mix(counter.astype(jnp.uint32) + np.uint32(0x9E3779B9))
     return mix(mix(first + key[-1]) ^ key[0])
 
 
-def fold(key: jax.Array, number: Count) -> jax.Array:
+def fold(key: Array, number: Count) -> Array:
     """A new key from an old one and a number."""
-    return bits(key, 2 * jnp.asarray(number).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32))
+    xp = namespace(key, number)
+    return bits(key, 2 * xp.asarray(number).astype(np.uint32)[None] + xp.arange(2, dtype=np.uint32))
 
 
-def uniform(key: jax.Array, counter: jax.Array) -> jax.Array:
+def group(key: Array, number: Count, size: int, groups: int) -> Array:
+    """One of `groups` random groups of `size` indices, which together hold each index once.
+
+    The indices fill a table. Each of its rows and columns is turned by a random amount, as in two
+    rounds of a Feistel network, and a group is then a column.
+    """
+    row = namespace(key, number).arange(size, dtype=np.uint32)
+    column = (bits(key, row) // 2 + namespace(number).asarray(number, np.uint32)) % groups
+    return (bits(~key, column) // 2 + row) % size * groups + column
+
+
+def uniform(key: Array, counter: Array) -> Array:
     """float32 numbers strictly between 0 and 1."""
-    return ((bits(key, counter) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    return ((bits(key, counter) >> 9).astype(np.float32) + 0.5) * 2.0**-23
 
 
-def normal(key: jax.Array, size: int, dtype: np.dtype) -> jax.Array:
-    centred = 2 * uniform(key, jnp.arange(size, dtype=jnp.uint32)) - 1
-    return (2**0.5 * jax.lax.erf_inv(centred)).astype(dtype)
+def normal(key: Array, size: int, dtype: np.dtype) -> Array:
+    xp = namespace(key)
+    centred = 2 * uniform(key, xp.arange(size, dtype=np.uint32)) - 1
+    return (2**0.5 * (scipy.special.erfinv if xp is np else jax.lax.erf_inv)(centred)).astype(dtype)

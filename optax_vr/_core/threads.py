@@ -1,15 +1,12 @@
-"""Shares NumPy's work on a large array among the cores."""
+"""The host's cores, and keeping BLAS off those that XLA needs."""
 
+import contextlib
+import functools
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import threading
+from collections.abc import Callable, Iterator
 
-import numpy as np
-
-T = TypeVar("T")
-
-_PART_ENTRIES = 2**22  # some milliseconds of work, beside which starting a thread is nothing
+_LIMITING = threading.Lock()
 
 
 def cores() -> int:
@@ -18,12 +15,23 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def by_rows(function: Callable[[slice], T], array: np.ndarray) -> list[T]:
-    """The function of each slice of its rows. They go by its size alone, so sums round alike."""
-    n = len(array)
-    count = max(1, min(n, array.size // _PART_ENTRIES))
-    parts = [slice(i * n // count, (i + 1) * n // count) for i in range(count)]
-    if count == 1:
-        return [function(parts[0])]
-    with ThreadPoolExecutor(min(count, cores())) as pool:
-        return list(pool.map(function, parts))
+@functools.cache
+def _limiter() -> Callable[[], contextlib.AbstractContextManager[object]]:
+    try:
+        import threadpoolctl
+    except ImportError:  # then runs are slower, and no less right
+        return contextlib.nullcontext
+    return functools.partial(threadpoolctl.ThreadpoolController().limit, limits=1, user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After each call BLAS's threads spin for a while, which slows XLA's kernels up to tenfold.
+
+    The limit is the whole process's, so only one caller at a time sets it and takes it back.
+    """
+    with contextlib.ExitStack() as stack:
+        if _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_limiter()())
+        yield

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec as P
 from numpy.typing import DTypeLike
 
-from optax_vr._core.types import Array, Flag, Scalar, Tree
+from optax_vr._core.types import Flag, Scalar, Tree
 
 
 def scalar_dtype(tree: Tree) -> np.dtype:
@@ -71,13 +71,6 @@ def vdot(a: Tree, b: Tree) -> jax.Array:
     return jax.tree.reduce(jnp.add, terms) if jax.tree.leaves(terms) else jnp.zeros((), dtype)
 
 
-def dots(*pairs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-    """Several inner products of vectors of one length, in one sweep and one kernel."""
-    products = tuple(a * b for a, b in pairs)
-    zeros = tuple(np.zeros((), x.dtype) for x in products)
-    return jax.lax.reduce(products, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,))
-
-
 def norm(tree: Tree) -> jax.Array:
     return jnp.sqrt(vdot(tree, tree))
 
@@ -111,12 +104,6 @@ def broadcast(prefix: Tree, like: Tree) -> Tree:
         spread,
         widen(like),
     )
-
-
-def divide(numerator: Array | float, denominator: jax.Array, otherwise: Scalar = 0.0) -> jax.Array:
-    """The quotient where the denominator is positive. No NaN is formed on the way."""
-    positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
 
 
 def on_host(tree: Tree, dtype: DTypeLike) -> Tree:

@@ -2,25 +2,39 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import chex
 import jax
 import numpy as np
+import optax
 import scipy.sparse
 
-# A pytree of arrays: parameters, gradients, data or a state. Its structure is the user's.
-Tree: TypeAlias = Any
+Tree: TypeAlias = chex.ArrayTree  # a pytree of arrays
+Params: TypeAlias = optax.Params
+Updates: TypeAlias = optax.Updates  # a gradient or a move, shaped like the parameters
+State: TypeAlias = optax.OptState
+Data: TypeAlias = chex.ArrayTree  # arrays with one leading length: all rows, or a batch
 
 Array: TypeAlias = jax.Array | np.ndarray
-Scalar: TypeAlias = float | jax.Array  # a number that may be traced
-Count: TypeAlias = int | np.integer | jax.Array
-Flag: TypeAlias = bool | jax.Array
+Scalar: TypeAlias = float | Array  # a number that may be traced
+Count: TypeAlias = int | np.integer | Array
+Flag: TypeAlias = bool | np.bool_ | Array
 Key: TypeAlias = int | np.integer | Array  # a seed, a JAX key, or its raw data
-ValueFn: TypeAlias = Callable[[Tree], jax.Array]
-Loss: TypeAlias = Callable[[Tree, Tree], jax.Array]
+ValueFn: TypeAlias = Callable[[Params], jax.Array]
+Loss: TypeAlias = Callable[[Params, Data], jax.Array]
+Linear: TypeAlias = Callable[[Array], Array]
 Path: TypeAlias = str | os.PathLike[str]
 
 Sparse: TypeAlias = scipy.sparse.csr_matrix | scipy.sparse.csr_array
 Matrix: TypeAlias = np.ndarray | Sparse
 # Whatever a user may hand over as a table or a column: arrays, frames, lists, sparse matrices.
 TableLike: TypeAlias = Any
+
+
+class Point(NamedTuple):
+    """Parameters with the loss and the gradient over all rows."""
+
+    params: Params
+    value: Tree  # a scalar; or None by hand, if the user has only the gradient
+    grad: Updates

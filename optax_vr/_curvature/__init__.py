@@ -1,1 +1,1 @@
-"""The default stopping rule."""
+"""Preconditioners, conjugate gradients, Newton steps, and the loss that is left to gain."""

@@ -4,278 +4,256 @@ Two things are cheap to measure. The covariance of the rows' gradients sees ever
 the Hessian times the *dispersion*, a scale of the loss: 2 MSE for least squares, 1 for a logistic
 model. The Hessian of one group of rows sees what all rows share, like a penalty. M is their mean.
 
-Losses are in units of the dispersion here. The algebra runs in NumPy on the host, where it needs no
-compiling, and in JAX under a transformation.
+Losses are in units of the dispersion here, and parameters in units that give M a diagonal near 1.
 """
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from optax_vr._core.types import Array, Tree
-from optax_vr._curvature import probes
+from optax_vr._core import control, random
+from optax_vr._core.arrays import divide, dot, finite, in_double, lengths, namespace, put, where
+from optax_vr._core.types import Array, Linear, Point
+from optax_vr._curvature.kernels import Kernels
+from optax_vr._curvature.newton import Face
+from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature.tolerances import Tolerances
+from optax_vr._proximal.operators import Proximal
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
 _CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softmax's do
 
 
-class Site(NamedTuple):
-    """A point, and the means to measure there."""
-
-    xp: ModuleType  # numpy or jax.numpy
-    run: Callable[..., Tree]  # calls a probe with its own arguments
-    params: Array
-    value: Array
-    grad: Array
-    layout: probes.Layout
-    eps: float
-    constrained: bool
-
-    def over(self, numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
-        positive = denominator > 0
-        quotient = numerator / self.xp.where(positive, denominator, 1)
-        return self.xp.where(positive, quotient, otherwise)
-
-    def finite(self, x: Array) -> Array:
-        return self.xp.where(self.xp.isfinite(x), x, 0)
-
-    def when(self, wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-        if self.xp is np:
-            return compute() if wanted else otherwise
-        return jax.lax.cond(wanted, compute, lambda: otherwise)
-
-    def lengths(self, columns: Array) -> Array:
-        """Euclidean norms along the first axis, whose squares may be outside the dtype's range."""
-        largest = self.xp.abs(columns).max(axis=0, keepdims=True)
-        return largest[0] * self.xp.sqrt((self.over(columns, largest) ** 2).sum(axis=0))
-
-
-class Whitening(NamedTuple):
-    """F with F^T F = 1 / M: a matrix for the block, which `order` puts first, then a diagonal."""
-
-    xp: ModuleType
-    order: Array
-    matrix: Array
-    diagonal: Array
-
-    def of_gradient(self, grad: Array) -> Array:
-        ordered, block = grad[self.order], len(self.matrix)
-        return self.xp.concatenate([self.matrix @ ordered[:block], self.diagonal * ordered[block:]])
-
-    def to_move(self, vector: Array) -> Array:
-        block = len(self.matrix)
-        parts = [vector[:block] @ self.matrix, self.diagonal * vector[block:]]
-        return self.xp.concatenate(parts)[self.xp.argsort(self.order)]
-
-
 class Model(NamedTuple):
-    whitening: Whitening  # of parameters in `units`
-    units: Array  # scale the Hessian on both sides to a diagonal near 1
-    natural: Array  # each parameter's step size, which shows what binds
-    slope: Array  # the whitened gradient
+    preconditioner: Preconditioner  # 1 / M, and zero in the flat directions
+    hessian: Linear  # the true one, over all rows
+    slope: Array
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
     blurred: Array  # how many of them may be no more than nearly flat
     drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
-    size: Array  # the sum of M_jj w_j^2: what a relative error of 1 in each parameter costs
-    net_size: Array  # w.M w, which is far less where large parameters cancel
+    size: Array  # the sum of M_jj x_j^2: what a relative error of 1 in each parameter costs
+    net_size: Array  # x . M x, which is far less where large parameters cancel
     signal: Array  # about what the model gains over one with an intercept alone
-    groups: Array  # evaluated to make it
+    passes: Array  # spent on making it
 
 
-def _most_collinear_first(site: Site, grads: Array) -> Array:
-    """Orders columns by how nearly parallel to another they are, as those with a large offset are.
+def _binding(prox: Proximal, point: Point, natural: Array, eps: float) -> tuple[Array, ...]:
+    """A proximal step shows what binds. Gives its sizes, the gain on the way, and the slope."""
+    (x, _, grad), xp = point, namespace(point.params)
+    steps = prox.telling_steps(x, grad, natural)
+    forward = x - steps * grad
+    # The gain is by how much the penalty at x exceeds its tangent at the proximal point.
+    pull, nearest = prox.pull(forward, steps) / steps, prox.each(forward, steps)
+    rounding = 4 * eps * (abs(pull * x).sum() + abs(prox.value(x)))
+    gain = xp.maximum(prox.rise(nearest, x) - dot(pull, x - nearest) - rounding, 0)
+    return steps, gain, grad if prox.is_constraint else prox.slope(x, grad, steps)
 
-    Such columns have the same pattern of signs, so sorting by it makes them neighbours.
+
+def _along(prox: Proximal, point: Point, steps: Array, rows: Array) -> Array:
+    move = steps * point.grad
+    return rows - prox.held(point.params - move, steps, rows, abs(move))
+
+
+def _most_collinear(grads: Array, count: int) -> Array:
+    """The columns that are most nearly parallel to another, as those with a large offset are.
+
+    Two such columns have the same signs in all rows, or all opposite. So each column's signs,
+    relative to its first, are read as a binary number, and sorting by that makes them neighbours.
     """
-    xp, unit = site.xp, site.over(grads, site.lengths(grads)[None])
+    xp, unit = namespace(grads), divide(grads, lengths(grads)[None])
     signs = (unit[1:31] * unit[:1] > 0).astype(np.int32)
     order = xp.argsort((signs << xp.arange(len(signs), dtype=np.int32)[:, None]).sum(axis=0))
     unit = unit[:, order]
     cosine = abs((unit * xp.roll(unit, 1, axis=1)).sum(axis=0))
     # Parameters that one group alone touches look parallel whatever their rows are.
-    closeness = xp.where(
-        (unit * unit).max(axis=0) > 0.9, 0, xp.maximum(cosine, xp.roll(cosine, -1))
-    )
-    return order[xp.argsort(-closeness)]
+    closeness = where((unit * unit).max(axis=0) > 0.9, 0, xp.maximum(cosine, xp.roll(cosine, -1)))
+    return order[xp.argsort(-closeness)[:count]].astype(np.int32)
 
 
-def _only_rounding(
-    site: Site, singular: Array, bends: Array, measure_again: Callable[[], Array]
-) -> tuple[Array, Array]:
-    """The directions whose curvature is rounding, and whether a second group was needed to tell.
-
-    A softmax ignores a shift common to all classes only because its terms cancel. So there the
-    Hessian is wrong by eps, where for copies of a column it is wrong by eps^2. A faint penalty
-    looks alike, but is the same on all rows.
-    """
-    noise, sizes = _CANCELLING * site.eps, site.xp.abs(bends)
-    suspect = (singular < noise) & (sizes < noise) & (sizes > 30 * singular**2)
-    again = site.when(suspect.any(), measure_again, bends)
-    return suspect & (site.xp.abs(bends - again) > sizes / 16), suspect.any()
+def _lone_curvatures(products: Linear, key: Array, typical: Array, root: Array) -> Array:
+    """What two random z show of a Hessian's diagonal, for the parameters outside the block."""
+    probes = random.normal(key, 2 * typical.size, typical.dtype).reshape(2, -1)
+    bent = products(probes)
+    # The ratios (H z) / z agree where a parameter is coupled to no other, and are its curvature.
+    first, second = finite(bent / probes)
+    # Where no row varies, as under a smoothness penalty, (H z)^2 / (z . H z) <= H_jj must do.
+    least = finite(bent * divide(bent, (bent * probes).sum(axis=1, keepdims=True))).max(axis=0)
+    least = where(root * namespace(least).sqrt(least) > 100 * typical, least, 0)
+    return where(abs(first - second) < 1e-4 * first, first, least)
 
 
 class _Block(NamedTuple):
-    matrix: Array  # F
-    idle: Array  # the curvature of each direction that F leaves out, and 0 for the others
-    penalised: Array  # whether any of that is a faint penalty's
-    blurred: Array
+    basis: Array  # B, where B B^T is 1 / M
+    idle: Array  # the curvature of each direction that B leaves out, and 0 for the others
     slope: Array  # along each direction
+    faint: Array  # whether any of that curvature is a faint penalty's
+    blurred: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
     twice: Array  # whether it took a second group
 
 
-def _whiten_block(
-    site: Site,
+def _invert_block(
     grads: Array,
     hessian: Array,
     products: Callable[[Array, int], Array],
     slope: Array,
     blur: Array,
     size: Array,
+    eps: float,
 ) -> _Block:
-    xp = site.xp
+    """`blur` is the rounding of a column of `grads`, and `size` the length of the whole slope."""
+    xp = namespace(grads)
     # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
     # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
     stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
-    _, singular, basis = xp.linalg.svd(xp.linalg.qr(site.finite(stacked), mode="r"))
+    _, singular, turn = xp.linalg.svd(xp.linalg.qr(finite(stacked), mode="r"))
     least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
     # The Hessian is measured again in this basis, each entry along the softer of its directions.
-    lower = xp.tril(products(basis, 0) @ basis.T)
-    curvature = (xp.maximum(singular, least) ** 2 + abs(xp.diag(lower))) / 2
-    idle = (singular <= least) & (abs(basis @ slope) <= blur / 4 + _ROUNDING * site.eps * size)
-    other_rows = lambda: (products(basis, 1) * basis).sum(axis=1)
-    rounded, twice = _only_rounding(site, singular, xp.diag(lower), other_rows)
-    idle, curvature = idle | rounded, xp.where(rounded, xp.maximum(curvature, singular), curvature)
-    inverse_root = xp.where(idle, 0, 1 / xp.sqrt(curvature))
-    coupling = inverse_root[:, None] * xp.tril(lower, -1) * inverse_root[None] / 2
-    values, vectors = xp.linalg.eigh(site.finite(coupling + coupling.T))
-    roots = xp.sqrt(xp.maximum(abs(1 + values), site.eps))
-    matrix = (vectors.T * inverse_root[None]) @ basis / roots[:, None]
-    beyond_data = xp.diag(lower) > 8 * xp.maximum(singular, site.eps) ** 2
-    penalised = (idle & ~rounded & beyond_data).any()
-    shifts = xp.where(rounded[:, None], basis, 0)
+    lower = xp.tril(dot(products(turn, 0), turn.T))
+    bends, slope = xp.diag(lower), dot(turn, slope)
+    curvature = (xp.maximum(singular, least) ** 2 + abs(bends)) / 2
+    idle = (singular <= least) & (abs(slope) <= blur / 4 + _ROUNDING * eps * size)
+
+    # A softmax ignores a shift common to all classes only because its terms cancel. So there the
+    # Hessian is wrong by eps, where for copies of a column it is wrong by eps^2. A faint penalty
+    # looks alike, but is the same in a second group of rows.
+    noise = _CANCELLING * eps
+    suspect = (singular < noise) & (abs(bends) < noise) & (abs(bends) > 30 * singular**2)
+    again = control.when(suspect.any(), lambda _: (products(turn, 1) * turn).sum(axis=1), bends)
+    rounded = suspect & (abs(bends - again) > abs(bends) / 16)
+    idle, curvature = idle | rounded, where(rounded, xp.maximum(curvature, singular), curvature)
+
+    scale = where(idle, 0, 1 / xp.sqrt(curvature))
+    coupling = scale[:, None] * xp.tril(lower, -1) * scale[None] / 2
+    values, vectors = xp.linalg.eigh(finite(coupling + coupling.T))
+    basis = dot(turn.T, scale[:, None] * vectors) / xp.sqrt(xp.maximum(abs(1 + values), eps))[None]
+    faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
     # Exact copies round alike, and any softmax with a free intercept has one common shift.
-    count = (idle & (singular > site.eps / _CANCELLING)).sum()
-    blurred = xp.where(rounded.any() & (count == 1), 0, count)
-    return _Block(
-        matrix, xp.where(idle, curvature, 0), penalised, blurred, basis @ slope, shifts, twice
+    count = (idle & (singular > eps / _CANCELLING)).sum()
+    blurred, shifts = (
+        where(rounded.any() & (count == 1), 0, count),
+        where(rounded[:, None], turn, 0),
     )
+    return _Block(basis, where(idle, curvature, 0), slope, faint, blurred, shifts, suspect.any())
 
 
 def _drift(
-    site: Site, shifts: Array, slope: Array, position: Array, slope_after: Callable[[Array], Array]
+    shifts: Array, slope: Array, position: Array, slope_after: Linear, eps: float
 ) -> tuple[Array, Array]:
     """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains.
 
     Rounding looks like a pull too, but does not grow with the shift as a penalty's does.
     Also returns whether it took a group to see that.
     """
-    xp, shift, far = site.xp, (shifts @ position) @ shifts, site.eps**-0.25
-    # Offsets make parameters large without any drift.
-    drifted = xp.abs(shift) > 2 * xp.abs(position - shift)
-    gain = lambda slope: xp.where(drifted, abs((shifts @ slope) @ shifts * shift), 0).sum() / 2
-    further = site.when(drifted.any(), lambda: slope_after((far - 1) * shift) / far, slope)
-    return xp.fmin(gain(slope), gain(further)), drifted.any()
+    shift, far = dot(dot(shifts, position), shifts), eps**-0.25
+    drifted = abs(shift) > 2 * abs(position - shift)  # offsets make parameters large without drift
+    gain = lambda slope: where(drifted, abs(dot(dot(shifts, slope), shifts) * shift), 0).sum() / 2
+    further = control.when(drifted.any(), lambda _: slope_after((far - 1) * shift) / far, slope)
+    return namespace(slope).fmin(gain(slope), gain(further)), drifted.any()
 
 
-def _beyond_one_parameter(site: Site, grads: Array, effect: Array) -> Array:
+def _beyond_one_parameter(grads: Array, effect: Array) -> Array:
     """What the parameters gain over the best model with only one, such as an intercept."""
-    unit = site.over(grads, site.lengths(grads)[None])
-    best = unit[:, site.xp.argmax(abs(effect @ unit))]
-    rest = effect - (effect @ best) * best
-    return rest @ rest / 2
+    unit = divide(grads, lengths(grads)[None])
+    best = unit[:, abs(dot(effect, unit)).argmax()]
+    rest = effect - dot(effect, best) * best
+    return dot(rest, rest) / 2
 
 
-def build(site: Site) -> Model:
-    xp, over, finite, (_, block, group) = site.xp, site.over, site.finite, site.layout
-    sketch = site.run(probes.sketch)
-    groups = sketch.groups.astype(site.params.dtype)
-    per_row = xp.sqrt(group / groups)
-    grads, slope, blocked = per_row * sketch.grads, site.grad, xp.zeros_like(site.value)
-    centred = site.lengths(grads)
-    typical = xp.hypot(centred, site.grad)  # the root mean square of a row's gradient
+def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Model:
+    (x, value, grad), sizes, eps = point, kernels.sizes, limits.measured_eps
+    xp, sketch = namespace(x), kernels.sketch(point, key)
+    assert sketch is not None
+    groups = xp.asarray(sketch.groups).astype(x.dtype)
+    (grads, spread), slope, blocked = sketch.per_row(sizes), grad, xp.zeros_like(value)
+    centred = lengths(grads)
+    typical = xp.hypot(centred, grad)  # the root mean square of a row's gradient
     # The spread of the rows' losses is seldom below the dispersion, and needs no curvature.
-    rounding = site.eps * (abs(site.value) + xp.abs(site.grad * site.params).sum())
-    root = xp.sqrt(xp.maximum(per_row * site.lengths(sketch.values), rounding))
-    natural = finite(over(root, typical) ** 2)
-    if site.constrained:
-        blocked, slope, grads = site.run(probes.restrict, natural, grads)
+    rounding = eps * (abs(value) + abs(grad * x).sum())
+    root = xp.sqrt(xp.maximum(spread, rounding))
+    natural = finite(divide(root, typical) ** 2)  # each parameter's step size
+    span, on_face = xp.sqrt(natural * abs(value)), lambda hessian: hessian
+    if kernels.constrained:
+        binding = kernels.proximal(_binding, point, natural, limits.eps)
+        steps, blocked, slope = map(in_double, binding)
+        face = Face(steps, lambda rows: in_double(kernels.proximal(_along, point, steps, rows)))
+        slope, grads, on_face = face.along(slope[None])[0], face.along(grads), face.matrix
 
-    order, lone = xp.arange(len(slope), dtype=np.int32), xp.zeros_like(slope)
-    if block < len(slope):
-        order = _most_collinear_first(site, grads).astype(np.int32)
-        # The ratios agree where a parameter is coupled to no other, and are its curvature there.
-        first, second, least = finite(site.run(probes.group_ratios, natural))
-        # Where no row varies, as between the data under a smoothness penalty, a bound must do.
-        least = xp.where(root * xp.sqrt(least) > 100 * typical, least, 0)
-        lone = xp.where(abs(first - second) < 1e-4 * first, first, least)
-    grads, slope, typical = grads[:, order], slope[order], typical[order]
-    measure = lambda directions, which: site.run(
-        probes.group_products, natural, order[:block], directions, np.uint32(which)
-    )
-    own, hessian = map(finite, measure(xp.eye(block, dtype=slope.dtype), 0))
-    bend = xp.sqrt(xp.concatenate([xp.maximum(xp.diag(hessian), 0), lone[order[block:]]]))
+    def of_group(directions: Array, which: int = 0, at: Array = x) -> tuple[Array, Array]:
+        """A group's Hessian times directions in the block, and its gradient there."""
+        rows, grads = sizes.spaced(key[0] + np.uint32(2 * which), sizes.group), []
+
+        def products(directions: Array) -> Array:
+            found, grad = kernels.products(at, directions, span, rows)
+            grads.append(in_double(grad))
+            return in_double(found)
+
+        if directions.shape[1] == len(x):
+            return on_face(products)(directions), grads[0]
+        whole = put(xp.zeros((len(directions), len(x)), x.dtype), (slice(None), places), directions)
+        return on_face(products)(whole)[:, places], grads[0][places]
+
+    places, bend = np.arange(len(x)), xp.zeros_like(x)
+    if wide := sizes.block < len(x):
+        places = _most_collinear(grads, sizes.block)
+        bend = _lone_curvatures(lambda z: of_group(z)[0], key, typical, root)
+    identity = xp.eye(len(places), dtype=x.dtype)
+    hessian, own = map(finite, of_group(identity))
+    bend = xp.sqrt(put(bend, places, xp.maximum(xp.diag(hessian), 0)))
 
     # Where the group has a gradient, it shows the dispersion itself.
-    touched = abs(own - site.grad[order[:block]]) * group**0.5 > 0.1 * typical[:block]
-    shown = xp.where(touched, over(typical, bend, np.inf)[:block], 0).max()
+    touched = abs(own - grad[places]) * sizes.group**0.5 > 0.1 * typical[places]
+    shown = where(touched, divide(typical, bend, np.inf)[places], 0).max()
     # If that is more, either the covariance overstates the curvature or the group has little.
-    overstated = xp.clip(over(shown, root), 1, 10)
-    root = xp.where(shown > 0, xp.minimum(root, shown), root)
+    overstated = xp.clip(divide(shown, root), 1, 10)
+    root = where(shown > 0, xp.minimum(root, shown), root)
     scale = xp.hypot(typical, root * bend)
-    units, grads, slope = over(root, scale), over(grads, scale[None]), over(slope, scale)
-    position, inner = over(over(site.params[order], units), root), units[None, :block]
+    units, grads, slope = divide(root, scale), divide(grads, scale[None]), divide(slope, scale)
+    position, inner = divide(divide(x, units), root), units[places][None]
 
     hessian = inner.T * hessian * inner
     # The rounding of a column of the sketch, which grows with the terms of its sums.
-    blur = site.eps * (1 + xp.sqrt(group + groups / len(grads)) / 4)
-    products = lambda directions, which: finite(measure(directions * inner, which)[1]) * inner
-    matrix, idle, penalised, blurred, idle_slope, shifts, twice = _whiten_block(
-        site,
-        grads[:, :block],
-        hessian,
-        products,
-        slope[:block],
-        blur,
-        site.lengths(over(site.grad[order], scale)),
-    )
-    diagonal = (site.lengths(grads) ** 2 + (units * bend) ** 2) / 2
-    rest = 1 / xp.sqrt(xp.maximum(diagonal[block:], site.eps**2))
-    whitening, back = Whitening(xp, order, matrix, rest), xp.argsort(order)
+    blur = eps * (1 + xp.sqrt(sizes.group + groups / len(grads)) / 4)
+    products = lambda rows, which: finite(of_group(rows * inner, which)[0]) * inner
+    steepness = lengths(divide(grad, scale))
+    block = _invert_block(grads[:, places], hessian, products, slope[places], blur, steepness, eps)
+    diagonal = (lengths(grads) ** 2 + (units * bend) ** 2) / 2
+    inverse = 1 / xp.maximum(diagonal, eps**2)
 
     def slope_after(move: Array) -> Array:
-        move = xp.concatenate([move, xp.zeros_like(rest)]) * units * root
-        return over(site.run(probes.group_slope, move[back])[order], scale)[:block]
+        moved = x + put(xp.zeros_like(x), places, move) * units * root
+        return divide(of_group(identity, 0, moved)[1], scale[places])
+
+    def whole_hessian(v: Array) -> Array:
+        largest = abs(v).max()  # taken out, so that a float32 kernel neither overflows nor fades
+        product = on_face(lambda rows: in_double(kernels.products(x, rows, span)[0]))
+        return largest * units * product((units * divide(v, largest))[None])[0]
 
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
-    reach = 1 + site.lengths(position)
-    settled = xp.minimum(over(idle_slope**2, idle), idle * reach * reach).sum() / 2
+    reach = 1 + lengths(position)
+    settled = xp.minimum(divide(block.slope**2, block.idle), block.idle * reach * reach).sum() / 2
     measured = xp.isfinite(scale).all() & xp.isfinite(root)  # else slopes have been divided to zero
-    settled = xp.where(measured, settled, np.inf)
-    effect, noise = grads @ position, over(centred[order], typical).max() ** 2
-    net_size = (effect @ effect + xp.maximum(position[:block] @ hessian @ position[:block], 0)) / 2
-    alike = (noise < site.eps) | (len(position) == 1)
-    drift, probed = _drift(site, shifts, slope[:block], position[:block], slope_after)
+    effect, noise = dot(grads, position), divide(centred, typical).max() ** 2
+    shared = dot(position[places], dot(hessian, position[places]))
+    net_size = (dot(effect, effect) + xp.maximum(shared, 0)) / 2
+    drift, probed = _drift(block.shifts, slope[places], position[places], slope_after, eps)
+    alike = (noise < eps) | (len(x) == 1)
+    groups += (2 + block.twice.astype(x.dtype)) * (len(places) + 1) + 2 * wide
     return Model(
-        whitening=whitening,
-        units=units[back],
-        natural=natural,
-        slope=whitening.of_gradient(slope[back]),
-        settled=settled + xp.where(blocked > 0, over(blocked, root**2, np.inf), 0),
-        faint=penalised,
-        blurred=blurred,
+        preconditioner=Preconditioner(inverse, block.basis, places if wide else None),
+        hessian=whole_hessian,
+        slope=slope,
+        settled=where(measured, settled, np.inf)
+        + where(blocked > 0, divide(blocked, root**2, np.inf), 0),
+        faint=block.faint,
+        blurred=block.blurred,
         drift=drift,
         noise=noise,
-        size=position**2 @ diagonal,
+        size=dot(position**2, diagonal),
         net_size=net_size,
-        signal=xp.where(alike, net_size, _beyond_one_parameter(site, grads, effect) / overstated),
-        groups=sketch.groups
-        + (2 + twice.astype(np.int32)) * (block + 1)
-        + 2 * (block < len(slope))
-        + probed.astype(np.int32),
+        signal=where(alike, net_size, _beyond_one_parameter(grads, effect) / overstated),
+        passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
     )

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from optax_vr._core.types import Tree
+from optax_vr._core.layout import Layout
 
 
 class Tolerances(NamedTuple):
@@ -30,9 +29,8 @@ _SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 1e-6, 0.0, 1e-
 CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, most=4e-6, measured_eps=_DOUBLE.eps)
 
 
-def tolerances(params: Tree) -> Tolerances:
-    leaves = (x for x in jax.tree.leaves(params) if jnp.size(x))
-    return _DOUBLE if all(jnp.result_type(x) == jnp.float64 for x in leaves) else _SINGLE
+def tolerances(layout: Layout) -> Tolerances:
+    return _DOUBLE if layout.uniform and layout.dtype == np.float64 else _SINGLE
 
 
 def beyond_chance(directions: int, rows: int) -> Tolerances:

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from optax_vr._compiling import skeletons
+from optax_vr._compiling import splitting
 from optax_vr._core import checks, control, derivatives, precision, trees
-from optax_vr._core.derivatives import Linear
-from optax_vr._core.types import Array, Tree
-from optax_vr._implicit import conditions, roots, sites
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Linear, Params, Tree
+from optax_vr._curvature import newton
+from optax_vr._implicit import conditions, polish
 from optax_vr._implicit.conditions import Problem
-from optax_vr._implicit.sites import Run, Site
-from optax_vr._job import histories
+from optax_vr._implicit.polish import Ending, Polished
 from optax_vr._job.job import Job
 from optax_vr._job.result import Result
+from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
 from optax_vr._methods.method import method_states
 
 _RESTARTS = 3
@@ -28,29 +29,28 @@ def underived(run: Callable[..., Result], job: Job, **given: Tree) -> Result:
     """`run(job, **given)` without derivatives. Under `jax.grad` alone it is a plain call."""
     if checks.at_top_level():
         return run(job, **given)
-    traced = lambda job, given: checks.is_traced((skeletons.split(job).numbers, given))
-    was_traced = traced(job, given)
-    job, given = skeletons.detached(job), derivatives.detached(given)
-    if was_traced and not traced(job, given):
+    job, given = splitting.detached(job), derivatives.detached(given)
+    if not checks.is_traced((splitting.split(job).numbers, given, jnp.zeros(()))):
         try:
             with jax.core.eval_context():
-                return run(dataclasses.replace(job, entries=histories.room_for(0)), **given)
+                return run(job, **given)
         except jax.errors.UnexpectedTracerError:  # the loss's constants could not be taken out
             pass
     return derivatives.detached(run(job, **given))
 
 
-def _solved(matrix: Linear, site: Site, right: jax.Array) -> jax.Array:
+def _solved(matrix: Linear, polished: Polished, right: jax.Array) -> jax.Array:
     """NaN unless the residual is small: a singular system may have no solution."""
-    eps, most = float(jnp.finfo(right.dtype).eps), sites.most_iterations(right.size)
-    enough, size = 10 * eps**0.5, trees.norm(site.root.back(right))
+    eps, most = float(jnp.finfo(right.dtype).eps), polish.most_iterations(right.size)
+    length = lambda v: jnp.sqrt(polished.preconditioner.squared_norm(v))
+    enough, size = 10 * eps**0.5, length(right)
 
     def improve(i: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         found, rest, left = carry
         tol = jnp.where(i == 0, eps**0.55, jnp.minimum(enough / left, 1) / 2)
-        new = found + roots.iterate(matrix, site.root, rest, tol, most)[0]
+        new = found + newton.solve(matrix, polished.preconditioner, rest, tol, most)[0]
         remains = right - matrix(new)
-        share = trees.norm(site.root.back(remains)) / size
+        share = length(remains) / size
         return trees.where(share < left, (new, remains, share), carry)
 
     start: tuple[jax.Array, ...] = (jnp.zeros_like(right), right, (size != 0).astype(size.dtype))
@@ -58,34 +58,34 @@ def _solved(matrix: Linear, site: Site, right: jax.Array) -> jax.Array:
     return jnp.where(left <= eps**0.3, found, jnp.nan)
 
 
-def _flag(site: Site, dot: jax.Array) -> jax.Array:
-    return dot * jnp.where(site.solved, 1, jnp.nan).astype(dot.dtype)
+def _flag(polished: Polished, dot: jax.Array) -> jax.Array:
+    return dot * jnp.where(polished.solved, 1, jnp.nan).astype(dot.dtype)
 
 
 @jax.jit
-def _site(problem: Problem, params: Tree, run: Run) -> Site:
-    return sites.site_of(problem, trees.ravel(params)[0], run)
+def _polished(problem: Problem, params: Params, ending: Ending) -> Polished:
+    return polish.polished(problem, Layout(params), trees.ravel(params)[0], ending)
 
 
 @jax.jit
-def _params_dot(problem: Problem, params: Tree, site: Site, dots: list[Tree]) -> Tree:
+def _params_dot(problem: Problem, params: Params, polished: Polished, dots: list[Tree]) -> Tree:
     vector, unravel = trees.ravel(params)
-    vector += site.step
+    vector += polished.step
     at = conditions.linearised(problem, vector)
     b = conditions.change(lambda x: x.evaluate(vector)[1], problem, dots)
     solver = lambda matrix: functools.partial(
         jax.lax.custom_linear_solve,
         matrix,
-        solve=lambda matrix, right: _solved(matrix, site, right),
+        solve=lambda matrix, right: _solved(matrix, polished, right),
         symmetric=True,
     )
-    if site.steps is None:
+    if polished.steps is None:
         dot = solver(at.hessian)(-b)
     else:
-        face = conditions.face_at(problem, at, site.steps)
-        c = _prox_change(problem, face.forward, face.steps, dots)
+        face = conditions.face_at(problem, at, polished.steps)[1]
+        c = _prox_change(problem, vector - polished.steps * at.grad, polished.steps, dots)
         dot = face.along(solver(face.matrix(at.hessian))(face.right(at.hessian, b, c))) + c
-    return trees.cast_like(unravel(_flag(site, dot)), params)
+    return trees.cast_like(unravel(_flag(polished, dot)), params)
 
 
 def _prox_change(problem: Problem, y: jax.Array, steps: jax.Array, dots: list[Tree]) -> jax.Array:
@@ -93,34 +93,34 @@ def _prox_change(problem: Problem, y: jax.Array, steps: jax.Array, dots: list[Tr
 
 
 @jax.jit
-def _loss_dot(problem: Problem, params: Tree, site: Site, dots: list[Tree]) -> jax.Array:
+def _loss_dot(problem: Problem, params: Params, polished: Polished, dots: list[Tree]) -> jax.Array:
     """The solution's own move changes nothing to first order, but for a bound that carries it."""
-    vector = trees.ravel(params)[0] + site.step
+    vector = trees.ravel(params)[0] + polished.step
     dot = conditions.change(lambda x: x.evaluate(vector)[0], problem, dots)
-    if site.steps is not None:
+    if polished.steps is not None:
         grad = problem.evaluate(vector)[1]
-        forward = vector - site.steps * grad
-        landed = problem.prox(forward, site.steps)
+        forward = vector - polished.steps * grad
+        landed = problem.prox(forward, polished.steps)
         slope = jax.grad(problem.penalty)(landed)  # NaN on a kink, where nothing moves
-        carried = _prox_change(problem, forward, site.steps, dots)
+        carried = _prox_change(problem, forward, polished.steps, dots)
         dot += conditions.change(lambda x: x.penalty(landed), problem, dots)
         dot += trees.vdot(grad + jnp.where(jnp.isfinite(slope), slope, 0), carried)
-    return _flag(site, dot)
+    return _flag(polished, dot)
 
 
 @jax.custom_jvp
-def _solution(found: Tree, problem: Problem, run: Run) -> Tree:
+def _solution(found: Tree, problem: Problem, ending: Ending) -> Tree:
     """The parameters and the loss as they are."""
     return found
 
 
 def _solution_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     # Its own outputs, so that this rule has a derivative too.
-    (params, loss), (_, problem, run) = _solution(*primals), primals
+    (params, loss), (_, problem, ending) = _solution(*primals), primals
     dots = [None if isinstance(x, SymbolicZero) else x for x in jax.tree.leaves(tangents[1])]
     with precision.full():
-        site = _site(*jax.lax.stop_gradient((problem, params, run)))
-        given = (problem, params, site, dots)
+        polished = _polished(*jax.lax.stop_gradient((problem, params, ending)))
+        given = (problem, params, polished, dots)
         return (params, loss), (_params_dot(*given), _loss_dot(*given))
 
 
@@ -131,14 +131,14 @@ def with_derivatives(job: Job, result: Result) -> Result:
     """`job` is as the user gave it, with the loss not staged."""
     if checks.at_top_level():
         return result
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result.params)
-    problem = conditions.problem_of(job, like)
+    problem = conditions.problem_of(job)
     if not checks.is_traced(problem):
         return result
-    states = method_states(result.state)
-    learnt = job.optimizer.outline.metric(states[0]) if states else None
-    run = Run(jnp.asarray(result.status, np.int32), *(learnt or (None, False)))
-    params, loss = _solution((result.params, result.loss), problem, run)
+    ending = Ending(jnp.asarray(result.status, np.int32), None, False)
+    for own in method_states(result.state):
+        if isinstance(own, PreconditionedState) and not job.constrained:
+            ending = Ending(ending.status, own.preconditioner, own.measurements > 0)
+    params, loss = _solution((result.params, result.loss), problem, ending)
     return dataclasses.replace(result, params=params, loss=loss)
 
 

@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._compiling import skeletons
+from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged, stage
-from optax_vr._core import trees
-from optax_vr._core.types import Tree, ValueFn
-from optax_vr._methods.method import Method, Setup, method_states
-from optax_vr._methods.transformation import Request, Update, driven
+from optax_vr._core import checks, trees
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Params, State, Tree, Updates, ValueFn
+from optax_vr._job.recipes import Recipe, recipe_of
+from optax_vr._methods.method import Method, Setup, method_states, with_method_state
+from optax_vr._methods.transformation import Request, Serve, Update
 
 Factory = Callable[..., optax.GradientTransformation]  # of a step size, or of None
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
@@ -25,7 +28,15 @@ class Chain:
 
     init_fn: Staged
     update_fn: Staged
-    step: jax.Array | None = None
+    step: Array | None = None
+
+    bare = False
+
+    @property
+    def recipe(self) -> Recipe:
+        """The update's first inputs are the gradients, since a single run has no step size."""
+        jaxpr = self.update_fn.jaxpr
+        return recipe_of(jaxpr, jaxpr.invars[: len(jax.tree.leaves(self.update_fn.shapes[0]))])
 
     @property
     def holds_method(self) -> bool:
@@ -36,17 +47,21 @@ class Chain:
         """The method with its numbers abstract, for questions that do not need them."""
         return self.init_fn.shapes[1][0].join()
 
-    def at(self, step: jax.Array) -> "Chain":
+    def at(self, step: Array) -> "Chain":
         return dataclasses.replace(self, step=step)
 
-    def method(self, params: Tree, key: jax.Array) -> Method:
-        return self.init_fn(self.step, params, key)[1][0].join()
+    def in_double(self) -> "Chain":
+        return self
 
-    def init(self, params: Tree, key: jax.Array) -> Tree:
+    def method(self, layout: Layout) -> Method:
+        params = layout.unravel(jnp.zeros(layout.size, layout.dtype))
+        return self.init_fn(self.step, params, jnp.zeros(2, jnp.uint32))[1][0].join()
+
+    def init(self, params: Params, key: Array) -> Tree:
         # A constant comes back from the trace as a Python number, on which `~` means another thing.
         return jax.tree.map(jnp.asarray, self.init_fn(self.step, params, key)[0])
 
-    def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> Update:
+    def update(self, request: Request, grads: Updates, state: State, params: Params) -> Update:
         context = request.context
         arrays = (self.step, grads, state, params, context.value)
         return self.update_fn(*arrays, value_fn=context.value_fn, request=request)
@@ -60,21 +75,67 @@ def _checked(method: Tree) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(method)
 
 
-def _init(make: Factory, epoch: int, step: jax.Array | None, params: Tree, key: jax.Array) -> Tree:
-    """The state, and the methods of this package that made their part of it."""
-    with driven(Setup(epoch, key)) as methods:
-        state = _checked(make(step)).init(params)
-    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
-    return state, [skeletons.split(method, params) for method in methods]
+def _called(
+    chain: optax.GradientTransformationExtraArgs,
+    grads: Updates,
+    state: State,
+    params: Params,
+    value: Array,
+    value_fn: ValueFn,
+    serve: Serve,
+) -> Update:
+    # Optax's line searches refuse any keyword that `value_fn` does not take.
+    offered = lambda params, vr_serve=None: value_fn(params)
+    extra = {"value": value, "grad": grads, "value_fn": offered, "vr_serve": serve}
+    return chain.update(grads, state, params, **extra)
+
+
+class _Numbers(NamedTuple):
+    """Stands in for a method's state, to bring its numbers out of whatever wraps its update."""
+
+    numbers: list[Array]
+
+
+def _find_method(
+    chain: optax.GradientTransformationExtraArgs, state: State, params: Params
+) -> splitting.Split:
+    """By an update in which the method does nothing but show itself."""
+    found: list[splitting.Split] = []
+    square = lambda params: trees.vdot(params, params)
+    update = lambda state: _called(chain, params, state, params, square(params), square, show)[1]
+
+    def show(method: Method, grads: Updates, own: State, params: Params, _: ValueFn) -> Update:
+        found.append(splitting.split(method, params))
+        if isinstance(own, _Numbers):
+            own = _Numbers(trees.cast_like(found[-1].numbers, own.numbers))
+        return grads, own
+
+    jax.eval_shape(lambda: update(state))
+    if not checks.is_traced(found[0].numbers):
+        return found[0]
+    blank = _Numbers([jnp.zeros(x.shape, x.dtype) for x in map(jax.typeof, found[0].numbers)])
+    filled = lambda x: isinstance(x, _Numbers)
+    (own,) = filter(filled, jax.tree.leaves(update(with_method_state(state, blank)), filled))
+    return splitting.Split(own.numbers, found[-1].structure)
+
+
+def _init(make: Factory, setup: Setup, step: Array | None, params: Params, key: Array) -> Tree:
+    """The state, and any method of this package. That makes its own part anew, with the setup."""
+    chain, methods = _checked(make(step)), []
+    _check_state(state := chain.init(params))
+    if method_states(state):
+        methods.append(_find_method(chain, state, params))
+        state = with_method_state(state, methods[0].join().init(params, setup._replace(key=key)))
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state), methods
 
 
 def _update(
     make: Factory,
-    step: jax.Array | None,
-    grads: Tree,
-    state: Tree,
-    params: Tree,
-    value: jax.Array,
+    step: Array | None,
+    grads: Updates,
+    state: State,
+    params: Params,
+    value: Array,
     *,
     value_fn: ValueFn,
     request: Request | None,
@@ -85,25 +146,24 @@ def _update(
     """
     hidden = jax.jit(lambda params: value_fn(params))
 
-    def serve(method: Method, grads: Tree, state: Tree, params: Tree, value_fn: ValueFn) -> Tree:
-        parts = skeletons.split(method, params)
+    def serve(
+        method: Method, grads: Updates, state: State, params: Params, value_fn: ValueFn
+    ) -> Tree:
+        parts = splitting.split(method, params)
 
-        def run(numbers: list[Tree], grads: Tree, state: Tree, params: Tree) -> Tree:
+        def run(numbers: list[Tree], grads: Updates, state: State, params: Params) -> Tree:
             if request is None:
                 return trees.cast_like(trees.scale(value_fn(params), grads), params), state
             asked = request._replace(context=request.context._replace(value_fn=value_fn))
-            moves, state = asked.serve(parts.skeleton.join(numbers), grads, state, params)
+            moves, state = asked.serve(parts.structure.join(numbers), grads, state, params)
             return trees.cast_like(moves, params), state
 
         return jax.jit(run)(parts.numbers, grads, state, params)
 
-    # Optax's line searches refuse any keyword that `value_fn` does not take.
-    offered = lambda params, vr_serve=None: hidden(params)
-    update = _checked(make(step)).update
-    return update(grads, state, params, value=value, grad=grads, value_fn=offered, vr_serve=serve)
+    return _called(_checked(make(step)), grads, state, params, value, hidden, serve)
 
 
-def _check_state(state: Tree) -> None:
+def _check_state(state: State) -> None:
     if len(method_states(state)) > 1:
         raise ValueError("method holds more than one optax_vr transformation; keep one")
     accumulating = lambda x: isinstance(x, optax.MultiStepsState)
@@ -118,14 +178,13 @@ def _check_state(state: Tree) -> None:
 def traced_chain(
     make: Factory,
     step: jax.ShapeDtypeStruct | None,
-    params: Tree,
+    params: Params,
     value: jax.ShapeDtypeStruct,
-    epoch: int,
+    setup: Setup,
 ) -> Chain:
     """Takes abstract values for the step size, the parameters and the loss."""
-    init = stage(functools.partial(_init, make, epoch), [(step, params, _KEY)])
+    init = stage(functools.partial(_init, make, setup), [(step, params, _KEY)])
     state = init.shapes[0]
-    _check_state(state)
     stand_in = lambda params: trees.vdot(params, params).astype(value.dtype)
     example = (step, params, state, params, value)
     return Chain(

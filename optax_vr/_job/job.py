@@ -1,84 +1,128 @@
 """What a run is given, all checked and traced."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
-from optax_vr._core import trees
-from optax_vr._core.types import Array, Tree
+from optax_vr import losses
+from optax_vr._compiling import splitting
+from optax_vr._compiling.staging import Staged
+from optax_vr._core import checks
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Data, Tree
+from optax_vr._job.carry import Carry
 from optax_vr._job.optimizers import Direct, Optimizer
+from optax_vr._job.plain import Plain
 from optax_vr._job.recipes import Recipe
 from optax_vr._kernels.objective import Objective
-from optax_vr._kernels.sample import sample_of
-from optax_vr._methods.method import Context, Point, method_state
-from optax_vr._methods.transformation import Offer, Request, offer
+from optax_vr._methods.default.auto import Auto
+from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import proximal_for
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
-    objective: Objective
-    optimizer: Optimizer
-    max_outer: Array  # a number of the program
-    entries: int  # that the history has room for at first
-    penalty: Proximal | None = None
+class Plan:
+    """What the outer loop is to do. No kernel depends on it."""
+
+    layout: Layout
+    max_outer: Array
+    entries: int  # that the history has room for
+    default_tol: bool  # whether the default stopping rule applies
     average: bool = False
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
-    default_tol: bool = False  # whether the default stopping rule is compiled in
-    starts_plainly: bool = False  # in a program without surveys, until the method wants one
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The loss, the rows and the method. `objective` takes the parameters as the user has them."""
+
+    objective: Objective
+    layout: Layout
+    optimizer: Optimizer
+    penalty: Proximal | None = None
     paired: bool = False  # take a step's two gradients in one vmapped call
-    gives_sample: bool = False
 
     @property
-    def is_proximal(self) -> bool:
+    def constrained(self) -> bool:
         return self.penalty is not None or self.optimizer.outline.constraint is not None
 
-    def at(self, step: jax.Array) -> "Job":
+    @property
+    def flat(self) -> bool:
+        """Whether the method sees one vector. Optax's transforms may treat the leaves apart."""
+        method = self.optimizer.outline
+        ours = self.optimizer.bare and not isinstance(method, Plain)
+        return ours and (self.layout.uniform or isinstance(method, Auto))
+
+    @property
+    def flat_objective(self) -> Objective:
+        return dataclasses.replace(self.objective, layout=self.layout)
+
+    def at(self, step: Array) -> "Job":
         """One lane of a sweep."""
         return dataclasses.replace(self, optimizer=self.optimizer.at(step))
 
-    def with_data(self, data: Tree) -> "Job":
-        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, data=data))
+    def with_data(self, data: Data) -> "Job":
+        return dataclasses.replace(self, objective=self.objective.with_data(data))
 
-    def _completed(self, context: Context, params: Tree) -> Context:
-        sample = sample_of(self.objective, params) if self.gives_sample else None
-        return context._replace(penalty=self.penalty, sample=sample)
+    def per_device(self, function: Callable[..., Tree], *args: Tree) -> Tree:
+        """`function(job, *args)` with each device seeing its own rows, if they are sharded."""
+        rest = (dataclasses.replace(self, objective=None), args)  # type: ignore[arg-type]
+        local = lambda own, rest: function(dataclasses.replace(rest[0], objective=own), *rest[1])
+        return self.objective.per_device(local, rest)
 
-    def _on_all_rows(self, params: Tree) -> Context:
-        return self._completed(Context(self.objective.value_fn(self.objective.data)), params)
+    def prox(self) -> Proximal | None:
+        """The method's constraint together with the penalty."""
+        if self.optimizer.outline.constraint is None:
+            return self.penalty
+        return proximal_for(self.optimizer.method(self.layout).constraint, self.penalty)
 
-    def only_opens(self, state: Tree, params: Tree) -> bool:
-        return self.optimizer.outline.only_opens(method_state(state), self._on_all_rows(params))
+    def flat_prox(self) -> Proximal | None:
+        on_host, zeros = checks.at_top_level(), np.zeros(self.layout.size, self.layout.dtype)
+        if not self.constrained or (on_host and not isinstance(self.optimizer, Direct)):
+            return None
+        if on_host and not isinstance(self.prox(), Entrywise):
+            return None
+        like = self.layout.unravel(zeros if on_host else jnp.zeros_like(zeros), wide=True)
+        return self.prox().flat(like)  # type: ignore[union-attr]
 
-    def surveys_at(self, state: Tree, key: jax.Array, offered: Offer) -> jax.Array:
-        point, context = offered.point, self._on_all_rows(offered.point.params)
-        method, state = self.optimizer.method(point.params, key), offered.told(method_state(state))
-        return jnp.asarray(method.surveys_at(state, point, offered.review.notes, context))
+    def in_double(self) -> "Job | None":
+        """None unless the parameters are float32, and the rows on one device that has float64."""
+        objective, loss = self.objective, self.objective.loss
+        plain = type(objective) is Objective and objective.shards is None
+        if not plain or self.layout.dtype != np.float32 or jax.default_backend() == "tpu":
+            return None
+        if not isinstance(loss, Staged | losses.Penalised):
+            return None
+        layout = Layout(self.layout.abstract, np.float64)
+        try:
+            unstaged = dataclasses.replace(objective, loss=getattr(loss, "function", loss))
+            objective, value = unstaged.staged(layout.abstract)
+        except (TypeError, ValueError):  # the loss insists on float32
+            return None
+        if value.dtype != np.float64:
+            return None
+        changes = {"optimizer": self.optimizer.in_double(), "layout": layout}
+        return dataclasses.replace(self, objective=splitting.detached(objective), **changes)
 
-    def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> tuple[Tree, Tree]:
-        """The new parameters and state."""
-        request = request._replace(context=self._completed(request.context, params))
-        moves, new = self.optimizer.update(request, grads, state, params)
-        moved = optax.apply_updates(params, trees.cast_like(moves, params))
-        if isinstance(self.optimizer, Direct) and (bounds := self.optimizer.outline.constraint):
-            moved = bounds.snapped(moved, params)
-        # Some optimizers widen their state on the first step, which a loop's carry cannot do.
-        return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
+    def stored(self, carry: Carry) -> Carry:
+        """With pytrees where the loop has vectors, as results and checkpoints have them."""
+        unravel = lambda x: None if x is None else self.layout.unravel(x, wide=self.flat)
+        state = carry.state
+        if self.flat:
+            state = self.optimizer.outline.unravelled(state, carry.params.shape, unravel)
+        mean = None if carry.mean is None else self.layout.unravel(carry.mean, wide=True)
+        vectors = {"params": unravel(carry.params), "answer": unravel(carry.answer), "mean": mean}
+        return carry._replace(state=state, **vectors)
 
-    def offer(self, state: Tree, key: jax.Array, point: Point) -> Offer:
-        """Has the method review a point. What is chained around it takes no part."""
-        return offer(
-            self.optimizer.method(point.params, key), method_state(state), point, self.penalty
+    def working(self, stored: Carry, like: Carry) -> Carry:
+        """The way back from `stored`."""
+        same = lambda leaf, part: getattr(part, "shape", None) == np.shape(leaf)
+        ravel = lambda leaf, part: part if same(leaf, part) else self.layout.ravel(part)
+        stored = stored._replace(
+            params=self.layout.ravel(stored.params), answer=self.layout.ravel(stored.answer)
         )
-
-    def anchor(self, state: Tree) -> Point | None:
-        return self.optimizer.outline.anchor(method_state(state))
-
-    def in_first_phase(self, state: Tree) -> jax.Array | None:
-        return self.optimizer.outline.in_first_phase(method_state(state))
-
-    def proximal(self, params: Tree, key: jax.Array) -> Proximal | None:
-        return proximal_for(self.optimizer.method(params, key).constraint, self.penalty)
+        return jax.tree.map(ravel, like, stored)

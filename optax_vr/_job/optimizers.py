@@ -1,16 +1,20 @@
 """The user's transformation as the loops call it: a method alone, or a chain."""
 
 import dataclasses
+import functools
 from typing import cast
 
 import jax
 import optax
 
-from optax_vr._compiling import skeletons
-from optax_vr._core import precision, trees
-from optax_vr._core.types import Tree
+from optax_vr._compiling import splitting
+from optax_vr._compiling.staging import Staged, stage
+from optax_vr._core import checks, precision
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Params, State, Updates
 from optax_vr._job.chains import Chain, Factory, traced_chain
 from optax_vr._job.plain import Plain
+from optax_vr._job.recipes import Recipe
 from optax_vr._methods.method import Method, Setup
 from optax_vr._methods.transformation import Request, Update, method_of
 
@@ -20,45 +24,93 @@ class Direct:
     """A method with nothing around it. Its fields say all about it, so it needs no tracing."""
 
     outline: Method
-    epoch: int
+    setup: Setup
 
-    def at(self, step: jax.Array) -> "Direct":
+    bare = True
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.outline.chain.recipe if isinstance(self.outline, Plain) else Recipe()
+
+    def at(self, step: Array) -> "Direct":
         assert isinstance(self.outline, Plain), "any other method is swept through its factory"
-        return Direct(Plain(self.outline.chain.at(step)), self.epoch)
+        return Direct(Plain(self.outline.chain.at(step)), self.setup)
 
-    def method(self, params: Tree, key: jax.Array) -> Method:
+    def in_double(self) -> "Direct":
+        return Direct(self.outline, self.setup._replace(eps=0.0))
+
+    def method(self, layout: Layout) -> Method:
         return self.outline
 
-    def init(self, params: Tree, key: jax.Array) -> Tree:
-        return self.outline.init(params, Setup(self.epoch, key))
+    def init(self, params: Params, key: Array) -> State:
+        return self.outline.init(params, self.setup._replace(key=key))
 
-    def update(self, request: Request, grads: Tree, state: Tree, params: Tree) -> Update:
+    def update(self, request: Request, grads: Updates, state: State, params: Params) -> Update:
         return request.serve(self.outline, grads, state, params)
 
 
-Optimizer = Direct | Chain
+@dataclasses.dataclass(frozen=True)
+class Swept:
+    """A function from a step size to a method with nothing around it."""
+
+    make: Staged
+    setup: Setup
+    step: Array | None = None
+
+    bare = True
+
+    @property
+    def outline(self) -> Method:
+        """The method with its numbers abstract, for questions that do not need them."""
+        return self.make.shapes.join()
+
+    def at(self, step: Array) -> "Swept":
+        return dataclasses.replace(self, step=step)
+
+    def in_double(self) -> "Swept":
+        return self
+
+    def method(self, layout: Layout) -> Method:
+        return self.make(self.step).join()
+
+    def direct(self) -> Direct:
+        return Direct(self.make(self.step).join(), self.setup)
+
+
+Optimizer = Direct | Swept | Chain
+
+
+def _made(make: Factory, params: Params, step: Array) -> splitting.Split | None:
+    """None for a chain, and if a function in the method reads the step size, which is traced."""
+    if (method := method_of(make(step))) is None:
+        return None
+    parts, fields = splitting.split(method, params), splitting.split(method, params, pinned=True)
+    count = lambda split: sum(map(checks.is_traced, split.numbers))
+    return parts if count(parts) == count(fields) else None
 
 
 def optimizer_for(
     method: optax.GradientTransformation | Factory,
-    params: Tree,
+    layout: Layout,
     value: jax.ShapeDtypeStruct,
-    epoch: int,
+    setup: Setup,
     swept: bool,
 ) -> Optimizer:
     """Traces what the user wrote as it is now.
 
     Args:
       method: a transformation, or if `swept` a function from a step size to one.
-      params: abstract parameters.
+      layout: of the parameters.
       value: an abstract loss.
-      epoch: steps in one pass of minibatches.
+      setup: what the method is told; the key comes later.
       swept: whether the step size comes later, through `at`.
     """
+    params, step = layout.abstract, jax.ShapeDtypeStruct((), layout.dtype) if swept else None
     with precision.full():
         if (own := method_of(method)) is not None:
-            return Direct(skeletons.split(own, params).join(), epoch)
+            return Direct(splitting.split(own, params).join(), setup)
         make = cast(Factory, method if swept else lambda _: method)
-        step = jax.ShapeDtypeStruct((), trees.scalar_dtype(params)) if swept else None
-        chain = traced_chain(make, step, params, value, epoch)
-    return chain if chain.holds_method else Direct(Plain(chain), epoch)
+        if swept and (made := stage(functools.partial(_made, make, params), [(step,)])).shapes:
+            return Swept(made, setup)
+        chain = traced_chain(make, step, params, value, setup)
+    return chain if chain.holds_method else Direct(Plain(chain), setup)

@@ -8,9 +8,8 @@ import optax
 from optax_vr._core import trees
 from optax_vr._core.types import Tree
 from optax_vr._job.chains import Chain
-from optax_vr._methods.method import Context, Loop, Method, Point, Review, Setup, new_loop
+from optax_vr._methods.method import Context, Loop, Method, Point, Setup, new_loop
 from optax_vr._methods.transformation import Request
-from optax_vr._proximal.operators import Proximal
 
 
 class PlainState(NamedTuple):
@@ -22,17 +21,17 @@ class PlainState(NamedTuple):
 class Plain(Method[PlainState]):
     chain: Chain
 
+    name = "optax"
+
     def init(self, params: Tree, setup: Setup | None) -> PlainState:
         assert setup is not None, "only a driver makes this method"
         loop = new_loop("plain", params, setup.epoch, uses_snapshots=False)
         return PlainState(loop, self.chain.init(params, setup.key))
 
-    def review(self, state: PlainState, point: Point, penalty: Proximal | None) -> Review:
-        if penalty is not None:
-            raise ValueError(
-                "a penalty or l1 needs a proximal step, which plain Optax optimizers do not take"
-            )
-        return super().review(state, point, penalty)
+    def check_penalty(self) -> None:
+        raise ValueError(
+            "a penalty or l1 needs a proximal step, which plain Optax optimizers do not take"
+        )
 
     def open(
         self, state: PlainState, point: Point, notes: Tree, context: Context

@@ -1,14 +1,22 @@
-"""Names the Optax transforms in an optimizer, which its state alone does not tell apart."""
+"""Tells optimizers apart whose states look alike, by the operations in their updates."""
 
+import collections
 import dataclasses
-import types
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import optax
+from jax.extend import core
 
-_TRANSPARENT = ("chain", "with_extra_args_support", "identity")
+_NO_ARITHMETIC = (
+    "convert_element_type",
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "copy",
+    "reshard",
+)
 
 
 @jax.tree_util.register_static
@@ -16,42 +24,37 @@ _TRANSPARENT = ("chain", "with_extra_args_support", "identity")
 class Recipe:
     """Step sizes and schedules are no part of it: a resumed run may change them."""
 
-    parts: tuple[str, ...] = ()
-    optax_version: str = optax.__version__
+    operations: tuple[str, ...] = ()
+    versions: str = f"jax {jax.__version__}, optax {optax.__version__}"
 
     def misfit(self, saved: "Recipe | None") -> str | None:
-        if saved is None or saved.parts == self.parts:
+        if saved is None or saved.operations == self.operations:
             return None
-        old, new = (", ".join(recipe.parts) or "no Optax transform" for recipe in (saved, self))
-        reason = f"it was made by another optimizer ({old}, not {new})"
-        if saved.optax_version == self.optax_version:
+        only = lambda a, b: ", ".join(x for x in a.operations if x not in b.operations) or "nothing"
+        reason = (
+            f"it was made by another optimizer (whose update has {only(saved, self)} "
+            f"where this one's has {only(self, saved)})"
+        )
+        if saved.versions == self.versions:
             return reason
-        warnings.warn(f"resuming although {reason}: Optax may have renamed them", stacklevel=5)
+        warnings.warn(f"resuming although {reason}: it was under {saved.versions}", stacklevel=5)
         return None
 
 
-def _names(x: object, seen: set[int]) -> Iterator[str]:
-    """Only reads closures. Optax makes each transform a function inside its factory."""
-    if isinstance(x, dict | list | tuple):
-        for item in x.values() if isinstance(x, dict) else x:
-            yield from _names(item, seen)
-    if not isinstance(x, types.FunctionType) or id(x) in seen:
-        return
-    seen.add(id(x))
-    home, factory = x.__module__ or "", x.__qualname__.partition(".")[0]
-    if not home.startswith("optax.") or (
-        home.startswith("optax.schedules") and "inject" not in home
-    ):
-        return
-    if factory not in _TRANSPARENT and not x.__name__.startswith(("init", "_")):
-        yield factory
-    for name, cell in zip(x.__code__.co_freevars, x.__closure__ or ()):
-        try:
-            value = cell.cell_contents
-        except ValueError:  # a variable that was never bound
-            continue
-        yield from [name] if name == "nesterov" and value else _names(value, seen)
+def _names(equation: core.JaxprEqn) -> Iterator[str]:
+    nested = list(core.jaxprs_in_params(equation.params))
+    for jaxpr in nested:
+        for inner in jaxpr.eqns:
+            yield from _names(inner)
+    if not nested and equation.primitive.name not in _NO_ARITHMETIC:
+        yield equation.primitive.name
 
 
-def recipe_of(method: optax.GradientTransformation) -> Recipe:
-    return Recipe(tuple(_names(method.update, set())))
+def recipe_of(update: core.Jaxpr, gradients: Sequence[core.Var]) -> Recipe:
+    """Counts the operations that depend on those inputs. A schedule's depend only on its count."""
+    reached, counts = set(gradients), collections.Counter[str]()
+    for equation in update.eqns:
+        if any(isinstance(v, core.Var) and v in reached for v in equation.invars):
+            reached.update(equation.outvars)
+            counts.update(_names(equation))
+    return Recipe(tuple(f"{count} {name}" for name, count in sorted(counts.items())))

@@ -67,6 +67,8 @@ class Result:
       tol: the one given; or else a gradient norm that the run met if and only if it converged.
       state: the method's state.
       history: a `History`.
+      method: the one that ran, such as "quasi_newton" or "preconditioned_svrg" for the default,
+        "adasvrg", or "optax" for a plain Optax optimizer.
       aux: with `has_aux`, what else the loss returns for all rows at `params`.
     """
 
@@ -80,6 +82,7 @@ class Result:
     state: Tree
     history: History
     _carry: Any  # where `resume` picks up
+    method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
     aux: Tree = dataclasses.field(default=None, kw_only=True)
 
     @property

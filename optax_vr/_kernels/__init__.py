@@ -1,1 +1,1 @@
-"""Rows, dense, sparse, streamed or sharded, and the finite sum over them."""
+"""All that touches rows: dense, sparse, streamed or sharded."""

@@ -8,15 +8,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec as P
 
 from optax_vr import losses
-from optax_vr._compiling import staging, untyping
+from optax_vr._compiling import explicit_meshes, splitting, staging
 from optax_vr._core import checks, precision, random, trees
-from optax_vr._core.types import Count, Loss, Scalar, Tree, ValueFn
-from optax_vr._kernels import chunks, rows, sampling
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Count, Data, Loss, Params, Scalar, Tree, Updates, ValueFn
+from optax_vr._curvature.kernels import Sizes
+from optax_vr._kernels import chunks, rows, sampling, sharding
 from optax_vr._kernels.sharding import Shards
-from optax_vr._methods.method import Context, Point
-from optax_vr._proximal.operators import Proximal
 
 
 def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
@@ -35,7 +36,7 @@ def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _penalised(
-    by_row: Callable[..., jax.Array], l2: Scalar, params: Tree, batch: Tree
+    by_row: Callable[..., jax.Array], l2: Scalar, params: Params, batch: Data
 ) -> jax.Array:
     """Only for its cache of shapes."""
     return losses.Penalised(by_row, l2)(params, batch)
@@ -47,8 +48,8 @@ class Differentiated:
 
     both: staging.Staged
 
-    def __call__(self, params: Tree, batch: Tree, *args: Tree) -> jax.Array:
-        def both(params: Tree, rest: tuple[Tree, ...], values: list[Tree]) -> Tree:
+    def __call__(self, params: Params, batch: Data, *args: Tree) -> jax.Array:
+        def both(params: Params, rest: tuple[Tree, ...], values: list[Tree]) -> Tree:
             return dataclasses.replace(self.both, values=values)(params, *rest)
 
         def linearise(primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
@@ -62,19 +63,20 @@ class Differentiated:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The mean of `loss` over `n` rows. Subclasses know more about the model or the storage.
+    """The mean of `loss` over `n` rows.
 
     With `shards`, its methods run once per device, where `data` is that device's rows.
     """
 
     loss: Loss
-    data: Tree
+    data: Data
     n: int
     batch_size: int
     sampling: str
     shards: Shards | None
     chunk_size: int | None  # rows per call in a full gradient; None to go by memory
     args: tuple[Tree, ...] = dataclasses.field(default=(), kw_only=True)  # the loss's other numbers
+    layout: Layout | None = dataclasses.field(default=None, kw_only=True)  # if it takes a vector
 
     @property
     def epoch(self) -> int:
@@ -89,36 +91,53 @@ class Objective:
         return 1 if self.shards is None else self.shards.mesh.size
 
     @property
-    def share(self) -> float:
-        """Of the rows that `evaluate` sees, among all."""
-        return 1.0
+    def sizes(self) -> Sizes:
+        assert self.layout is not None
+        return Sizes(self.n, self.layout.size, self.batch_size, self.devices)
 
-    def passes(self, rows: int, dtype: np.dtype) -> Scalar:
-        """What evaluating so many rows counts as."""
-        return rows / self.n
+    @property
+    def dtype(self) -> np.dtype:
+        assert self.layout is not None
+        return self.layout.dtype
 
-    def total(self, tree: Tree) -> Tree:
-        return tree if self.shards is None else self.shards.total(tree)
+    @property
+    def real_rows(self) -> Count:
+        """Of those held here, without the copies that pad a shard."""
+        return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
 
-    def summed(self, local: ValueFn) -> ValueFn:
-        return local if self.shards is None else self.shards.summed(local)
+    def with_data(self, data: Data) -> "Objective":
+        return dataclasses.replace(self, data=data)
+
+    def per_device(self, function: Callable[["Objective", Tree], Tree], other: Tree) -> Tree:
+        """`function(self, other)`, with each device seeing its own rows if they are sharded."""
+        if self.shards is None:
+            return function(self, other)
+        # Every array is passed, none closed over: `shard_map` cannot close over those of its mesh.
+        rest, mesh = splitting.split((self.with_data(None), other)), self.shards.mesh
+
+        def local(data: Data, numbers: Tree) -> Tree:
+            objective, other = rest.structure.join(numbers)
+            return function(objective.with_data(data), other)
+
+        return sharding.mapped(local, mesh, (P(mesh.axis_names), P()), P(), self.data, rest.numbers)
 
     def local(self, size: int) -> int:
         """One device's part of a number of rows."""
         return max(1, size // self.devices)
 
-    def own(self, key: jax.Array) -> jax.Array:
+    def own(self, key: Array) -> Array:
         return key if self.shards is None else random.fold(key, self.shards.index)
 
-    def mean_loss(self, params: Tree, batch: Tree) -> jax.Array:
+    def mean_loss(self, params: Params, batch: Data) -> jax.Array:
+        params = params if self.layout is None else self.layout.unravel(params)
         return jnp.asarray(self.loss(params, batch, *self.args))
 
-    def value_fn(self, batch: Tree) -> ValueFn:
+    def value_fn(self, batch: Data) -> ValueFn:
         shards = self.shards
         if shards is None:
             return lambda params: self.mean_loss(params, batch)
 
-        def share(params: Tree) -> jax.Array:
+        def share(params: Params) -> jax.Array:
             value = self.mean_loss(params, batch)
             return value * (shards.count.astype(value.dtype) / self.n)
 
@@ -129,7 +148,7 @@ class Objective:
         """The most rows that one call of the loss is given."""
         return self.local(rows.count(self.data))
 
-    def staged(self, params: Tree) -> tuple["Objective", jax.ShapeDtypeStruct]:
+    def staged(self, params: Params) -> tuple["Objective", jax.ShapeDtypeStruct]:
         """This objective with its loss traced as it is now, and the abstract value of the loss."""
         sizes = (self.rows_at_once, self.local(self.batch_size))  # the first decides the answer
         args = [
@@ -147,24 +166,17 @@ class Objective:
                 f"{jax.tree.map(lambda x: x.shape, loss.shapes)}; "
                 "return the mean over the batch, and anything else with has_aux=True"
             )
-        if untyping.any_explicit(loss.constants):
+        if explicit_meshes.any_explicit(loss.constants):
             with precision.full():
                 both = staging.stage(jax.value_and_grad(self.loss), examples)
             return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
         return dataclasses.replace(self, loss=loss), loss.shapes
 
-    def new_cache(self, params: Tree) -> Tree:
-        """Room for what `evaluate` notes about a snapshot, for the minibatches that follow it."""
-        return ()
-
-    def cache_partition(self, by_row: Tree, shared: Tree) -> Tree:
-        return shared
-
-    def evaluate(self, params: Tree, cache: Tree) -> tuple[jax.Array, Tree, Tree]:
-        """The loss and gradient over all rows, and the cache brought up to date."""
+    def evaluate(self, params: Params) -> tuple[jax.Array, Updates]:
+        """The loss and its gradient over all rows."""
         whole = chunks.mean_in_chunks(self.mean_loss, params, self.data, self.chunk_size)
         if self.shards is None:
-            return *whole, cache
+            return whole
         # The loss cannot mask rows, so the copies that pad this shard are subtracted.
         held = rows.count(self.data)
         whole = trees.scale(held / self.n, whole)
@@ -172,74 +184,13 @@ class Objective:
             first = jax.value_and_grad(self.mean_loss)(params, rows.window(self.data, 0, 1))
             padding = (held - self.shards.count).astype(whole[0].dtype)
             whole = trees.sub(whole, trees.scale(padding / self.n, first))
-        return *self.total(whole), cache
+        return self.shards.total(whole)
 
-    def first_point(self, params: Tree) -> tuple[Tree, Scalar]:
-        """Where to start when asked to start at `params`, and the passes spent on deciding."""
-        return params, 0.0
-
-    def gradient_scale(self, params: Tree) -> tuple[jax.Array, float]:
-        """A size for gradients that does not vanish at the optimum, and its cost in passes."""
-        some = max(1, min(self.batch_size, self.n // 2))
-        batch = rows.take(self.data, jnp.arange(self.local(some), dtype=jnp.uint32))
-        return trees.norm(jax.grad(self.value_fn(batch))(params)), some / self.n
-
-    def groups(self, key: jax.Array, size: int) -> jax.Array:
-        """All rows held, in random groups of one size. The last is filled up with repeats."""
-        held, size = rows.count(self.data), self.local(size)
-        return sampling.draw(self.own(key), 0, -(-held // size), size, self._real_rows, "shuffle")
-
-    def filled(self, groups: jax.Array) -> Count:
-        """How many of those it takes to see every row."""
-        return len(groups)
-
-    def some_rows(self, key: jax.Array, size: int) -> jax.Array:
-        """Evenly spaced rows from a random first one."""
-        size, count = self.local(size), jnp.asarray(self._real_rows).astype(jnp.uint32)
-        spaced = jnp.arange(size, dtype=jnp.uint32) * jnp.maximum(count // size, 1)
-        return (key[0] % count + spaced) % count
-
-    @property
-    def _real_rows(self) -> Count:
-        return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
-
-    def group_loss(self, indices: jax.Array) -> ValueFn:
-        return self.value_fn(rows.take(self.data, indices))
-
-    @property
-    def bounds_gain(self) -> bool:
-        """Whether `gain_bound` mostly spares the stopping rule its measuring."""
-        return False
-
-    def gain_bound(
-        self, point: Point, prox: Proximal | None, cache: Tree, final: jax.Array
-    ) -> tuple[jax.Array, jax.Array] | None:
-        """A free bound on the loss left to gain, over what may be left, if the model has one.
-
-        With it comes whether it is tight enough to wait for, in place of measuring.
-        """
-        return None
-
-    def reported_norm(self, point: Point, prox: Proximal | None, norm: jax.Array) -> jax.Array:
-        """The gradient norm in the user's parameters, where the solver's are others."""
-        return norm
-
-    def prepare(self, key: jax.Array, cache: Tree) -> tuple[Tree, Scalar]:
-        """Completes the cache once a loop is sure to open. Returns it and the passes spent."""
-        return cache, 0.0
-
-    def draw(self, key: jax.Array, first: Count, steps: int, cache: Tree) -> Tree:
-        """What `minibatch` needs for each of `steps` steps, from step `first` of an epoch on."""
-        count = self.n if self.shards is None else jnp.maximum(self.shards.count, 1)
-        size = self.local(self.batch_size)
+    def draw(self, key: Array, first: Count, steps: int) -> jax.Array:
+        """The rows of each of `steps` minibatches, from step `first` of an epoch on."""
+        count, size = self.n if self.shards is None else self.real_rows, self.local(self.batch_size)
         return sampling.draw(self.own(key), first, steps, size, count, self.sampling)
 
-    def minibatch(self, drawn: Tree, cache: Tree) -> Context:
-        """What one update is given."""
+    def minibatch(self, drawn: Tree) -> Data:
         whole = self.batch_size == self.n and self.sampling == "shuffle" and self.shards is None
-        return Context(self.value_fn(self.data if whole else rows.take(self.data, drawn)))
-
-    def opening(self, key: jax.Array, cache: Tree) -> Context:
-        """What a loop's first update is given: the minibatch that the others leave."""
-        drawn = self.draw(key, self.epoch - 1, 1, cache)
-        return self.minibatch(jax.tree.map(lambda x: x[0], drawn), cache)
+        return self.data if whole else rows.take(self.data, drawn)

@@ -11,8 +11,6 @@ from optax_vr._core import memory
 from optax_vr._core.types import Array, Count, Sparse, TableLike, Tree
 from optax_vr._kernels import packing, sparse
 
-_GLANCE, _ALIKE = 256, 10  # rows, and the most that variances may differ by
-
 
 def _is_leaf(x: object) -> bool:
     return isinstance(x, sparse.SparseRows) or packing.is_sparse(x)
@@ -61,25 +59,6 @@ def count(data: Tree) -> int:
 
 def has_sparse(data: Tree) -> bool:
     return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
-
-
-def look_standardised(data: Tree) -> bool:
-    """Whether, by a few rows, each table's columns are about centred and of one size.
-
-    False where it cannot be seen at no cost, and if there is no dense table.
-    """
-    leaves = jax.tree.leaves(data, is_leaf=_is_leaf)
-    tables = [x for x in leaves if x.ndim == 2]
-    if not tables or has_sparse(data) or jax.default_backend() != "cpu":
-        return False
-    for table in tables:
-        some = np.asarray(table)[:: -(-len(table) // _GLANCE)].astype(float)
-        with np.errstate(all="ignore"):
-            spread, mean = some.var(axis=0), some.mean(axis=0)
-            least = spread.min(where=spread > 0, initial=np.inf)
-            if not np.max(spread, initial=float(mean @ mean)) < _ALIKE * least < np.inf:
-                return False
-    return True
 
 
 def to_device(array: Tree) -> jax.Array:

@@ -110,20 +110,16 @@ class Batches:
             yield jax.tree.map(lambda x: x[:filled], chunk)
 
 
-class Selection:
-    """A row from each of `size` equal stretches of the data, copied as the chunks go by."""
-
-    def __init__(self, like: Tree, n: int, size: int, rng: np.random.Generator) -> None:
-        bounds = np.arange(size + 1) * n // size
-        self._indices, self._seen = rng.integers(bounds[:-1], bounds[1:]), 0
-        self.arrays = jax.tree.map(lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), like)
-
-    def read(self, chunk: Tree) -> None:
-        """Chunks after the first reading of the data change nothing."""
-        first, last = np.searchsorted(self._indices, [self._seen, self._seen + rows.count(chunk)])
-        for target, leaf in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(chunk)):
-            target[first:last] = leaf[self._indices[first:last] - self._seen]
-        self._seen += rows.count(chunk)
+def sample(source: Mapped | Batches, chunk_size: int) -> Tree:
+    """As many rows as the device can spare room for: one from each of so many equal parts."""
+    size = min(max(SAMPLE_BYTES // row_bytes(source.sample), chunk_size), source.n)
+    bounds, seen, parts = np.arange(size + 1) * source.n // size, 0, []
+    indices = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
+    for chunk in source.chunks(chunk_size):
+        first, last = np.searchsorted(indices, [seen, seen + rows.count(chunk)])
+        parts.append(take(chunk, indices[first:last] - seen))
+        seen += rows.count(chunk)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def take(arrays: Tree, indices: np.ndarray) -> Tree:

@@ -1,7 +1,6 @@
 """Sparse rows that compiled code can multiply and sample."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +45,6 @@ class SparseRows:
     reserve: int = _static()  # the chunks that any minibatch fits in
     longest: int = _static()  # the most chunks in one row
     usual: int = _static(default=0)  # far fewer chunks that nearly all minibatches fit in, or 0
-    roomy: bool = _static(default=False)  # much of it may be spare chunks
 
     ndim = 2
     __array_ufunc__ = None  # so that a NumPy array leaves `array @ rows` to `__rmatmul__`
@@ -55,13 +53,8 @@ class SparseRows:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def _tiled(
-        self, add: Callable[..., jax.Array], total: jax.Array, entries: int, lean: bool = False
-    ) -> jax.Array:
-        """Folds `add(total, columns, values, owners)` over tiles of about so many entries.
-
-        If `lean`, it skips the spare chunks at the end, and has no reverse derivative.
-        """
+    def _tiled(self, add: Callable[..., jax.Array], total: jax.Array, entries: int) -> jax.Array:
+        """Folds `add(total, columns, values, owners)` over tiles of about so many entries."""
         chunks, width = self.columns.shape
         owners = jnp.arange(chunks, dtype=jnp.uint32) if self.owners is None else self.owners
         arrays = (self.columns, self.values, owners)
@@ -75,8 +68,7 @@ class SparseRows:
             new = first + jnp.arange(tile) >= i * tile
             return add(total, columns, jnp.where(new[:, None], values, 0), owners)
 
-        used = self.starts[-1].astype(jnp.int32) if lean and self.starts is not None else chunks
-        return jax.lax.fori_loop(0, -(-used // tile), one, total)
+        return jax.lax.fori_loop(0, -(-chunks // tile), one, total)
 
     def __matmul__(self, weights: jax.Array) -> jax.Array:
         weights = jnp.asarray(weights)
@@ -105,10 +97,7 @@ class SparseRows:
             raise ValueError(f"cannot multiply {weights.shape} by rows of shape {self.shape}")
         if jnp.result_type(self.dtype, weights) == jnp.bool_:
             return weights.astype(jnp.int32) @ self > 0
-        return self.transposed_times(weights.T, lean=False).T
-
-    def transposed_times(self, weights: jax.Array, lean: bool = True) -> jax.Array:
-        by_row = weights.astype(jnp.result_type(self.dtype, weights))
+        by_row = weights.T.astype(jnp.result_type(self.dtype, weights))
 
         def add(
             total: jax.Array, columns: jax.Array, values: jax.Array, owners: jax.Array
@@ -118,51 +107,25 @@ class SparseRows:
 
         total = jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)
         small = jax.default_backend() == "cpu" and self.values.size > 4 * CACHED_ENTRIES
-        return self._tiled(add, total, CACHED_ENTRIES if small else _TILE_ENTRIES, lean)
-
-    def times(self, weights: jax.Array) -> jax.Array:
-        """`self @ weights`. A CPU takes half the time over it, but it has no reverse derivative."""
-        width = self.columns.shape[1]
-        if weights.ndim > 1 or not 0 < width <= WIDTHS[-1] or jax.default_backend() != "cpu":
-            return self @ weights
-
-        def sums(columns: jax.Array, values: jax.Array) -> jax.Array:
-            terms = (gather(weights, columns[:, k]) * values[:, k] for k in range(width))
-            return functools.reduce(jnp.add, terms)
-
-        total = jnp.zeros(self.shape[0], weights.dtype)
-        # A scatter, needed or not, keeps XLA from repeating the sums in each kernel that uses them.
-        add = lambda total, c, v, owners: _scatter(total, owners, sums(c, v))
-        entries = _TILE_ENTRIES // 8 if self.roomy else self.values.size
-        return self._tiled(add, total, entries, lean=True)
+        return self._tiled(add, total, CACHED_ENTRIES if small else _TILE_ENTRIES).T
 
     def toarray(self) -> jax.Array:
         owners = jnp.arange(self.shape[0], dtype=jnp.uint32) if self.owners is None else self.owners
         places = (jnp.broadcast_to(owners[:, None], self.columns.shape), self.columns)
         return jnp.zeros(self.shape, self.dtype).at[places].add(self.values, **_IN_RANGE)
 
-    def columns_at(self, places: jax.Array) -> jax.Array:
-        """Those columns, as an array."""
-        count = len(places)
-        slots = jnp.full(self.shape[1], count, jnp.int32)
-        slots = slots.at[places].set(jnp.arange(count, dtype=jnp.int32))
-        shape = (self.shape[0], count + 1)  # the last takes all others
-        moved = dataclasses.replace(self, columns=gather(slots, self.columns), shape=shape)
-        return moved.toarray()[:, :count]
-
     def overflows(self, rows: jax.Array) -> jax.Array:
         """Whether those rows have more than the usual chunks."""
         assert self.starts is not None
         return jnp.sum(gather(self.starts, rows + 1) - gather(self.starts, rows)) > self.usual
 
-    def take(self, rows: jax.Array, reserve: int | None = None) -> "SparseRows":
-        """The given rows. With a smaller `reserve`, the rows that do not fit are zero."""
+    def take(self, rows: jax.Array) -> "SparseRows":
         shape = (rows.shape[0], self.shape[1])
         if self.starts is None:
             return SparseRows(
                 gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0, 1
             )
-        reserve = reserve or min(self.reserve, len(rows) * self.longest)
+        reserve = min(self.reserve, len(rows) * self.longest)
         lasts = gather(self.starts, rows + 1)
         ends = jnp.cumsum(lasts - gather(self.starts, rows))
         slots = jnp.arange(reserve, dtype=ends.dtype)

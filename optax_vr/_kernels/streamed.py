@@ -5,10 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
-from optax_vr._core.types import Loss, Tree
-from optax_vr._kernels import rows, sources
+from optax_vr._core.types import Data, Loss
+from optax_vr._kernels import sources
 from optax_vr._kernels.objective import Objective, choose_batch_size
-from optax_vr._methods.method import Context
 
 Source = sources.Mapped | sources.Batches
 
@@ -18,7 +17,6 @@ class Streamed(Objective):
     """`data` is only the first minibatch, and the host draws rows where others draw indices."""
 
     stream_rows: int  # per chunk
-    sample_rows: int  # that a method may measure on
 
     @property
     def block_steps(self) -> int:
@@ -28,15 +26,8 @@ class Streamed(Objective):
     def rows_at_once(self) -> int:
         return self.stream_rows
 
-    @property
-    def share(self) -> float:
-        return rows.count(self.data) / self.n
-
-    def minibatch(self, drawn: Tree, cache: Tree) -> Context:
-        return Context(self.value_fn(drawn))
-
-    def opening(self, key: jax.Array, cache: Tree) -> Context:
-        return self.minibatch(self.data, cache)
+    def minibatch(self, drawn: Data) -> Data:
+        return drawn
 
 
 def streamed(
@@ -47,6 +38,5 @@ def streamed(
     size = chunk_size or -(-sources.CHUNK_BYTES // sources.row_bytes(source.sample) // 64) * 64
     first = jax.tree.map(np.array, next(source.chunks(batch_size)))
     size = min(max(size, batch_size), source.n)
-    sample = min(max(sources.SAMPLE_BYTES // sources.row_bytes(source.sample), size), source.n)
     usual = (loss, jax.device_put(first), source.n, batch_size, sampling, None)
-    return Streamed(*usual, chunk_size and size, size, sample)
+    return Streamed(*usual, chunk_size and size, size)

@@ -1,1 +1,1 @@
-"""What a method is, and what a driver may ask of it."""
+"""The Optax transformations, and what a driver may ask of them."""

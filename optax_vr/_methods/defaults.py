@@ -4,11 +4,10 @@ import inspect
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 from optax_vr._core import checks, random
-from optax_vr._core.types import Count, Key, Scalar
+from optax_vr._core.types import Array, Count, Key, Scalar
 from optax_vr._core.user_functions import UserFunction, of_loop, of_loop_and_loss
 from optax_vr._methods.method import Loop, Setup
 
@@ -29,20 +28,13 @@ def check_inner_steps(inner_steps: InnerSteps) -> Lengths:
 
 
 def initial_epoch(inner_steps: Lengths, setup: Setup | None) -> Count:
-    """`inner_steps` if it is a number, else the driver's."""
+    """`inner_steps` if it is a number, else the driver's; with neither, it is never used."""
     if inner_steps is not None and not isinstance(inner_steps, UserFunction):
         return inner_steps
-    if setup is not None:
-        return setup.epoch
-    if inner_steps is None:
-        raise ValueError(
-            "inner_steps is needed outside solve and sweep, which fill it in: "
-            "pass inner_steps=n // batch_size"
-        )
-    return 1  # a rule gives every length
+    return 1 if setup is None else setup.epoch
 
 
-def current_epoch(inner_steps: Lengths, loop: Loop, has_value: bool) -> jax.Array:
+def current_epoch(inner_steps: Lengths, loop: Loop, has_value: bool) -> Array:
     """`inner_steps` for the loop that opens: the driver's, a number, or a rule's answer."""
     if inner_steps is None:
         return loop.epoch
@@ -57,7 +49,7 @@ def current_epoch(inner_steps: Lengths, loop: Loop, has_value: bool) -> jax.Arra
     return jnp.clip(jnp.asarray(inner_steps), 1, LONGEST_LOOP).astype(jnp.int32)
 
 
-def initial_key(key: Key | None, setup: Setup | None) -> jax.Array:
+def initial_key(key: Key | None, setup: Setup | None) -> Array:
     """The raw data of `key`, else of the driver's, else of seed 0."""
     if key is None and setup is not None:
         return random.fold(setup.key, -1)  # apart from the keys of the minibatches

@@ -10,17 +10,30 @@ A driver makes the state with `init` and then repeats, for each outer loop:
 import abc
 import enum
 import zlib
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_vr._core import trees
-from optax_vr._core.types import Count, Flag, Tree, ValueFn
-from optax_vr._methods.metric import Metric
-from optax_vr._methods.sample import Sample
+from optax_vr._core.arrays import namespace
+from optax_vr._core.control import UnmaskedBuffer
+from optax_vr._core.types import (
+    Array,
+    Count,
+    Flag,
+    Params,
+    Point,
+    Scalar,
+    State,
+    Tree,
+    Updates,
+    ValueFn,
+)
+from optax_vr._curvature.kernels import Kernels
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import proximal_for
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
 
@@ -32,15 +45,9 @@ class Setup(NamedTuple):
     """What `solve` and `sweep` know before `init`. By hand, the user passes it as arguments."""
 
     epoch: int  # minibatches in a pass over the data
-    key: jax.Array
-
-
-class Point(NamedTuple):
-    """Parameters with the loss and the gradient over all rows."""
-
-    params: Tree
-    value: Tree  # a scalar; or None by hand, if the user has only the gradient
-    grad: Tree
+    key: Array
+    all_rows: bool = True  # whether `Context.kernels` will see all rows, or a sample of a stream
+    eps: Scalar = 0.0  # of the loss's dtype
 
 
 class Phase(enum.Enum):
@@ -55,19 +62,15 @@ class Context(NamedTuple):
 
     value_fn: ValueFn  # the loss on this step's minibatch
     phase: Phase | None = None  # None by hand
-    value: jax.Array | None = None  # `value_fn(params)`, if the caller has it
-    penalty: Proximal | None = None
-    snapshot_grad: Tree = None  # the gradient of `value_fn` at the snapshot, if the caller has it
-    centred: bool = False  # `value_fn` is tilted so that this gradient is zero
-    metric: Metric | None = None  # from a driver that knows the model
-    sample: Sample | None = None  # from a driver, if the method wants one and the loss allows
-    full_value_fn: ValueFn | None = None  # by hand, if the user gives it
-    plainly: bool = False  # the driver knows that the method has not surveyed and will not now
+    value: Array | None = None  # `value_fn(params)`, if the caller has it
+    prox: Proximal | None = None  # the method's constraint together with any penalty
+    snapshot_grad: Updates = (
+        None  # the gradient of `value_fn` at the snapshot, if the caller has it
+    )
+    kernels: Kernels | None = None  # from a driver; by hand, if the user gives `full_value_fn`
 
-    def gradient_change(self, grads: Tree, snapshot: Tree) -> tuple[Tree, int]:
+    def gradient_change(self, grads: Updates, snapshot: Params) -> tuple[Updates, int]:
         """grad f_B(x) - grad f_B(snapshot), and the minibatch evaluations behind it."""
-        if self.centred:
-            return trees.widen(grads), 1
         if self.snapshot_grad is not None:
             return trees.sub(grads, self.snapshot_grad), 2
         return trees.sub(grads, jax.grad(self.value_fn)(snapshot)), 2
@@ -79,16 +82,16 @@ class Context(NamedTuple):
 class Verdict(NamedTuple):
     """What a method makes of a point that is offered as its next snapshot."""
 
-    value: jax.Array  # the loss, any penalty included
-    residual: jax.Array  # the norm of the gradient, or of the gradient mapping
-    accepted: jax.Array  # False: the method goes back to its last snapshot
-    stalled: jax.Array  # the method can make no further progress
-    nonfinite: jax.Array  # and what stops it is a NaN or an infinity, not rounding
-    finished: jax.Array  # the method's own schedule has run out
+    value: Array  # the loss, any penalty included
+    residual: Array  # the norm of the gradient, or of the gradient mapping
+    accepted: Array  # False: the method goes back to its last snapshot
+    stalled: Array  # the method can make no further progress
+    nonfinite: Array  # and what stops it is a NaN or an infinity, not rounding
+    finished: Array  # the method's own schedule has run out
 
 
-def accepting(value: jax.Array, residual: jax.Array) -> Verdict:
-    return Verdict(value, residual, jnp.array(True), *(jnp.array(False) for _ in range(3)))
+def accepting(value: Array, residual: Array) -> Verdict:
+    return Verdict(value, residual, *map(namespace(value).array, (True, False, False, False)))
 
 
 class Review(NamedTuple):
@@ -99,32 +102,33 @@ class Review(NamedTuple):
 class Loop(NamedTuple):
     """Where a method stands in its loops."""
 
-    step: jax.Array  # updates made in this inner loop
-    length: jax.Array  # the inner loop ends when `step` reaches this
-    outer: jax.Array  # snapshots taken
-    epoch: jax.Array  # `inner_steps` at `init`
-    step_size: jax.Array
-    evaluations: jax.Array  # of minibatch losses and gradients, in this inner loop
-    uses_snapshots: jax.Array  # False while the method takes plain stochastic steps
-    probing: jax.Array  # the parameters sit at a probe; the next update brings them back
+    step: Array  # updates made in this inner loop
+    length: Array  # the inner loop ends when `step` reaches this
+    outer: Array  # snapshots taken
+    epoch: Array  # `inner_steps` at `init`; None until a driver gives it, if the user did not
+    step_size: Array
+    evaluations: Array  # of minibatch losses and gradients, in this inner loop
+    uses_snapshots: Array  # False while the method takes plain stochastic steps
+    probing: Array  # the parameters sit at a probe; the next update brings them back
     verdict: Verdict  # on the point offered last
-    method: jax.Array  # a hash of the method's name, to tell checkpoints apart
+    method: Array  # a hash of the method's name, to tell checkpoints apart
 
     @property
-    def ended(self) -> jax.Array:
+    def ended(self) -> Array:
         return self.step >= self.length
 
     def advance(self, evaluations: Count) -> "Loop":
         return self._replace(step=self.step + 1, evaluations=self.evaluations + evaluations)
 
     def restart(self, length: Count) -> "Loop":
-        zero = jnp.zeros((), jnp.int32)
-        return self._replace(step=zero, evaluations=zero, length=jnp.asarray(length, jnp.int32))
+        whole = lambda x: namespace(self.step, length).array(x, np.int32)
+        return self._replace(step=whole(0), evaluations=whole(0), length=whole(length))
 
 
-def new_loop(name: str, params: Tree, epoch: Count, *, uses_snapshots: Flag = True) -> Loop:
-    real = lambda x: jnp.array(x, trees.scalar_dtype(params))
-    whole = lambda x: jnp.array(x, jnp.int32)
+def new_loop(name: str, params: Params, epoch: Count, *, uses_snapshots: Flag = True) -> Loop:
+    xp = namespace(*jax.tree.leaves(params))
+    real = lambda x: xp.array(x, trees.scalar_dtype(params))
+    whole = lambda x: xp.array(x, np.int32)
     return Loop(
         step=whole(0),
         length=whole(0),
@@ -132,8 +136,8 @@ def new_loop(name: str, params: Tree, epoch: Count, *, uses_snapshots: Flag = Tr
         epoch=whole(epoch),
         step_size=real(UNKNOWN_STEP_SIZE),
         evaluations=whole(0),
-        uses_snapshots=jnp.array(uses_snapshots),
-        probing=jnp.array(False),
+        uses_snapshots=xp.array(uses_snapshots),
+        probing=xp.array(False),
         verdict=accepting(real(0), real(0)),
         method=whole(zlib.crc32(name.encode()) >> 1),
     )
@@ -146,28 +150,40 @@ class MethodState(Protocol):
     def loop(self) -> Loop: ...
 
 
-def method_states(state: Tree) -> list[Tree]:
+def _holds_loop(node: object) -> bool:
+    return isinstance(node, tuple) and any(isinstance(field, Loop) for field in node)
+
+
+def method_states(state: State) -> list[State]:
     """The states of this package's methods within that of a chain or wrapper."""
-    holds = lambda x: isinstance(x, tuple) and any(isinstance(field, Loop) for field in x)
-    return list(filter(holds, jax.tree.leaves(state, is_leaf=holds)))
+    if _holds_loop(state):
+        return [state]
+    return list(filter(_holds_loop, jax.tree.leaves(state, is_leaf=_holds_loop)))
 
 
-def method_state(state: Tree) -> Tree:
+def method_state(state: State) -> State:
     (found,) = method_states(state)
     return found
 
 
+def with_method_state(state: State, own: State) -> State:
+    return jax.tree.map(lambda x: own if _holds_loop(x) else x, state, is_leaf=_holds_loop)
+
+
 # What a driver calls
 
-State = TypeVar("State", bound=MethodState)
+Own = TypeVar("Own", bound=MethodState)
 
 
-class Method(abc.ABC, Generic[State]):
+class Method(abc.ABC, Generic[Own]):
     """An algorithm, as a frozen dataclass.
 
     Its float and array fields are arguments of the compiled program, so they may be traced. Wrap a
     user's function in `UserFunction`. Any other field is compared by value, and compiled in.
     """
+
+    name = "other"  # as `Result.method` gives it
+    takes_steps = True  # False if `open` always ends its loop
 
     @property
     def constraint(self) -> Proximal | None:
@@ -179,63 +195,56 @@ class Method(abc.ABC, Generic[State]):
         """Whether `open` may set `loop.probing` and ask for another full gradient at once."""
         return False
 
-    @property
-    def slow_to_compile(self) -> bool:
-        """Whether it has so many kernels that a quicker compiler is worth a slower tiny step."""
-        return False
-
-    def wants_sample(self, size: int, penalty: Proximal | None) -> bool:
-        """Whether it measures on rows of its own choosing, and counts those evaluations."""
-        return False
+    def check_penalty(self) -> None:  # noqa: B027
+        """Raises if the method cannot take one."""
 
     @abc.abstractmethod
-    def init(self, params: Tree, setup: Setup | None) -> State: ...
+    def init(self, params: Params, setup: Setup | None) -> Own: ...
 
-    def review(self, state: State, point: Point, penalty: Proximal | None) -> Review:
+    def review(self, state: Own, point: Point, prox: Proximal | None) -> Review:
         """Judges a point and changes nothing. By default every point is accepted."""
         known = 0 if point.value is None else point.value
         value, grad = jnp.asarray(known, trees.scalar_dtype(point.params)), point.grad
-        if (prox := proximal_for(self.constraint, penalty)) is not None:
+        if prox is not None:
             value, grad = value + prox.value(point.params), prox.residual(point.params, grad)
         return Review(accepting(value, trees.norm(grad)))
 
     @abc.abstractmethod
-    def open(self, state: State, point: Point, notes: Tree, context: Context) -> tuple[Tree, State]:
+    def open(self, state: Own, point: Point, notes: Tree, context: Context) -> tuple[Updates, Own]:
         """Starts an inner loop. `state.loop.verdict` and `notes` are the review of `point`.
 
         Returns the move from `point.params`, and the state with its loop restarted.
         """
 
-    @abc.abstractmethod
-    def step(self, state: State, params: Tree, grads: Tree, context: Context) -> tuple[Tree, State]:
+    def step(
+        self, state: Own, params: Params, grads: Updates, context: Context
+    ) -> tuple[Updates, Own]:
         """Returns the move, and the state with its loop advanced."""
+        raise NotImplementedError
 
-    def only_opens(self, state: State, context: Context) -> bool:
-        """Whether `open` always ends its loop, so that a driver need not compile `step`."""
-        return False
+    def chosen(self, state: Own) -> "Method":
+        """The method that runs, if this one only chooses among others."""
+        return self
 
-    def surveys_at(self, state: State, point: Point, notes: Tree, context: Context) -> Flag:
-        """Whether `open`, given the same, would make a first survey of the sample.
+    def passes(self, state: Own) -> Scalar:
+        """What the last loop spent through `Context.kernels`."""
+        return 0.0
 
-        Until then a driver may set `Context.plainly`, and the method leave that code out.
-        """
-        return False
-
-    def has_surveyed(self, state: State) -> Flag:
-        return False
-
-    def metric(self, state: State) -> tuple[Metric, Flag] | None:
-        """For a driver's own linear systems: a metric, and whether it is from a survey."""
-        return None
-
-    def anchor(self, state: State) -> Point | None:
+    def anchor(self, state: Own) -> Point | None:
         """The point that estimates are corrected against, with its full gradient, if there is one.
 
-        A driver may take `value_fn`'s gradient there for the method. If the method turns a point
-        down, this is the answer of the run.
+        A driver may take `value_fn`'s gradient there for the method.
         """
         return None
 
-    def in_first_phase(self, state: State) -> jax.Array | None:
+    def in_first_phase(self, state: Own) -> Array | None:
         """For a method that switches, at the end of a loop, from one kind of step to another."""
         return None
+
+    def unravelled(
+        self, state: Own, shape: tuple[int, ...], unravel: Callable[[Array], Params]
+    ) -> Own:
+        """A state that was made for the parameters as one vector, as it would be for their tree."""
+        buffer = lambda x: isinstance(x, UnmaskedBuffer)
+        fits = lambda x: not buffer(x) and x.shape == shape and x.dtype.kind == "f"
+        return jax.tree.map(lambda x: unravel(x) if fits(x) else x, state, is_leaf=buffer)

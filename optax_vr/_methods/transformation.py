@@ -1,78 +1,68 @@
 """A method as an Optax transformation, and how a driver reaches it inside a chain.
 
-`update` passes keywords down a chain, so a driver's request travels as one: `vr_serve`. `init`
-takes only the parameters, so there the driver's `Setup` travels in a context variable.
+`update` passes keywords down a chain, so a driver's request travels as one: `vr_serve`. That is
+also how a driver finds the method, whose state it then makes anew with what it knows of the data.
 """
 
-import contextlib
-import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._core import checks, control, trees
-from optax_vr._core.types import Flag, Tree, ValueFn
-from optax_vr._methods.method import Context, Method, Point, Review, Setup, method_states
+from optax_vr._core import checks, control, derivatives, trees
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Flag, Params, Point, State, Tree, Updates, ValueFn
+from optax_vr._curvature.kernels import Kernels, Sizes
+from optax_vr._methods.method import Context, Method, method_states
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import as_penalty
+from optax_vr._proximal.penalties import as_penalty, proximal_for
 
-Update: TypeAlias = tuple[Tree, Tree]  # the move, and the new state
-Serve: TypeAlias = Callable[[Method, Tree, Tree, Tree, ValueFn], Update]
-
-
-class Offer(NamedTuple):
-    """A point on offer as the next snapshot, with the method's review of it."""
-
-    point: Point
-    review: Review
-
-    def told(self, state: Tree) -> Tree:
-        """The method's state with the verdict in it, as `open` expects."""
-        return state._replace(loop=state.loop._replace(verdict=self.review.verdict))
-
-
-def offer(method: Method, state: Tree, point: Point, penalty: Proximal | None) -> Offer:
-    point = point._replace(grad=trees.cast_like(point.grad, trees.zeros(point.params)))
-    return Offer(point, method.review(state, point, penalty))
+Update: TypeAlias = tuple[Updates, State]
+Serve: TypeAlias = Callable[[Method, Updates, State, Params, ValueFn], Update]
 
 
 class Request(NamedTuple):
-    """A call for one update: a step, or with an offer the opening of a loop."""
+    """A call for one update: a step, or with a point the opening of a loop there."""
 
     context: Context
-    offer: Offer | None = None
+    point: Point | None = None
 
-    def serve(self, method: Method, grads: Tree, state: Tree, params: Tree) -> Update:
+    def serve(self, method: Method, grads: Updates, state: State, params: Params) -> Update:
         """The move is in the wide dtypes."""
-        if self.offer is None:
+        if self.point is None:
             return method.step(state, params, grads, self.context)
-        point, notes = self.offer.point._replace(params=params), self.offer.review.notes
-        return method.open(self.offer.told(state), point, notes, self.context)
+        point = Point(
+            params, self.point.value, trees.cast_like(self.point.grad, trees.zeros(params))
+        )
+        verdict, notes = method.review(state, point, self.context.prox)
+        state = state._replace(loop=state.loop._replace(verdict=verdict))
+        return method.open(state, point, notes, self.context)
 
 
-_DRIVER: contextvars.ContextVar[tuple[Setup, list[Method]]] = contextvars.ContextVar("driver")
+class _WholeLoss(Kernels):
+    """What `full_value_fn` lets a method measure."""
 
+    def __init__(self, loss: ValueFn, layout: Layout) -> None:
+        self.loss, self.sizes = lambda x: loss(layout.unravel(x)), Sizes(1, layout.size, 1)
 
-@contextlib.contextmanager
-def driven(setup: Setup) -> Iterator[list[Method]]:
-    """Gives `setup` to every method whose `init` runs inside, and collects those methods."""
-    methods: list[Method] = []
-    token = _DRIVER.set((setup, methods))
-    try:
-        yield methods
-    finally:
-        _DRIVER.reset(token)
+    def evaluate(self, x: Array, rows: Array | None = None) -> Point:
+        return Point(x, *jax.value_and_grad(self.loss)(x))
+
+    def products(
+        self, x: Array, directions: Array, span: Array, rows: Array | None = None
+    ) -> tuple[Array, Array]:
+        gradient = jax.grad(self.loss)
+        return derivatives.products(gradient, x, directions, span), gradient(x)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Adapter:
     method: Method
 
-    def init(self, params: Tree) -> Tree:
+    def init(self, params: Params) -> State:
         masked = lambda x: isinstance(x, optax.MaskedNode)
         if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
             raise ValueError(
@@ -81,20 +71,20 @@ class _Adapter:
                 "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
             )
         checks.real_params(params)
-        if (driver := _DRIVER.get(None)) is None:
-            return self.method.init(params, None)
-        driver[1].append(self.method)
-        return self.method.init(params, driver[0])
+        state = self.method.init(jax.tree.map(jnp.asarray, params), None)
+        if getattr(self.method, "inner_steps", 0) is None:
+            return state._replace(loop=state.loop._replace(epoch=None))
+        return state
 
     def update(
         self,
-        updates: Tree,
-        state: Tree,
-        params: Tree = None,
+        updates: Updates,
+        state: State,
+        params: Params = None,
         *,
         value_fn: ValueFn | None = None,
         full_value_fn: ValueFn | None = None,
-        full_grad: Tree = None,
+        full_grad: Updates = None,
         full_value: jax.Array | None = None,
         value: jax.Array | None = None,
         l1: Tree = None,
@@ -111,11 +101,20 @@ class _Adapter:
             )
         if vr_serve is not None:
             moves, state = vr_serve(self.method, updates, state, params, value_fn)
-        else:
-            given = Point(params, full_value, full_grad)
-            penalty = as_penalty(l1, penalty)
-            context = Context(value_fn, value=value, penalty=penalty, full_value_fn=full_value_fn)
-            moves, state = _by_hand(self.method, state, updates, given, context)
+            return trees.cast_like(moves, params), state
+        if state.loop.epoch is None:
+            raise ValueError(
+                "inner_steps is needed outside solve and sweep, which fill it in: "
+                "pass inner_steps=n // batch_size"
+            )
+        if (penalty := as_penalty(l1, penalty)) is not None:
+            self.method.check_penalty()
+        prox = proximal_for(self.method.constraint, penalty)
+        kernels = full_value_fn and _WholeLoss(full_value_fn, Layout(params))
+        context = Context(value_fn, value=value, prox=prox, kernels=kernels)
+        given = Point(params, full_value, full_grad)
+        updates, state, given = jax.tree.map(jnp.asarray, (updates, state, given))
+        moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
         return trees.cast_like(moves, params), state
 
 
@@ -134,20 +133,20 @@ def method_of(pair: object) -> Method | None:
 
 def _by_hand(
     method: Method,
-    state: Tree,
-    grads: Tree,
+    state: State,
+    grads: Updates,
     given: Point,
+    full_value_fn: ValueFn | None,
     context: Context,
 ) -> Update:
     """One update for a caller who does not say whether a snapshot is due."""
-    params, full_value_fn, due = given.params, context.full_value_fn, needs_full_grad(state)
+    params, due = given.params, needs_full_grad(state)
 
     def step(update: Update) -> Update:
         return method.step(update[1], params, grads, context)
 
-    def open_at(point: Point, state: Tree) -> Update:
-        request = Request(context, offer(method, state, point, context.penalty))
-        return request.serve(method, grads, state, point.params)
+    def open_at(point: Point, state: State) -> Update:
+        return Request(context, point).serve(method, grads, state, point.params)
 
     def refuse(update: Update) -> Update:
         if checks.is_traced(due):

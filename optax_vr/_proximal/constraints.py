@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,76 +10,33 @@ import numpy as np
 import optax
 
 from optax_vr._core import checks, trees
-from optax_vr._core.types import Scalar, Tree
+from optax_vr._core.types import Params, Scalar
 from optax_vr._core.user_functions import UserFunction, of_params
-from optax_vr._proximal.operators import Entrywise, Proximal, on_vector, spread
-from optax_vr._proximal.quadratics import ball_shrinkage, box_minimiser
+from optax_vr._proximal.entrywise import Entrywise
+from optax_vr._proximal.operators import Proximal, on_vector
+from optax_vr._proximal.quadratics import ball_shrinkage
 
-ProjectionLike = Proximal | Callable[[Tree], Tree] | None  # the argument `projection`
+ProjectionLike = Proximal | Callable[[Params], Params] | None  # the argument `projection`
 
 
 @dataclasses.dataclass(frozen=True)
 class Projection(Proximal):
     """Any Euclidean projection."""
 
-    project: Callable[[Tree], Tree]
+    project: Callable[[Params], Params]
 
     is_constraint = True
 
-    def each(self, y: Tree, steps: Tree) -> Tree:
+    def each(self, y: Params, steps: Params) -> Params:
         return trees.cast_like(self.project(y), y)
 
-    def first_inside(self, params: Tree) -> Tree:
+    def first_inside(self, params: Params) -> Params:
         """Zero, the usual start, has no nearest point on a sphere."""
         nearest, beside = self.inside(params), self.inside(jax.tree.map(lambda x: x + 1, params))
         return trees.where(jnp.isnan(trees.norm(nearest)), beside, nearest)
 
-    def flat(self, like: Tree) -> "Projection":
+    def flat(self, like: Params) -> "Projection":
         return Projection(on_vector(self.project, like))
-
-
-def _clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """On a bound its derivative is that of the bound, where `jnp.clip` would give half of each."""
-    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
-
-
-@dataclasses.dataclass(frozen=True)
-class Box(Entrywise):
-    lower: Tree
-    upper: Tree
-
-    is_constraint = True
-
-    def each(self, y: Tree, steps: Tree) -> Tree:
-        return jax.tree.map(_clip, trees.widen(y), *self._bounds(y))
-
-    def flat(self, like: Tree) -> "Box":
-        return Box(spread(self.lower, like), spread(self.upper, like))
-
-    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
-        (vector, unravel), box = trees.ravel(y), self.flat(y)
-        metric = (basis * roots[None, :]) @ basis.T
-        return unravel(box_minimiser(metric, vector, box.lower, box.upper))
-
-    def snapped(self, params: Tree, before: Tree) -> Tree:
-        def snap(x: jax.Array, old: jax.Array, *bounds: jax.Array) -> jax.Array:
-            reach = jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(old))
-            for bound in bounds:
-                near = jnp.isfinite(x) & (jnp.abs(x - bound.astype(x.dtype)) <= reach)
-                x = jnp.where(near, bound.astype(x.dtype), x)
-            return x
-
-        return jax.tree.map(snap, params, before, *self._bounds(params))
-
-    def slope(self, params: jax.Array, grad: jax.Array, steps: jax.Array) -> jax.Array:
-        held = ((params <= self.lower) & (grad > 0)) | ((params >= self.upper) & (grad < 0))
-        return jnp.where(held, 0, grad)
-
-    def free(self, params: jax.Array) -> jax.Array:
-        return (params > self.lower) & (params < self.upper)
-
-    def _bounds(self, like: Tree) -> tuple[Tree, Tree]:
-        return trees.broadcast(self.lower, like), trees.broadcast(self.upper, like)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,26 +45,26 @@ class Ball(Proximal):
 
     is_constraint = True
 
-    def each(self, y: Tree, steps: Tree) -> Tree:
+    def each(self, y: Params, steps: Params) -> Params:
         radius, square = jnp.asarray(self.radius, trees.scalar_dtype(y)), trees.vdot(y, y)
         outside = square > radius * radius
         return trees.scale(
             jnp.where(outside, radius / jnp.sqrt(jnp.where(outside, square, 1)), 1), y
         )
 
-    def flat(self, like: Tree) -> "Ball":
+    def flat(self, like: Params) -> "Ball":
         return self
 
-    def diagonal(self, y: Tree, step: Scalar, metric: Tree) -> Tree:
+    def diagonal(self, y: Params, step: Scalar, metric: Params) -> Params:
         vector, unravel = trees.ravel(y)
         return unravel(ball_shrinkage(trees.ravel(metric)[0], vector, self.radius))
 
-    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
+    def full(self, y: Params, roots: jax.Array, basis: jax.Array) -> Params:
         vector, unravel = trees.ravel(y)
         return unravel(basis @ ball_shrinkage(roots, vector @ basis, self.radius))
 
 
-def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Proximal:
+def box(lower: Params = -np.inf, upper: Params = np.inf) -> Proximal:
     """The constraint `lower <= params <= upper`, to pass as `projection`.
 
     It is projected on exactly in the default method and in every AdaGrad variant.
@@ -130,7 +86,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Proximal:
         pairs = zip(low, high) if matched else ()
         if not all(np.all(np.asarray(a) <= np.asarray(b)) for a, b in pairs):
             raise ValueError("the box is empty: lower must not exceed upper")
-    return Box(lower, upper)
+    return Entrywise(bounds=(lower, upper))
 
 
 def ball(radius: Scalar = 1.0) -> Proximal:
@@ -147,7 +103,7 @@ def ball(radius: Scalar = 1.0) -> Proximal:
     return Ball(checks.non_negative("radius", radius))
 
 
-_EXACT: dict[object, Any] = {
+_EXACT: dict[object, Callable[..., Proximal]] = {
     optax.projections.projection_box: box,
     optax.projections.projection_non_negative: lambda: box(0.0),
     optax.projections.projection_hypercube: lambda scale=1: box(0.0, scale),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import checks, trees
+from optax_vr._core.arrays import divide
 from optax_vr._core.types import Array, Tree
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import check_weights
@@ -55,7 +56,7 @@ class GroupLasso(Proximal):
 
     def pull(self, y: jax.Array, steps: jax.Array) -> jax.Array:
         length, amount = self.lengths(y), steps * self._weights
-        return jnp.where((length <= amount) & (amount > 0), y, y * trees.divide(amount, length))
+        return jnp.where((length <= amount) & (amount > 0), y, y * divide(amount, length))
 
     def each(self, y: Tree, steps: Tree) -> Tree:
         vector, unravel = trees.ravel(y)
@@ -70,11 +71,11 @@ class GroupLasso(Proximal):
 
     def rise(self, old: jax.Array, new: jax.Array) -> jax.Array:
         both = _root(self._sums(old * old)) + _root(self._sums(new * new))
-        return jnp.sum(self.weight * trees.divide(self._sums((new - old) * (new + old)), both))
+        return jnp.sum(self.weight * divide(self._sums((new - old) * (new + old)), both))
 
     def slope(self, params: jax.Array, grad: jax.Array, steps: jax.Array) -> jax.Array:
         length = self.lengths(params)
-        smooth = grad + self._weights * trees.divide(params, length)
+        smooth = grad + self._weights * divide(params, length)
         return jnp.where(length == 0, grad - self.pull(grad, jnp.ones_like(grad)), smooth)
 
     def residual(self, params: Tree, grad: Tree) -> Tree:
@@ -86,9 +87,9 @@ class GroupLasso(Proximal):
 
     def bend(self, params: jax.Array, move: jax.Array) -> jax.Array:
         length = self.lengths(params)
-        unit = trees.divide(params, length)
+        unit = divide(params, length)
         across = move - unit * self._spread(self._sums(unit * move), 0)
-        return trees.divide(self._weights, length) * across
+        return divide(self._weights, length) * across
 
     def on_face(
         self, origin: jax.Array, move: jax.Array, last: jax.Array, pull: jax.Array, steps: jax.Array

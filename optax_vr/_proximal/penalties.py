@@ -1,4 +1,4 @@
-"""Penalties that are not smooth: L1, the group lasso, and any given by its proximal operator."""
+"""Any penalty given by its proximal operator, and the arguments `l1` and `penalty`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,102 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import checks, trees
-from optax_vr._core.types import Scalar, Tree
+from optax_vr._core.types import Params, Scalar
 from optax_vr._core.user_functions import UserFunction, of_params, of_params_and_step
-from optax_vr._proximal.constraints import Box
-from optax_vr._proximal.operators import Entrywise, Proximal, on_vector, spread
-
-
-def _threshold(x: jax.Array, amount: jax.Array) -> jax.Array:
-    """What soft thresholding takes. Where `amount` is zero, it is smooth in x."""
-    return jnp.where((jnp.abs(x) <= amount) & (amount > 0), x, jnp.sign(x) * amount)
-
-
-def _least_subgradient(x: jax.Array, grad: jax.Array, weight: jax.Array) -> jax.Array:
-    return jnp.where(x == 0, grad - _threshold(grad, weight), grad + weight * jnp.sign(x))
+from optax_vr._proximal.entrywise import Entrywise
+from optax_vr._proximal.operators import Proximal, on_vector
 
 
 @dataclasses.dataclass(frozen=True)
-class L1(Entrywise):
-    weights: Tree
-
-    def each(self, y: Tree, steps: Tree) -> Tree:
-        shrink = lambda x, step, weight: x - _threshold(x, step * weight)
-        return jax.tree.map(shrink, y, steps, trees.broadcast(self.weights, y))
-
-    def flat(self, like: Tree) -> "L1":
-        return L1(spread(self.weights, like))
-
-    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
-        raise ValueError('l1 has no closed-form step in variant="full"; use variant="diagonal"')
-
-    def inside(self, params: Tree) -> Tree:
-        return params
-
-    def value(self, params: Tree) -> jax.Array:
-        return trees.vdot(jax.tree.map(jnp.abs, params), trees.broadcast(self.weights, params))
-
-    def residual(self, params: Tree, grad: Tree) -> Tree:
-        weights = trees.broadcast(self.weights, params)
-        return jax.tree.map(_least_subgradient, trees.widen(params), grad, weights)
-
-    def pull(self, y: jax.Array, steps: jax.Array) -> jax.Array:
-        return _threshold(y, steps * self.weights)
-
-    def rise(self, old: jax.Array, new: jax.Array) -> jax.Array:
-        return trees.vdot(self.weights, jnp.abs(new) - jnp.abs(old))
-
-    def slope(self, params: jax.Array, grad: jax.Array, steps: jax.Array) -> jax.Array:
-        return self.residual(params, grad)
-
-    def free(self, params: jax.Array) -> jax.Array:
-        return (params != 0) | (self.weights == 0)
-
-    def on_face(
-        self, origin: jax.Array, move: jax.Array, last: jax.Array, pull: jax.Array, steps: jax.Array
-    ) -> jax.Array:
-        same_side = (origin + move) * jnp.sign(origin + last) > 0
-        return jnp.where(same_side | (self.weights == 0), move, -origin)
-
-
-@dataclasses.dataclass(frozen=True)
-class BoxedL1(Entrywise):
-    l1: L1
-    box: Box
-
-    def each(self, y: Tree, steps: Tree) -> Tree:
-        return self.box.each(self.l1.each(y, steps), steps)
-
-    def flat(self, like: Tree) -> "BoxedL1":
-        return BoxedL1(self.l1.flat(like), self.box.flat(like))
-
-    def full(self, y: Tree, roots: jax.Array, basis: jax.Array) -> Tree:
-        return self.l1.full(y, roots, basis)
-
-    def value(self, params: Tree) -> jax.Array:
-        return self.l1.value(params)
-
-    def pull(self, y: jax.Array, steps: jax.Array) -> jax.Array:
-        return self.l1.pull(y, steps) + self.box.pull(self.l1.each(y, steps), steps)
-
-    def rise(self, old: jax.Array, new: jax.Array) -> jax.Array:
-        return self.l1.rise(old, new)
-
-    def slope(self, params: jax.Array, grad: jax.Array, steps: jax.Array) -> jax.Array:
-        return self.box.slope(params, self.l1.slope(params, grad, steps), steps)
-
-    def free(self, params: jax.Array) -> jax.Array:
-        return self.l1.free(params) & self.box.free(params)
-
-
-@dataclasses.dataclass(frozen=True)
-class Given(Proximal):
+class Penalty(Proximal):
     """Any convex penalty."""
 
-    value_fn: Callable[[Tree], Scalar]
-    prox_fn: Callable[[Tree, jax.Array], Tree]
+    value_fn: Callable[[Params], Scalar]
+    prox_fn: Callable[[Params, jax.Array], Params]
 
-    def each(self, y: Tree, steps: Tree) -> Tree:
+    def each(self, y: Params, steps: Params) -> Params:
         step = trees.ravel(steps)[0][0]
         point = self.prox_fn(y, jnp.maximum(step, jnp.finfo(step.dtype).tiny ** 0.5))
         if jax.tree.map(jnp.shape, point) != jax.tree.map(jnp.shape, y):
@@ -113,11 +31,11 @@ class Given(Proximal):
             )
         return trees.cast_like(point, y)
 
-    def flat(self, like: Tree) -> "Given":
+    def flat(self, like: Params) -> "Penalty":
         unravel = trees.ravel(like)[1]
-        return Given(lambda x: self.value(unravel(x)), on_vector(self.euclidean, like))
+        return Penalty(lambda x: self.value(unravel(x)), on_vector(self.euclidean, like))
 
-    def value(self, params: Tree) -> jax.Array:
+    def value(self, params: Params) -> jax.Array:
         value = self.value_fn(trees.widen(params))
         if (shapes := jax.tree.map(jnp.shape, value)) != ():
             raise TypeError(f"the penalty's value_fn must return a scalar, but gave shape {shapes}")
@@ -125,7 +43,7 @@ class Given(Proximal):
 
 
 def penalty(
-    value_fn: Callable[[Tree], Scalar], prox_fn: Callable[[Tree, jax.Array], Tree]
+    value_fn: Callable[[Params], Scalar], prox_fn: Callable[[Params, jax.Array], Params]
 ) -> Proximal:
     """Any convex penalty, to pass as `penalty` to `solve`, `sweep` or `update`.
 
@@ -144,10 +62,10 @@ def penalty(
     for name, function in (("value_fn", value_fn), ("prox_fn", prox_fn)):
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {function!r}")
-    return Given(UserFunction(value_fn, of_params), UserFunction(prox_fn, of_params_and_step))
+    return Penalty(UserFunction(value_fn, of_params), UserFunction(prox_fn, of_params_and_step))
 
 
-def check_weights(name: str, weights: Tree) -> None:
+def check_weights(name: str, weights: Params) -> None:
     for weight in jax.tree.leaves(weights):
         if not checks.is_traced(weight):
             known = np.asarray(weight)
@@ -155,7 +73,7 @@ def check_weights(name: str, weights: Tree) -> None:
                 raise ValueError(f"{name} must be finite and not negative, got {weight}")
 
 
-def as_penalty(l1: Tree, penalty: Proximal | None) -> Proximal | None:
+def as_penalty(l1: Params, penalty: Proximal | None) -> Proximal | None:
     """Reads the arguments `l1` and `penalty`."""
     if penalty is not None and (not isinstance(penalty, Proximal) or penalty.is_constraint):
         raise TypeError(
@@ -167,14 +85,14 @@ def as_penalty(l1: Tree, penalty: Proximal | None) -> Proximal | None:
     if penalty is not None:
         raise ValueError("l1 and penalty cannot be combined; give their sum as a vr.penalty")
     check_weights("l1", l1)
-    return L1(l1)
+    return Entrywise(weights=l1)
 
 
 def proximal_for(constraint: Proximal | None, penalty: Proximal | None) -> Proximal | None:
     if constraint is None or penalty is None:
         return constraint or penalty
-    if isinstance(constraint, Box) and isinstance(penalty, L1):
-        return BoxedL1(penalty, constraint)
+    if isinstance(constraint, Entrywise) and isinstance(penalty, Entrywise):
+        return Entrywise(penalty.weights, constraint.bounds)
     raise ValueError(
         "this penalty and projection cannot be combined, as l1 and vr.box can; "
         "give one vr.penalty whose prox_fn does both"

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import trees
+from optax_vr._core.arrays import divide, dot
 from optax_vr._core.types import Scalar, Tree
 
 
@@ -19,12 +19,12 @@ def ball_shrinkage(metric: jax.Array, y: jax.Array, radius: Scalar) -> jax.Array
     def newton(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         shift = carry[1]
         x = point(shift)
-        excess = trees.divide(jnp.linalg.norm(x), radius, 1.0) - 1
-        return shift, shift + excess * trees.divide(*trees.dots((x, x), (x, x / (metric + shift))))
+        excess = divide(jnp.linalg.norm(x), radius, 1.0) - 1
+        return shift, shift + excess * divide(dot(x, x), dot(x, x / (metric + shift)))
 
     zero = jnp.zeros((), y.dtype)
     shift, _ = jax.lax.while_loop(lambda c: c[1] > c[0], newton, newton((zero, zero)))
-    return point(shift) * jnp.minimum(trees.divide(radius, jnp.linalg.norm(point(shift))), 1)
+    return point(shift) * jnp.minimum(divide(radius, jnp.linalg.norm(point(shift))), 1)
 
 
 def box_minimiser(metric: jax.Array, y: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -42,7 +42,7 @@ def box_minimiser(metric: jax.Array, y: jax.Array, lower: jax.Array, upper: jax.
         move = -jnp.linalg.solve(system, jnp.where(fixed, 0, metric @ (x - y)))
         move = jnp.where(fixed, 0, move)
         wall = jnp.where(move > 0, upper, lower)
-        room = trees.divide(jnp.abs(wall - x), jnp.abs(move), jnp.inf)
+        room = divide(jnp.abs(wall - x), jnp.abs(move), jnp.inf)
         blocked = room.min() < 1
         hit = blocked & (index == room.argmin())
         x = jnp.where(hit, wall, jnp.clip(x + jnp.minimum(room.min(), 1) * move, lower, upper))

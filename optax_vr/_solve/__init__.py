@@ -1,1 +1,1 @@
-"""`solve` and `sweep`, and what the host does around the compiled loops."""
+"""The outer loop, what it runs on, and `solve` and `sweep` around it."""

@@ -1,28 +1,31 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from optax_vr._compiling import skeletons
+from optax_vr._compiling import splitting
 from optax_vr._core import checks, precision, trees
-from optax_vr._core.types import Loss, Scalar, Tree
-from optax_vr._job import histories
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Data, Loss, Params, Scalar
 from optax_vr._job.chains import Factory
-from optax_vr._job.job import Job
+from optax_vr._job.job import Job, Plan
 from optax_vr._job.optimizers import optimizer_for
-from optax_vr._job.recipes import Recipe, recipe_of
+from optax_vr._job.recipes import Recipe
 from optax_vr._kernels import rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
+from optax_vr._kernels.streamed import Streamed
+from optax_vr._methods.method import Setup
+from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
+from optax_vr._proximal.penalties import proximal_for
 
 
 def in_memory(
     loss: Loss,
-    data: Tree,
+    data: Data,
     batch_size: int | None,
     sampling: str,
     mesh: Mesh | None = None,
@@ -39,7 +42,7 @@ def in_memory(
     return Objective(loss, data, n, batch_size, sampling, shards, chunk_size)
 
 
-def check_problem(loss: Loss, params: Tree, sampling: str) -> None:
+def check_problem(loss: Loss, params: Params, sampling: str) -> None:
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, batch), got {loss!r}")
     checks.option("sampling", sampling, SAMPLINGS)
@@ -54,26 +57,31 @@ def check_tolerance(tol: Scalar | None) -> Scalar | None:
 
 def make_job(
     objective: Objective,
-    params: Tree,
+    params: Params,
     method: optax.GradientTransformation | Factory,
-    max_outer: int,
-    output: str = "last",
-    penalty: Proximal | None = None,
+    penalty: Proximal | None,
     *,
     swept: bool = False,
 ) -> Job:
     """Traces the user's functions, so that their faults show before anything is compiled."""
+    layout = Layout(params)
+    objective, value = objective.staged(layout.abstract)
+    # On a stream only the host can go through all rows, and it cannot do so from inside a chain.
+    all_rows = not isinstance(objective, Streamed) or method_of(method) is not None
+    eps = float(jnp.finfo(value.dtype).eps) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
+    setup = Setup(objective.epoch, None, all_rows, eps)  # type: ignore[arg-type]
+    optimizer = optimizer_for(method, layout, value, setup, swept)
+    with precision.full():
+        penalty = splitting.split(penalty, layout.abstract).join()
+    job = Job(objective, layout, optimizer, penalty, paired=swept)
+    if penalty is not None:
+        optimizer.outline.check_penalty()
+        proximal_for(optimizer.outline.constraint, penalty)
+    return job
+
+
+def make_plan(job: Job, max_outer: int, tol: Scalar | None, output: str, recipe: Recipe) -> Plan:
     checks.option("output", output, ("last", "average"))
     max_outer = checks.count("max_outer", max_outer, 0)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), params)
-    objective, value = objective.staged(shapes)
-    optimizer = optimizer_for(method, shapes, value, objective.epoch, swept)
-    recipe = Recipe() if swept else recipe_of(method)
-    # Under a transformation there is no host to make more room.
-    entries = histories.room_for(0) if checks.at_top_level() else max_outer + 1
     budget = np.asarray(max_outer, np.int32)
-    with precision.full():
-        penalty = skeletons.split(penalty, shapes).join()
-    sampled = optimizer.outline.wants_sample(trees.size(params), penalty)
-    usual = (objective, optimizer, budget, entries, penalty, output == "average", recipe)
-    return Job(*usual, paired=swept, gives_sample=sampled)
+    return Plan(job.layout, budget, max_outer + 1, tol is None, output == "average", recipe)

@@ -7,7 +7,7 @@ import jax
 import optax
 
 from optax_vr._core import checks
-from optax_vr._core.types import Key, Loss, Path, Scalar, TableLike, Tree
+from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree
 from optax_vr._implicit import solution
 from optax_vr._job.result import Result
 from optax_vr._kernels import extras, rows, sharding, sources
@@ -17,12 +17,12 @@ from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
 from optax_vr._solve import arguments
-from optax_vr._solve.single_run import run
+from optax_vr._solve.run import run
 
 
 def solve(
     loss: Loss,
-    params: Tree,
+    params: Params,
     data: TableLike,
     method: optax.GradientTransformation | None = None,
     *,
@@ -43,7 +43,7 @@ def solve(
     checkpoint: Path | None = None,
     checkpoint_every: int = 1,
 ) -> Result:
-    """Minimises the mean of a loss over the rows of `data`, in compiled loops.
+    """Minimises the mean of a loss over the rows of `data`.
 
     It works under `jax.jit` and `jax.vmap`. The loss is traced at every call, so a change in what
     it reads is seen. A call that differs only in numbers, such as the step size, compiles nothing.
@@ -119,21 +119,22 @@ def solve(
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
     objective = dataclasses.replace(objective, args=numbers)
-    job = arguments.make_job(
-        objective, params, auto_svrg() if method is None else method, max_outer, output, penalty
-    )
+    job = arguments.make_job(objective, params, auto_svrg() if method is None else method, penalty)
+    plan = arguments.make_plan(job, max_outer, tol, output, job.optimizer.recipe)
     runs = functools.partial(
         run,
+        plan=plan,
         progress=progress,
         source=source,
         checkpoint=checkpoint,
-        every=None if checkpoint is None else every,
+        every=1 if checkpoint is None else every,
     )
-    if source is None:
-        result = solution.underived(runs, job, params=params, key=key, tol=tol, resume=resume)
-        result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
+    given = {"params": params, "key": key, "tol": tol, "resume": resume}
+    if source is not None:
+        result = runs(job, **given)
     else:
-        result = runs(job, params, key, tol, resume=resume)
+        result = solution.underived(runs, job, **given)
+        result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
     if not has_aux:
         return result
     aux = extras.aux_of(whole, result.params, numbers)

@@ -72,7 +72,7 @@ class Checkpoints:
         ]
         about = {"format": "optax_vr", "version": FORMAT_VERSION, "arrays": listing}
         about["state_layout"] = saved.layout
-        about |= {"optimizer": carry.recipe.parts, "optax": carry.recipe.optax_version}
+        about |= {"operations": carry.recipe.operations, "versions": carry.recipe.versions}
         arrays = {str(i): x for i, x in enumerate(named.values()) if x.size}
         args = self.ocp.args
         items = args.Composite(about=args.JsonSave(about), arrays=args.StandardSave(arrays))
@@ -128,5 +128,6 @@ class Checkpoints:
             arrays[item["name"]] = array = stored[str(i)] if blanks[i].size else blanks[i]
             if "crc32" in item and item["crc32"] != _checksum(array):
                 raise ValueError(f"{item['name'][1:]} does not match its checksum")
-        recipe = Recipe(tuple(about["optimizer"]), about["optax"]) if "optimizer" in about else None
+        known = "operations" in about  # from version 3 on
+        recipe = Recipe(tuple(about["operations"]), about["versions"]) if known else None
         return Saved(arrays, recipe, about["version"], about.get("state_layout", 1))

@@ -3,14 +3,13 @@
 from optax_vr._core import random
 from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry
-from optax_vr._methods.method import Loop, method_state
+from optax_vr._methods.method import Loop
 from optax_vr._storage import names
 from optax_vr._storage.names import Name, Saved
 
 # Version 1 spelt a word as `.word`, but for these.
 _VERSION_1 = {
     "/candidate": ".params",
-    "/cache": ".memo",
     "/loops_opened": ".tick",
     "/outer_loops": ".outer",
     "/max_norm": ".peak",
@@ -54,20 +53,12 @@ def _restarted(saved: Saved, fresh: Carry) -> Saved:
             arrays[spelt(*name)] = saved.arrays.get(spelt(*name), array) if kept else array
         elif name[0] == "/candidate" and (stored := snapshot + spelt(*name[1:])) in saved.arrays:
             arrays[spelt(*name)] = saved.arrays[stored]
+        if name[0] in ("/candidate", "/answer") and (old := arrays.get(spelt(*name))) is not None:
+            arrays[spelt(*name)] = old.astype(array.dtype) if old.itemsize < 4 else old
     return saved._replace(arrays=arrays)
 
 
-def _extended(saved: Saved, fresh: Carry, words: set[str]) -> Saved:
-    new = {name: x for name, x in names.leaves(fresh).items() if words.intersection(name)}
-    arrays = {_spelt(name, saved.version): x for name, x in new.items()}
-    return saved._replace(arrays=arrays | saved.arrays)
-
-
 def migrated(saved: Saved, fresh: Carry) -> dict[str, Array]:
-    kind, layout = type(method_state(fresh.state)), names.saved_run(fresh).layout
-    steps = [(kind, later) for later in range(saved.layout + 1, layout + 1)]
-    if not all(step in names.ADDED for step in steps):
+    if saved.layout < names.saved_run(fresh).layout:
         saved = _restarted(saved, fresh)
-    elif steps:
-        saved = _extended(saved, fresh, set().union(*(names.ADDED[step] for step in steps)))
     return _from_version_1(saved, names.leaves(fresh)) if saved.version == 1 else saved.arrays

@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core.control import UnmaskedBuffer
-from optax_vr._core.types import Array, Tree
+from optax_vr._core.types import Array, Point, Tree
+from optax_vr._curvature.hessians import Damping
+from optax_vr._curvature.preconditioner import Preconditioner
 from optax_vr._job.carry import Carry
 from optax_vr._job.plain import PlainState
 from optax_vr._job.recipes import Recipe
 from optax_vr._methods.default.acceptance import Record
-from optax_vr._methods.default.momentum import Descent
-from optax_vr._methods.default.preconditioners import Scales
-from optax_vr._methods.default.secants import Secants
-from optax_vr._methods.default.state import AutoState
-from optax_vr._methods.default.surveys.low_rank import LowRank
-from optax_vr._methods.default.surveys.matrix import Matrix
-from optax_vr._methods.default.surveys.pace import Pace
+from optax_vr._methods.default.momentum import Descent, Limits
+from optax_vr._methods.default.pairs import Pairs
+from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
+from optax_vr._methods.default.quasi_newton import QuasiNewtonState
 from optax_vr._methods.method import Loop, Verdict, method_state
 from optax_vr._methods.paper.adagrad import AdaGradState
 from optax_vr._methods.paper.hybrid import HybridState
@@ -33,16 +32,14 @@ from optax_vr._methods.paper.parts.snapshots import StagesState
 from optax_vr._methods.paper.parts.step_sizes import HeuristicState
 from optax_vr._methods.paper.parts.termination import RatioState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Raise a method's number when its state changes. Older runs then restart from their snapshot.
-LAYOUTS: dict[type, int] = {AutoState: 2, SVRGState: 1, HybridState: 1, AdaGradState: 1}
-# Unless a layout only added these words: then they get their first values, and the run goes on.
-ADDED: dict[tuple[type, int], set[str]] = {(AutoState, 2): {"/pace", "/surveyed", "/gain"}}
+LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # 1 for all others
 
 # Each class's fields, as `field` or as `field:word` where the stored word is another.
 _FIELDS = {
-    Carry: "params:candidate state cache mean sizes key loops_opened outer:outer_loops "
+    Carry: "params:candidate state mean sizes key loops_opened outer:outer_loops "
     "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history recipe",
     Loop: "step length outer:snapshots epoch step_size evaluations uses_snapshots probing verdict "
     "method",
@@ -56,14 +53,16 @@ _FIELDS = {
     StagesState: "inner mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
-    AutoState: "loop snapshot full_grad record pace pairs scales surveyed descent rest target "
-    "trust stretch",
-    Record: "value magnitude gain least_residual idle nonfinite",
-    Pace: "key surveys waited retreating retreated",
-    Matrix: "basis units floor damping ranked",
-    LowRank: "diagonal less",
-    Secants: "s y newest held weights",
-    Scales: "levels seen diagonal smoothness floor direction",
+    QuasiNewtonState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
+    "measurements waited key passes base candidate:trial",
+    PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
+    "measurements waited key passes levels seen limits direction descent weights rest target",
+    Point: "params value grad",
+    Record: "value magnitude eps gain least_residual idle nonfinite rate retreating retreated",
+    Pairs: "s y products newest held",
+    Preconditioner: "diagonal basis places low_rank",
+    Damping: "units floor level",
+    Limits: "trust smoothness floor",
     Descent: "ahead position mean work gain noise",
 }
 WORDS = {

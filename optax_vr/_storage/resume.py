@@ -7,9 +7,8 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array
-from optax_vr._job import histories
 from optax_vr._job.carry import Carry
-from optax_vr._job.job import Job
+from optax_vr._job.job import Plan
 from optax_vr._job.result import RUNNING
 from optax_vr._storage.migrations import migrated
 from optax_vr._storage.names import Saved, is_key, saved_run
@@ -38,27 +37,31 @@ def _misfit(fresh: dict[str, Array], saved: dict[str, Array], max_outer: Array) 
     return None
 
 
-def restored(fresh: Carry, saved: Saved, what: str, job: Job) -> Carry:
-    """Under the job's budget, and the fresh run's tolerance if one was given."""
+def resized(history: Array, entries: int) -> Array:
+    xp = checks.array_module(history)
+    kept = xp.asarray(history)[..., :entries, :]
+    return xp.pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, entries - kept.shape[-2]), (0, 0)])
+
+
+def restored(fresh: Carry, saved: Saved, what: str, plan: Plan) -> Carry:
+    """Under the plan's budget, and the fresh run's tolerance if one was given."""
     blank, arrays = saved_run(fresh), migrated(saved, fresh)
-    reason = _misfit(blank.arrays, arrays, job.max_outer) or fresh.recipe.misfit(saved.recipe)
+    reason = _misfit(blank.arrays, arrays, plan.max_outer) or fresh.recipe.misfit(saved.recipe)
     if saved.layout > blank.layout:
         reason = "its method's state is that of a later release; upgrade optax_vr"
     if reason:
         raise ValueError(f"cannot resume from {what}: {reason}")
     xp = checks.array_module((blank.arrays, arrays))
-    entries = histories.room_for(int(arrays["/outer_loops"])) if xp is np else job.entries
     arrays = arrays | {
-        "/history": histories.resized(arrays["/history"], entries),
+        "/history": resized(arrays["/history"], plan.entries),
         "/status": np.asarray(RUNNING, np.int32),
     }
-    if not job.default_tol:
+    if not plan.default_tol:
         arrays |= {name: blank.arrays[name] for name in ("/tol", "/rtol")}
 
-    def own(name: str, like: jax.Array) -> jax.Array:
+    def own(name: str, like: Array) -> Array:
         """A copy, since the loop consumes its carry."""
-        copy = xp.array(arrays[name])
-        leaf = histories.placed_like(copy, like) if xp is np else copy
+        leaf = xp.array(arrays[name])[()]
         if is_key(like):
             return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
         return leaf

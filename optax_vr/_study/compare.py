@@ -16,7 +16,7 @@ from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._methods.paper.hybrid import hybrid_adasvrg
 from optax_vr._methods.paper.multistage import multistage_adasvrg
 from optax_vr._methods.paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
-from optax_vr._solve.sweep import GRID, sweep
+from optax_vr._solve.sweeps.sweep import GRID, sweep
 from optax_vr._study.comparison import Comparison, Runs, printable
 
 # A transformation runs as it is; a function of the step size is tuned.

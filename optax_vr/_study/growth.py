@@ -1,6 +1,5 @@
 """Follows AdaGrad's accumulator step by step."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -51,10 +50,10 @@ def record_growth(
 
     @jax.jit
     def run(params: Tree, data: Tree, key: jax.Array) -> Tree:
-        held = dataclasses.replace(objective, data=data)
+        held = objective.with_data(data)
 
         def step(carry: Tree, drawn: jax.Array) -> Tree:
-            (params, state), value_fn = carry, held.minibatch(drawn, ()).value_fn
+            (params, state), value_fn = carry, held.value_fn(held.minibatch(drawn))
             updates, state = method.update(
                 jax.grad(value_fn)(params),
                 state,
@@ -66,7 +65,7 @@ def record_growth(
             return (optax.apply_updates(params, updates), state), seen
 
         start = (trees.cast_like(params, params), method.init(params))
-        return jax.lax.scan(step, start, held.draw(key, 0, steps, ()))[1]
+        return jax.lax.scan(step, start, held.draw(key, 0, steps))[1]
 
     with precision.full():
         trace, ratio, ended = jax.device_get(run(params, objective.data, random.key_data(key)))

@@ -46,7 +46,7 @@ def best_constant(task: Task, mesh: Mesh | None) -> np.ndarray | float:
         return total(y)
     if offset is None:
         return math.log(total(y) or 1)
-    power = getattr(task.by_row, "power", 1 if loss == "poisson" else 2)
+    power = task.power
 
     def log_total(factor: np.ndarray, exponent: np.ndarray) -> float:
         own = scipy.special.logsumexp(exponent, b=factor)

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
-from optax_vr._core import memory, threads
 from optax_vr._core.types import Matrix, Sparse
-from optax_vr._kernels import packing, sharding
+from optax_vr._kernels import sharding
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have
@@ -30,6 +29,7 @@ class Statistics(NamedTuple):
     mean: np.ndarray
     spread: np.ndarray  # each column's mean square, about its mean if there is an intercept
     leverage: np.ndarray  # each row's squared norm, with every column scaled to a mean square of 1
+    squares: Sparse | None  # of the entries of a sparse matrix
 
 
 def _with_entries(X: Any, entries: np.ndarray) -> Sparse:
@@ -41,7 +41,7 @@ def _squares(X: Any) -> Sparse | None:
     if not scipy.sparse.issparse(X):
         return None
     with np.errstate(all="ignore"):
-        return X if packing.holds_indicators(X) else _with_entries(X, X.data * X.data)
+        return X if (X.data == 1).all() else _with_entries(X, X.data * X.data)
 
 
 class _Moments(NamedTuple):
@@ -51,17 +51,10 @@ class _Moments(NamedTuple):
 
 
 def _moments(X: Any, weight: np.ndarray, intercept: bool, mesh: Mesh | None) -> _Moments:
-    """Without BLAS, whose threads would then spin on the cores that the solver needs."""
     squares, mean = _squares(X), np.zeros(X.shape[1], X.dtype)
-    total = lambda of_rows: np.sum(threads.by_rows(of_rows, X), axis=0)
     with np.errstate(all="ignore"):
-        if squares is None:
-            second = total(lambda rows: np.einsum("ij,ij,i->j", X[rows], X[rows], weight[rows]))
-        else:
-            second = weight @ squares
-        if intercept and squares is None:
-            mean = total(lambda rows: np.einsum("ij,i->j", X[rows], weight[rows]))
-        elif intercept:
+        second = np.einsum("ij,ij,i->j", X, X, weight) if squares is None else weight @ squares
+        if intercept:
             mean = second if squares is X else weight @ X
     second, mean = sharding.sum_over_processes(np.stack([second, mean]), mesh)
     return _Moments(second, mean, squares)
@@ -78,7 +71,7 @@ def _centred(
     first = sharding.from_all_processes(part[0], mesh)[0]
     shift[chosen] = first + mean(part - first)
     if not is_sparse:
-        return np.subtract(X, shift, out=memory.aligned(X.shape, X.dtype)), shift
+        return X - shift, shift
     places = np.tile(np.flatnonzero(chosen), len(part)), np.arange(0, part.size + 1, part.shape[1])
     return X - type(X)((np.tile(shift[chosen], len(part)), *places), X.shape), shift
 
@@ -139,10 +132,7 @@ def conditioned(
 def _leverage(X: Any, squares: Sparse | None, second: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     inverse = 1 / np.where(second > np.finfo(X.dtype).tiny, second + 4 * ridge, np.inf)
     inverse = inverse.astype(X.dtype)
-    if squares is not None:
-        return squares @ inverse
-    of_rows = lambda rows: np.einsum("ij,ij,j->i", X[rows], X[rows], inverse)
-    return np.concatenate(threads.by_rows(of_rows, X))
+    return np.einsum("ij,ij,j->i", X, X, inverse) if squares is None else squares @ inverse
 
 
 def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -> Statistics:
@@ -150,10 +140,11 @@ def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -
     spread, leverage = np.maximum(second - mean**2, 0), _leverage(X, squares, second, ridge)
     if intercept:
         mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
-    return Statistics(*(x.astype(X.dtype) for x in (mean, spread, leverage)))
+    return Statistics(*(x.astype(X.dtype) for x in (mean, spread, leverage)), squares)
 
 
 def of_some(X: Any, mean: np.ndarray, spread: np.ndarray, ridge: np.ndarray) -> Statistics:
     """For some columns of a matrix, whose own statistics are known."""
-    leverage = _leverage(X, _squares(X), (spread + mean**2)[: len(ridge)], ridge)
-    return Statistics(mean, spread, leverage + (len(mean) > len(ridge)))
+    squares = _squares(X)
+    leverage = _leverage(X, squares, (spread + mean**2)[: len(ridge)], ridge)
+    return Statistics(mean, spread, leverage + (len(mean) > len(ridge)), squares)

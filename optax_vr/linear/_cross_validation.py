@@ -99,7 +99,7 @@ class _Searching(Linear):
 class ClassifierCV(_Searching, Classifying):
     """A `Classifier` that chooses its penalty by cross-validation, and is then fitted to all rows.
 
-    Each fold is a `path` with warm starts, and the folds share one compiled program. `fit` takes
+    Each fold is a `path` with warm starts. `fit` takes
     `groups` for the splitter. Any `sample_weight` and `offset` count in the scores too.
 
     Args:

@@ -33,10 +33,10 @@ def fit(
 ) -> FitResult:
     """Minimises mean(loss(X @ coef + intercept, y)) + l2 / 2 * |coef|^2 + l1 * |coef|_1.
 
-    It runs `auto_svrg` with what a linear model allows: one gradient a step, rows sampled by their
-    curvature, a subsampled Hessian or a diagonal as the metric, and working sets for L1. float32
-    input is computed in float32 and all else in float64, whatever JAX's setting is. It cannot be
-    called under `jit`.
+    On a CPU it runs the default's quasi-Newton method in NumPy and SciPy, with a sampled Hessian
+    and working sets for L1, and compiles nothing. On a mesh or an accelerator it calls `solve`.
+    float32 input is computed in float32 and all else in float64, whatever JAX's setting is. It
+    cannot be called under `jit`.
 
     Args:
       X: an array, a pandas or Polars frame, an Arrow table, or a SciPy or JAX sparse matrix. Its

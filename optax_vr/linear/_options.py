@@ -48,6 +48,11 @@ class Task(NamedTuple):
         """The shape of one row's prediction."""
         return _outputs(self.loss, self.classes)
 
+    @property
+    def power(self) -> float:
+        """Of the variance in the mean, for a loss with a log link."""
+        return getattr(self.by_row, "power", 1.0 if self.loss == "poisson" else 2.0)
+
 
 def _outputs(loss: str, classes: np.ndarray | None) -> tuple[int, ...]:
     return (len(classes),) if classes is not None and loss == "multinomial" else ()

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from optax_vr._kernels import sharding
+from optax_vr._proximal.entrywise import Entrywise
 from optax_vr.linear import _columns
 from optax_vr.linear._baselines import best_constant
 from optax_vr.linear._options import Task
@@ -33,7 +34,7 @@ class Problem(NamedTuple):
     baseline: np.ndarray  # the best intercept if all else is zero
     weakest: np.ndarray  # L2 penalty of each column, in the solver's units
     mesh: Mesh | None
-    subset: bool = False  # whether it is some columns of another problem
+    all_weigh: bool = True  # False if some rows are there but have no weight
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,11 +65,17 @@ class Problem(NamedTuple):
         lower, upper = ((side.T * self.frame.unit).T for side in self.task.bounds)
         return self.per_row(lower, -np.inf), self.per_row(upper, np.inf)
 
+    def prox(self, l1: float | None) -> Entrywise:
+        weights = (
+            None if l1 is None else self.strengths(l1, 1).reshape(-1, *[1] * len(self.task.outputs))
+        )
+        return Entrywise(weights, self.bounds)
+
     def inside(self, params: np.ndarray) -> np.ndarray:
         return params if (bounds := self.bounds) is None else np.clip(params, *bounds)
 
     def of_columns(self, columns: np.ndarray) -> "Problem":
-        task, (mean, spread, _) = self.task, self.statistics
+        task, (mean, spread, *_) = self.task, self.statistics
         bounds = None if task.bounds is None else task.bounds[:, columns]
         X = task.X.take(columns, axis=1) if isinstance(task.X, np.ndarray) else task.X[:, columns]
         rows, weakest = np.r_[columns, len(task.factor) : len(mean)], self.weakest[columns]
@@ -77,7 +84,6 @@ class Problem(NamedTuple):
             frame=_columns.Frame(*(x[columns] for x in self.frame)),
             statistics=_columns.of_some(X, mean[rows], spread[rows], weakest),
             weakest=weakest,
-            subset=True,
         )
 
     def reweighted(self, copies: np.ndarray) -> "Problem":
@@ -85,7 +91,7 @@ class Problem(NamedTuple):
         weight = self.task.weight * copies
         task = self.task._replace(weight=(weight / weight.sum()).astype(self.dtype))
         baseline = best_constant(task, None) if task.intercept else 0.0
-        return self._replace(task=task, baseline=np.asarray(baseline, self.dtype))
+        return self._replace(task=task, baseline=np.asarray(baseline, self.dtype), all_weigh=False)
 
     def start(self, init: Params | None) -> np.ndarray:
         params, (shift, unit) = np.zeros(self.shape, self.dtype), self.frame

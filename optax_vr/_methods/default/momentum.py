@@ -1,107 +1,85 @@
 """An inner loop of accelerated steps whose size follows the noise that it measures."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from optax_vr._core import trees
-from optax_vr._core.types import Scalar
-from optax_vr._methods.default.constants import NOISE_SHARE
-from optax_vr._methods.metric import Metric
+from optax_vr._core.arrays import divide, dot
+from optax_vr._core.types import Array
+from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._methods.method import Loop
 from optax_vr._proximal.operators import Proximal
+
+# With an effective step of c times the measured inverse curvature, minibatch noise keeps about
+# c / 2 of the energy of the distance travelled. It must stay under 1; averaging removes most of it.
+NOISE_SHARE = 1.5
 
 
 class Descent(NamedTuple):
-    """Positions are displacements from the snapshot, so small steps are not rounded away."""
+    """Positions are displacements u from the snapshot, so small steps are not rounded away."""
 
-    ahead: jax.Array  # where the next gradient is taken
-    position: jax.Array
-    mean: jax.Array  # over the second half of the loop
-    work: jax.Array  # the sum of (change in gradient) . (displacement)
-    gain: jax.Array  # the sum of first-order decreases of the loss
-    noise: jax.Array  # the sum of |change in gradient|^2 in the metric
+    ahead: Array  # where the next gradient is taken
+    position: Array
+    mean: Array  # over the second half of the loop
+    work: Array  # the sum of delta . u, where delta is the change in the minibatch gradient
+    gain: Array  # the sum of first-order decreases of the loss
+    noise: Array  # the sum of delta . P delta
 
-
-class Pulled(NamedTuple):
-    """What a proximal step took away, and its size for each entry."""
-
-    pull: jax.Array
-    steps: jax.Array
+    @property
+    def noise_curvature(self) -> Array:
+        """The inverse of the effective step that the noise of the whole loop would have allowed."""
+        return divide(self.noise, NOISE_SHARE * self.work)
 
 
-def new_descent(like: jax.Array) -> Descent:
+class Limits(NamedTuple):
+    trust: Array  # at most 1; multiplies every step
+    smoothness: Array  # the largest eigenvalue of P H, whose inverse bounds the step
+    floor: Array  # its inverse bounds the effective step, whatever the noise
+
+
+def new_descent(like: Array) -> Descent:
     vector, number = lambda: jnp.zeros_like(like), lambda: jnp.zeros((), like.dtype)
     return Descent(vector(), vector(), vector(), number(), number(), number())
 
 
-def noise_curvature(descent: Descent) -> jax.Array:
-    """The inverse of the effective step that the noise of a whole loop would have allowed."""
-    return trees.divide(descent.noise, NOISE_SHARE * descent.work)
-
-
-Momentum = Callable[[jax.Array, jax.Array], Scalar]  # from eta over the effective step, and t
-
-
-def nesterov(share: jax.Array, t: jax.Array) -> Scalar:
-    return jnp.minimum(1 - share, (t - 1) / (t + 2))
-
-
-def no_momentum(share: jax.Array, t: jax.Array) -> Scalar:
-    return 0
-
-
-def tail_average(descent: Descent) -> jax.Array:
-    return descent.mean
-
-
-def last_iterate(descent: Descent) -> jax.Array:
-    return descent.ahead
-
-
 def descend(
     descent: Descent,
-    grad: jax.Array,
-    change: jax.Array,
-    work: jax.Array,
-    gain: jax.Array,
-    *,
-    metric: Metric,
-    limit: jax.Array,
-    floor: jax.Array,
-    trust: jax.Array,
-    step: jax.Array,
-    length: jax.Array,
-    shrink: tuple[jax.Array, Proximal] | None,
-    momentum: Momentum,
-) -> tuple[Descent, jax.Array, Pulled | None]:
-    """One step of Nesterov's method along `grad + P change`, and its effective size.
+    target: Array,
+    change: Array,
+    work: Array,
+    gain: Array,
+    preconditioner: Preconditioner,
+    limits: Limits,
+    loop: Loop,
+    snapshot: Array,
+    prox: Proximal | None,
+) -> tuple[Descent, Array, tuple[Array, Array] | None]:
+    """One step of Nesterov's method along `target + P change`.
 
     Noise bounds the effective step eta / (1 - beta), and curvature bounds eta. So eta is as large
-    as `limit` allows, and momentum makes up the rest. 1 / `floor` bounds the effective step
-    whatever the noise. With `shrink`, the snapshot and the operator, it is a proximal step.
+    as curvature allows, and momentum makes up the rest. Also returns the effective step, and of a
+    proximal step what it took away, with its size for each entry.
     """
-    scaled = metric(change)
-    work, noise = descent.work + work, descent.noise + trees.vdot(change, scaled)
-    gain = descent.gain + gain
-    allowed = trust * NOISE_SHARE * jnp.minimum(work, gain)
-    effective = jnp.where(allowed > 0, trees.divide(allowed, noise, limit), limit)
-    effective = jnp.minimum(effective, trees.divide(trust, floor, jnp.inf))
-    eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
-    beta = momentum(trees.divide(eta, effective, 1.0), t)
-    position = descent.ahead - eta * (grad + scaled)
-    pulled = None
-    if shrink is not None:
-        (snapshot, prox), steps = shrink, eta * metric.scale(jnp.ones_like(position))
-        pulled = Pulled(prox.pull(snapshot + position, steps), steps)
+    scaled, limit = preconditioner(change), divide(limits.trust, limits.smoothness)
+    work, noise, gain = (
+        descent.work + work,
+        descent.noise + dot(change, scaled),
+        descent.gain + gain,
+    )
+    allowed = limits.trust * NOISE_SHARE * jnp.minimum(work, gain)
+    effective = jnp.where(allowed > 0, divide(allowed, noise, limit), limit)
+    effective = jnp.minimum(effective, divide(limits.trust, limits.floor, jnp.inf))
+    eta, t = jnp.minimum(limit, effective), loop.step.astype(limit.dtype)
+    beta = jnp.minimum(1 - divide(eta, effective, 1.0), (t - 1) / (t + 2))
+    position, pulled = descent.ahead - eta * (target + scaled), None
+    if prox is not None:
+        steps = eta * preconditioner.diagonal
+        pulled = prox.pull(snapshot + position, steps), steps
         position = prox.land(snapshot, position, steps)
-        if metric.centre is not None:  # the intercept follows
-            position += pulled.pull - metric.uncentre(pulled.pull)
     ahead = position + beta * (position - descent.position)
-    if shrink is not None:  # the loss may be undefined outside
+    if prox is not None:  # the loss may be undefined outside
         inside = prox.inside(snapshot + ahead)
         ahead = jnp.where(inside == snapshot + ahead, ahead, inside - snapshot)
-    averaged = jnp.maximum(step - (length >> 1), 1)
-    mean = trees.running_mean(descent.mean, ahead, averaged)
+    mean = trees.running_mean(descent.mean, ahead, jnp.maximum(loop.step - (loop.length >> 1), 1))
     return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta), pulled

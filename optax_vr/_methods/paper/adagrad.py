@@ -16,7 +16,6 @@ from optax_vr._methods.paper.parts.line_search import armijo
 from optax_vr._methods.transformation import transformation
 from optax_vr._proximal.constraints import ProjectionLike, as_proximal
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import proximal_for
 
 
 class AdaGradState(NamedTuple):
@@ -29,6 +28,8 @@ class ArmijoAdaGrad(Method[AdaGradState]):
     first_step: Scalar
     inner_steps: Lengths
     projection: Proximal | None
+
+    name = "armijo_adagrad"
 
     @property
     def constraint(self) -> Proximal | None:
@@ -55,9 +56,7 @@ class ArmijoAdaGrad(Method[AdaGradState]):
         growth = jnp.exp2(1 / loop.epoch.astype(loop.step_size.dtype))
         eta, evaluations = armijo(context, params, grads, loop.step_size, growth)
         total = accumulators.SquaredNorm().add(state.accumulator, grads)
-        move = accumulators.SquaredNorm().move(
-            total, params, grads, eta, proximal_for(self.constraint, context.penalty)
-        )
+        move = accumulators.SquaredNorm().move(total, params, grads, eta, context.prox)
         return move, AdaGradState(loop.advance(1 + evaluations)._replace(step_size=eta), total)
 
 

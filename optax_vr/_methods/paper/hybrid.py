@@ -10,7 +10,7 @@ import optax
 
 from optax_vr._core import checks, control, trees
 from optax_vr._core.types import Key, Scalar, Tree
-from optax_vr._methods.defaults import InnerSteps, initial_epoch
+from optax_vr._methods.defaults import InnerSteps, Lengths, initial_epoch
 from optax_vr._methods.method import Context, Loop, Method, Phase, Point, Review, Setup, new_loop
 from optax_vr._methods.paper.adagrad import AdaGradState, ArmijoAdaGrad, adagrad_parts
 from optax_vr._methods.paper.adasvrg import adasvrg_parts
@@ -55,6 +55,12 @@ class Hybrid(Method[HybridState]):
     threshold: Scalar
     switch_at: Scalar | None
 
+    name = "hybrid_adasvrg"
+
+    @property
+    def inner_steps(self) -> Lengths:
+        return self.adagrad.inner_steps
+
     @property
     def constraint(self) -> Proximal | None:
         return self.adasvrg.constraint
@@ -77,8 +83,8 @@ class Hybrid(Method[HybridState]):
             second._replace(loop=None),
         )
 
-    def review(self, state: HybridState, point: Point, penalty: Proximal | None) -> Review:
-        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, penalty)
+    def review(self, state: HybridState, point: Point, prox: Proximal | None) -> Review:
+        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, prox)
 
     def in_first_phase(self, state: HybridState) -> jax.Array:
         return ~state.switched

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from optax_vr.linear._fitting import slopes
+from optax_vr.linear._fitting.kernels import LinearKernels
+from optax_vr.linear._fitting.working_sets import pulls
 from optax_vr.linear._problem import Problem
 
 # The weakest L1 penalty over the strongest: with more rows than columns, and with fewer.
@@ -21,7 +22,7 @@ def _is_wide(problem: Problem) -> bool:
 def l1_grid(problem: Problem, held: np.ndarray, count: int) -> np.ndarray:
     """From the least penalty that keeps the penalised coefficients as `held` has them, at zero."""
     factor, unit = problem.task.factor, problem.frame.unit
-    pull = slopes.pulls(problem, slopes.measure(problem, held).grad)[: len(unit)].max(axis=1) * unit
+    pull = pulls(problem, held)[: len(unit)].max(axis=1) * unit
     # A hair above it, where rounding cannot let the first column in.
     largest = np.max(pull[factor > 0] / factor[factor > 0], initial=0) * 1.001
     return (largest or 1.0) * np.geomspace(1, _L1_RANGE[_is_wide(problem)], count)
@@ -34,9 +35,9 @@ def _curvature(problem: Problem) -> float:
         odds = mean * np.ones(task.outputs) if task.outputs else np.array([mean, 1])
         return float(np.mean(odds / odds.sum() * (1 - odds / odds.sum())))
     if task.loss in ("poisson", "tweedie"):
-        return float(mean ** (2 - getattr(task.by_row, "power", 1)))
+        return float(mean ** (2 - task.power))
     if task.loss == "huber":  # a far row bends within its residual
-        return 1 / max(1.0, slopes.measure(problem, problem.start(None)).value)
+        return 1 / max(1.0, LinearKernels(problem).evaluate(problem.start(None)).value)
     return 1.0 if task.loss == "gamma" else 2.0
 
 

@@ -15,10 +15,10 @@ from optax_vr._kernels import sharding
 from optax_vr._solve import arguments
 from optax_vr.linear import _inputs
 from optax_vr.linear._fitting import grids
-from optax_vr.linear._fitting.runs import Budget, Penalties, Runner
+from optax_vr.linear._fitting.runs import Budget, Penalties
 from optax_vr.linear._fitting.working_sets import WorkingSets
 from optax_vr.linear._options import Options, read
-from optax_vr.linear._problem import Params, conditioned
+from optax_vr.linear._problem import Params, Problem, conditioned
 from optax_vr.linear._separation import separation
 
 _SEPARABLE = (
@@ -94,7 +94,7 @@ class Path:
         )
         mesh = sharding.find_mesh(X, mesh)
         problem = conditioned(read(_inputs.features(X), y, options, mesh), l2s, mesh)
-        self.runner = Runner(problem, any(l1s))
+        self.problem = problem
         l2s = [1 / problem.total_weight if x is None else x for x in l2s]
         ridges = grids.l2_grid(problem, count) if automatic[0] else np.array(l2s)
         weights = grids.l1_grid(problem, self._held(ridges[0]), count) if automatic[1] else l1s
@@ -103,7 +103,7 @@ class Path:
 
     def _held(self, l2: float) -> np.ndarray:
         """The solver's parameters under an L1 penalty that no coefficient can overcome."""
-        problem = self.runner.problem
+        problem = self.problem
         params, task = problem.start(None), problem.task
         if (
             task.factor.all()
@@ -113,23 +113,22 @@ class Path:
         ):
             return params
         endless = Penalties(l2, float(np.finfo(problem.dtype).max) ** 0.4)
-        return WorkingSets(self.runner)(endless, params, self.budget).params
+        return WorkingSets(problem)(endless, params, self.budget).params
 
     def fits(self, penalties: Sequence[Penalties], init: Params | None) -> Iterator[FitResult]:
         """Each starts from the one before."""
-        return self._fits(self.runner, penalties, init)
+        return self._fits(self.problem, penalties, init)
 
     def fits_of_fold(
         self, penalties: Sequence[Penalties], copies: np.ndarray
     ) -> Iterator[FitResult]:
-        """The same with so many copies of each row that has weight, in the same program."""
-        fold = Runner(self.runner.problem.reweighted(copies), self.runner.has_l1, self.runner)
-        return self._fits(fold, penalties, None)
+        """The same with so many copies of each row that has weight."""
+        return self._fits(self.problem.reweighted(copies), penalties, None)
 
     def _fits(
-        self, runner: Runner, penalties: Sequence[Penalties], init: Params | None
+        self, problem: Problem, penalties: Sequence[Penalties], init: Params | None
     ) -> Iterator[FitResult]:
-        problem, solve = runner.problem, WorkingSets(runner)
+        solve = WorkingSets(problem)
         task, params = problem.task, problem.start(init)
         before = params
         for i, pair in enumerate(penalties):
@@ -143,7 +142,7 @@ class Path:
                 "params": problem.shown(params),
                 "classes": task.classes,
             }
-            if runner.source is None and (how := separation(task, params, free, problem.mesh)):
+            if problem is self.problem and (how := separation(task, params, free, problem.mesh)):
                 warnings.warn(_SEPARABLE.format(how), stacklevel=3)
                 unbounded = how == "wholly" and task.loss != "squared_hinge"  # no part is an answer
                 if unbounded and self.budget.tol is None and result.status == Status.CONVERGED:

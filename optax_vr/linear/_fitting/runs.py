@@ -1,5 +1,6 @@
 """The default method on a linear problem, with one pair of penalties."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,20 +8,27 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_vr._core.types import Key, Scalar, Tree
-from optax_vr._job.result import History, Result, Status
-from optax_vr._methods.default import momentum, preconditioners
-from optax_vr._methods.default.auto import Auto
-from optax_vr._methods.transformation import transformation
-from optax_vr._proximal.constraints import Box
-from optax_vr._proximal.penalties import L1
-from optax_vr._solve import arguments
-from optax_vr._solve.single_run import run
-from optax_vr.linear._model import layout, strategies
-from optax_vr.linear._model.metrics import Preconditioned
+from optax_vr._core import random
+from optax_vr._core.arrays import divide
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Data, Key, Scalar, Tree
+from optax_vr._job.finish import result_of
+from optax_vr._job.job import Plan
+from optax_vr._job.result import History, Result
+from optax_vr._methods.default import pairs
+from optax_vr._methods.default.auto import auto_svrg
+from optax_vr._methods.method import Setup
+from optax_vr._proximal.entrywise import Entrywise
+from optax_vr._solve import loop
+from optax_vr._solve.backends import WholeSteps
+from optax_vr._solve.progress import progress_bar
+from optax_vr._solve.run import drive
+from optax_vr._solve.solve import solve
+from optax_vr.linear._fitting.kernels import LinearKernels, per_row
+from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem
 
-_SECANT_ENTRIES = 2**21  # bounds the memory of the secant pairs of a very wide model
+_PAIR_ENTRIES = 2**21  # bounds the memory of L-BFGS for a very wide model
 
 
 class Penalties(NamedTuple):
@@ -48,64 +56,68 @@ def joined(runs: Sequence[Result], max_outer: int) -> Result:
     return dataclasses.replace(runs[-1], history=history, **totals)
 
 
-@dataclasses.dataclass(eq=False)
-class Runner:
-    """Keeps the problem on the device from one run to the next."""
+def on_host(problem: Problem) -> bool:
+    return problem.mesh is None and jax.default_backend() == "cpu"
 
-    problem: Problem
-    has_l1: bool  # for any of the penalties to come
-    source: "Runner | None" = None  # whose rows are the same but for their weights
-    fallback: bool = False  # whether the first choice of strategy has failed
-    _objectives: dict[bool, Preconditioned] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
-        """The result is on the host, and its parameters are the solver's."""
-        held = self.source or self
-        patience = self._objective(held.fallback).patience
-        if not 0 < patience < budget.max_outer:
-            return self._run(penalties, params, budget)
-        first = self._run(penalties, params, budget._replace(max_outer=patience))
-        runs, left = [first], budget._replace(max_outer=budget.max_outer - patience)
-        if first.status == Status.MAX_OUTER:
-            held.fallback = True
-            runs.append(self._run(penalties, first.params, left))
-        return joined(runs, budget.max_outer)
+def better_start(kernels: LinearKernels, params: np.ndarray) -> tuple[np.ndarray, int]:
+    """A warm start is dropped if it is worse than a cold one. With it come the passes spent."""
+    problem = kernels.problem
+    starts = problem.inside(params), problem.inside(problem.start(None))
+    if np.array_equal(*starts):
+        return starts[1], 0
+    cold, warm = (kernels.centred(x) for x in reversed(starts))
+    value = lambda x: kernels.evaluate(x).value + kernels.prox.value(x)
+    return starts[0] if value(cold) >= value(warm) else starts[1], 2
 
-    @property
-    def _smooth(self) -> bool:
-        return not self.has_l1 and self.problem.task.bounds is None
 
-    def _objective(self, fallback: bool) -> Preconditioned:
-        if fallback not in self._objectives:
-            choose = strategies.smooth if self._smooth else strategies.proximal
-            with jax.enable_x64(self.problem.dtype == np.float64):
-                self._objectives[fallback] = (
-                    layout.lay_out(self.problem, lambda facts: choose(facts, fallback))
-                    if self.source is None
-                    else layout.reweighted(self.source._objective(fallback), self.problem)
-                )
-        return self._objectives[fallback]
+def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Result:
+    x, key = (
+        kernels.centred(params),
+        np.asarray(random.key_data(0 if budget.key is None else budget.key)),
+    )
+    method = LinearNewton(min(pairs.MEMORY, max(2, _PAIR_ENTRIES // x.size)))
+    backend = WholeSteps(method, Setup(1, key), kernels)
+    plan = Plan(
+        Layout(x, x.dtype), np.int32(budget.max_outer), budget.max_outer + 1, budget.tol is None
+    )
+    run = loop.first_look(backend, plan, loop.start(backend, plan, x, key, budget.tol))
+    advance = lambda run, until: loop.advance(backend, plan, run, until, key)
+    bar = progress_bar(budget.max_outer, True) if budget.progress else contextlib.nullcontext()
+    with bar as watch:
+        carry = drive(advance, run, [watch] if watch else [], 1)
+    return result_of(carry, kernels.centred(carry.answer, -1), None, method.name)
 
-    def _method(self, objective: Preconditioned, params: np.ndarray) -> Auto:
-        memory = min(Auto.memory, max(2, _SECANT_ENTRIES // params.size))
-        # With a Hessian there is nothing for momentum to gain, unless it leaves something out.
-        rough = not objective.hessian_rows or objective.head is not None or params.ndim > 1
-        acceleration = momentum.nesterov if rough else momentum.no_momentum
-        box = None if (bounds := self.problem.bounds) is None else Box(*bounds)
-        parts = (preconditioners.Given(), acceleration, None)
-        return Auto(objective.steps, memory, *parts, projection=box)
 
-    def _run(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
-        problem = self.problem
-        weights = problem.strengths(penalties.l1, 1).reshape(-1, *[1] * (params.ndim - 1))
-        with jax.enable_x64(problem.dtype == np.float64):
-            objective = self._objective((self.source or self).fallback)
-            objective = dataclasses.replace(objective, ridge=problem.strengths(penalties.l2, 2))
-            method = transformation(self._method(objective, params))
-            penalty = L1(weights) if self.has_l1 else None
-            job = arguments.make_job(objective, params, method, budget.max_outer, penalty=penalty)
-            result = run(job, params, budget.key, budget.tol, progress=budget.progress)
-        names = ("loss", "grad_norm", "outer_loops", "tol")
-        numbers: dict[str, Tree] = {name: np.asarray(getattr(result, name))[()] for name in names}
-        params = np.array(result.params)
-        return dataclasses.replace(result, params=params, state=None, _carry=None, **numbers)
+def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Result:
+    """By `solve`, whose gradient norms are in the solver's units. The last is given in the user's."""
+    problem, task, prox = kernels.problem, kernels.problem.task, kernels.problem.prox(kernels.l1)
+
+    def loss(params: jax.Array, rows: Data, ridge: jax.Array) -> jax.Array:
+        z = rows["X"] @ params[: kernels.columns] + params[kernels.columns :].sum(0, keepdims=True)
+        values = task.by_row(z if task.offset is None else z + rows["offset"], rows["y"])
+        return (rows["weight"] * values).mean() + (per_row(ridge, params) * params**2).sum() / 2
+
+    rows = {"X": task.X, "y": task.y, "weight": task.weight * problem.rows, "offset": task.offset}
+    method = auto_svrg(projection=prox.bounds and Entrywise(bounds=prox.bounds))
+    most = max(problem.frame.unit.max(), 1) + np.linalg.norm(problem.frame.shift)  # of their ratio
+    options = budget._asdict() | {"tol": budget.tol and budget.tol / most, "mesh": problem.mesh}
+    with jax.enable_x64(problem.dtype == np.float64):
+        result = solve(
+            loss, params, rows, method, args=(kernels.ridge,), l1=prox.weights, **options
+        )
+    params, value, tol = jax.device_get((result.params, result.loss, result.tol))
+    norm = kernels.reported_norm(kernels.evaluate(kernels.centred(params)), value)
+    tol = budget.tol or tol * divide(norm, np.asarray(result.grad_norm), 1.0)
+    numbers = {"loss": value[()], "grad_norm": norm, "tol": tol}
+    return dataclasses.replace(result, params=np.array(params), state=None, _carry=None, **numbers)
+
+
+@np.errstate(all="ignore")
+def run(problem: Problem, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
+    """The result is on the host, and its parameters are the solver's."""
+    kernels = LinearKernels(problem, penalties.l2, penalties.l1 or None)
+    params, spent = better_start(kernels, params)
+    result = (_in_numpy if on_host(problem) else _in_jax)(kernels, params, budget)
+    history = result.history._replace(passes=result.history.passes + spent)
+    return dataclasses.replace(result, history=history, passes=result.passes + spent)

@@ -2,7 +2,7 @@
 
 A round picks the columns that are not zero and those that are pulled hardest, runs the solver on
 them, and takes the gradient over all. The answer is `CONVERGED` only if that run was, and no column
-outside it wants to move. Sets come in a few sizes, so that rounds share their programs.
+outside it wants to move.
 """
 
 import dataclasses
@@ -11,9 +11,11 @@ import numpy as np
 
 from optax_vr._core.types import Tree
 from optax_vr._job.result import History, Result, Status
-from optax_vr.linear._fitting import slopes
-from optax_vr.linear._fitting.runs import Budget, Penalties, Runner, joined
-from optax_vr.linear._model.strategies import CHEAP_PROXIMAL
+from optax_vr.linear._fitting import runs
+from optax_vr.linear._fitting.kernels import LinearKernels, per_row
+from optax_vr.linear._fitting.method import CHEAP_PROXIMAL
+from optax_vr.linear._fitting.runs import Budget, Penalties, joined
+from optax_vr.linear._problem import Problem
 
 _GROWTH = 4  # from one size to the next
 _FULL = 0.8  # a set is too small once this share of it is not zero
@@ -22,22 +24,34 @@ _STEP_DOWN = 30.0  # a round's penalty is at least the hardest pull over this
 _SHORT = 2  # loops in a round whose set is still changing
 
 
+def pulls(problem: Problem, params: np.ndarray) -> np.ndarray:
+    """How hard the loss pulls each parameter from zero, where it may go, with an axis of classes."""
+    kernels = LinearKernels(problem)
+    grad = kernels.data_gradient(kernels.terms(kernels.centred(params)))
+    if problem.task.intercept:  # for the columns as they are, not centred
+        grad[:-1] += per_row(kernels.mean, grad) * grad[-1:]
+    lower, upper = problem.bounds or (-1, 1)
+    return (abs(grad) * np.where(grad < 0, upper > 0, lower < 0)).reshape(len(grad), -1)
+
+
 @dataclasses.dataclass(eq=False)
 class WorkingSets:
     """Keeps its last set for the next penalties of a path."""
 
-    whole: Runner
+    problem: Problem
     size: int = CHEAP_PROXIMAL  # of a set, in parameters
     columns: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
-    part: Runner | None = None
+    part: Problem | None = None
 
     def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
-        problem, left = self.whole.problem, budget.max_outer
-        runs: list[Result] = []
-        if problem.mesh or not (penalties.l1 and left and self._capacity()):
-            return self.whole(penalties, params, budget)
+        problem, left = self.problem, budget.max_outer
+        done: list[Result] = []
+        if not (runs.on_host(problem) and penalties.l1 and left and self._capacity()):
+            return runs.run(problem, penalties, params, budget)
         d, weights = len(problem.frame.unit), problem.strengths(penalties.l1, 1)
-        params, pull, warm, spent = self._start(penalties, params)
+        with np.errstate(all="ignore"):
+            params, spent = runs.better_start(LinearKernels(problem, *penalties), params)
+        pull, warm = pulls(problem, params).max(axis=1), params[:d].any()
         self._make_room(min(_ENTERING * np.sum(pull > weights), problem.rows) if not warm else 0)
         short, level = not warm, np.inf
         while self._choose(params, pull - weights, weights):
@@ -48,46 +62,29 @@ class WorkingSets:
             short = (short or level > 1) and left > 2 * _SHORT
             own = penalties._replace(l1=penalties.l1 * (level if short else 1))
             brief = budget._replace(max_outer=_SHORT, progress=False)
-            run = self.part(own, params[rows], brief if short else budget._replace(max_outer=left))
+            run = runs.run(
+                self.part, own, params[rows], brief if short else budget._replace(max_outer=left)
+            )
             params = np.zeros_like(params)
             params[rows], left = run.params, left - int(run.outer_loops)
-            grad = slopes.measure(problem, run.params, self.part.problem).grad
-            each = slopes.pulls(problem, grad)
+            each = pulls(problem, params)
             pull, beyond = each.max(axis=1), np.maximum(each - weights[:, None], 0)
             beyond[rows] = 0
             outside = float(np.linalg.norm(beyond[:d] * problem.frame.unit[:, None]))
-            runs.append(_on_all(run, params, outside, 0 if runs else spent))
-            met = not beyond.any() if budget.tol is None else runs[-1].grad_norm <= budget.tol
+            done.append(_on_all(run, params, outside, 0 if done else spent + 1))
+            met = not beyond.any() if budget.tol is None else done[-1].grad_norm <= budget.tol
             ended = run.status != Status.MAX_OUTER and own == penalties
             if run.failed or not left or (ended and met):
-                return _ending(joined(runs, budget.max_outer), bool(met))
+                return _ending(joined(done, budget.max_outer), bool(met))
             if ended and not run.outer_loops:  # ties and rounding could change the set for ever
                 self.size *= _GROWTH
             short = own != penalties or (not ended and outside > float(run.grad_norm))
-        runs.append(self.whole(penalties, params, budget._replace(max_outer=left)))
-        return joined(runs, budget.max_outer)
-
-    def _start(
-        self, penalties: Penalties, params: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, bool, int]:
-        """The parameters, their pulls, whether they beat a cold start, and the passes spent."""
-        problem = self.whole.problem
-        params, cold = problem.inside(params), problem.inside(problem.start(None))
-        ridge, weights = problem.strengths(penalties.l2, 2), problem.strengths(penalties.l1, 1)
-        if warm := not np.array_equal(params, cold):
-            with np.errstate(all="ignore"):
-                found = slopes.measure(problem, params)
-                value = found.value + np.sum(weights * abs(params.T) + ridge * params.T**2 / 2)
-        spent = int(warm)
-        if not warm or self.part is None:
-            plain, spent = slopes.measure(problem, cold), spent + 1
-            if not (warm := warm and value <= plain.value):
-                params, found = cold, plain
-        return params, slopes.pulls(problem, found.grad).max(axis=1), warm, spent
+        done.append(runs.run(problem, penalties, params, budget._replace(max_outer=left)))
+        return joined(done, budget.max_outer)
 
     def _capacity(self) -> int:
         """The columns in a set, or 0 if that is too many to be worth it."""
-        problem = self.whole.problem
+        problem = self.problem
         count = max(1, self.size // int(np.prod(problem.shape[1:])) - problem.task.intercept)
         return count if 2 * count <= len(problem.frame.unit) else 0
 
@@ -97,7 +94,7 @@ class WorkingSets:
 
     def _choose(self, params: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> bool:
         """Sets the columns for a round, unless it takes all."""
-        problem, d = self.whole.problem, len(self.whole.problem.frame.unit)
+        problem, d = self.problem, len(self.problem.frame.unit)
         used = (params[:d].reshape(d, -1).any(axis=1)) | (weights[:d] == 0)
         self._make_room(used.sum())
         if not (count := self._capacity()):
@@ -108,8 +105,7 @@ class WorkingSets:
         if same_size and not np.delete(used | (score > 0), self.columns).any():
             return True
         self.columns = np.sort(np.argpartition(-np.where(used, np.inf, score), count)[:count])
-        fallback = same_size and self.part is not None and self.part.fallback
-        self.part = Runner(problem.of_columns(self.columns), True, fallback=fallback)
+        self.part = problem.of_columns(self.columns)
         return True
 
 

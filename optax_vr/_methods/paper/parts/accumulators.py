@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core import precision, trees
+from optax_vr._core.arrays import divide
 from optax_vr._core.types import Scalar, Tree
 from optax_vr._proximal.operators import Proximal
 
@@ -110,7 +111,7 @@ class Diagonal:
 
     def reach(self, grad: Tree) -> jax.Array:
         first = self.move(self.add(self.init(grad), grad), grad, grad, 1.0, None)
-        return trees.divide(trees.norm(grad), trees.norm(first))
+        return divide(trees.norm(grad), trees.norm(first))
 
 
 class FullState(NamedTuple):

@@ -19,7 +19,6 @@ from optax_vr._methods.paper.parts import (
     termination,
 )
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import proximal_for
 
 
 class SVRGState(NamedTuple):
@@ -38,7 +37,7 @@ class SVRGState(NamedTuple):
 class Composition(Method[SVRGState]):
     """A method of the SVRG family. Without a step-size rule it passes the estimate on."""
 
-    name: str
+    name: str = dataclasses.field()
     inner_steps: Lengths
     step_size: step_sizes.StepSizeRule | None
     estimator: Callable[..., Tree] = estimators.fixed_anchor
@@ -68,12 +67,14 @@ class Composition(Method[SVRGState]):
             snapshot_rule=self.snapshot.init(params),
         )
 
-    def review(self, state: SVRGState, point: Point, penalty: Proximal | None) -> Review:
-        if penalty is not None and self.step_size is None:
+    def check_penalty(self) -> None:
+        if self.step_size is None:
             raise ValueError(
                 "a penalty or l1 needs a step size, which scale_by_svrg does not know; use vr.svrg"
             )
-        verdict = super().review(state, point, penalty).verdict
+
+    def review(self, state: SVRGState, point: Point, prox: Proximal | None) -> Review:
+        verdict = super().review(state, point, prox).verdict
         if self.last_outer is not None:
             verdict = verdict._replace(finished=state.loop.outer >= self.last_outer)
         return Review(trees.where(state.loop.probing, state.loop.verdict, verdict))
@@ -92,7 +93,7 @@ class Composition(Method[SVRGState]):
 
         def probe(_: object) -> tuple[Tree, SVRGState]:
             waiting = loop.restart(0)._replace(probing=jnp.array(True))
-            move = heuristic.probe(state.step_size_rule, here, self._prox(context))
+            move = heuristic.probe(state.step_size_rule, here, context.prox)
             return move, state._replace(loop=waiting, snapshot=here.params, full_grad=here.grad)
 
         # Back from the probe, the kept point is the snapshot and the offered one "precedes" it.
@@ -108,15 +109,12 @@ class Composition(Method[SVRGState]):
         state = state._replace(loop=state.loop.advance(evaluations))
         return self._move(state, params, trees.add(state.full_grad, change), context)
 
-    def _prox(self, context: Context) -> Proximal | None:
-        return proximal_for(self.constraint, context.penalty)
-
     def _begin(
         self, state: SVRGState, point: Point, previous: Point, context: Context
     ) -> tuple[Tree, SVRGState]:
         loop, rule = state.loop, state.step_size_rule
         if self.step_size is not None:
-            opening = step_sizes.Opening(loop, point, previous, self._prox(context))
+            opening = step_sizes.Opening(loop, point, previous, context.prox)
             eta, rule = self.step_size.open(rule, opening)
             loop = loop._replace(step_size=jnp.asarray(eta, loop.step_size.dtype))
         epoch = current_epoch(self.inner_steps, loop, point.value is not None)
@@ -135,7 +133,7 @@ class Composition(Method[SVRGState]):
     def _move(
         self, state: SVRGState, params: Tree, estimate: Tree, context: Context
     ) -> tuple[Tree, SVRGState]:
-        total, move, prox = state.accumulator, estimate, self._prox(context)
+        total, move, prox = state.accumulator, estimate, context.prox
         if self.step_size is not None:
             counted = estimate
             if prox is not None and isinstance(self.step_size, step_sizes.Heuristic):

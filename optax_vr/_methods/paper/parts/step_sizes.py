@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr._core import checks, random, trees
+from optax_vr._core.arrays import divide
 from optax_vr._core.types import Key, Scalar, Tree
 from optax_vr._core.user_functions import UserFunction, of_loop
 from optax_vr._methods.defaults import initial_key
@@ -67,7 +68,7 @@ class BarzilaiBorwein(Given):
         dtype = loop.step_size.dtype
         s, y = _secant(opening)
         curvature = loop.step.astype(dtype) * trees.vdot(s, y)
-        later = trees.divide(trees.vdot(s, s), curvature, loop.step_size)
+        later = divide(trees.vdot(s, s), curvature, loop.step_size)
         first = jnp.asarray(super().open(state, opening)[0], dtype)
         return jnp.where(loop.outer == 0, first, later), state
 
@@ -109,11 +110,11 @@ class Heuristic:
 
     def open(self, state: HeuristicState, opening: Opening) -> tuple[Scalar, HeuristicState]:
         (params, _, grad), (s, y) = opening.point, _secant(opening)
-        estimate = trees.divide(trees.norm(y), trees.norm(s))
+        estimate = divide(trees.norm(y), trees.norm(s))
         smoothness = jnp.maximum(state.smoothness, jnp.where(jnp.isfinite(estimate), estimate, 0))
         # No curvature seen yet: take the one at which a gradient step is as long as the parameters.
         guess = trees.norm(grad) / jnp.maximum(trees.norm(params), 1)
-        inverse = trees.divide(1, jnp.where(smoothness > 0, smoothness, guess), 1.0)
+        inverse = divide(1, jnp.where(smoothness > 0, smoothness, guess), 1.0)
         state = state._replace(smoothness=smoothness)
         if opening.prox is not None:
             mapping = opening.prox.mapping(params, grad, inverse)

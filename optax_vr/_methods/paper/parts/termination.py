@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core import checks, random, trees
+from optax_vr._core.arrays import divide
 from optax_vr._core.control import UnmaskedBuffer
 from optax_vr._core.types import Count, Key, Scalar, Tree
 from optax_vr._methods.defaults import LONGEST_LOOP, initial_key
@@ -87,7 +88,7 @@ def ratio_test(
     )
     half = jax.lax.dynamic_index_in_dim(entries, slot(t), keepdims=False)
     tested = ((t & 1) == 0) & (slot(t) < spare)
-    ratio = jnp.where(tested, trees.divide(trace - half, half), state.ratio)
+    ratio = jnp.where(tested, divide(trace - half, half), state.ratio)
     fired = tested & ~(ratio < jnp.asarray(threshold, ratio.dtype))
     return fired, RatioState(ratio, trace, UnmaskedBuffer(entries))
 
