@@ -26,11 +26,15 @@ def namespace(*arrays: object) -> ModuleType:
 
 
 def where(condition: Flag, a: Scalar, b: Scalar) -> Array:
+    if type(condition) is np.bool_ and isinstance(a, np.generic) and type(b) in (type(a), float):
+        return a if condition else type(a)(b)  # as below, in a tenth of the time
     return namespace(condition, a, b).where(condition, a, b)[()]
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` with all bits, whatever precision the user has chosen."""
+    if type(a) is type(b) is np.ndarray:
+        return a @ b
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
@@ -82,10 +86,12 @@ def cholesky(matrix: Array) -> Array:
     return np.full_like(matrix, np.nan) if failed else lower
 
 
-def solve_triangular(matrix: Array, right: Array, *, lower: bool) -> Array:
-    if namespace(matrix, right) is jnp:
-        return jax.scipy.linalg.solve_triangular(matrix, right, lower=lower)
-    return scipy.linalg.get_lapack_funcs("trtrs", [matrix, right])(matrix, right, lower=lower)[0]
+def inverse_of_lower(matrix: Array) -> Array:
+    if namespace(matrix) is jnp:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+    inverse, failed = scipy.linalg.get_lapack_funcs("trtri", [matrix])(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failed else inverse
 
 
 def solve(matrix: Array, right: Array) -> Array:

@@ -15,7 +15,7 @@ from optax_vr._curvature.kernels import Kernels, Sizes
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
 # if these come to under so many passes. Each later sample has as many more.
-ROWS_PER_PARAMETER, SAMPLE_PASSES = 16, 8
+ROWS_PER_PARAMETER, SAMPLE_PASSES = 16, 4
 # Where hardly a row has curvature, the dispersion is taken as this many times a row's loss.
 DISPERSION = 10.0
 # At a damping of 1, these shares of the gradients' covariance and of the last matrix are added.
@@ -26,7 +26,7 @@ UNSAMPLED_SHARE = 0.25
 FIRST_FLOOR, FLOOR_CUT = 100.0, 1e3
 # The most that a parameter's unit falls at once; its curvature may be back after one step.
 UNIT_FALL = 30.0
-_AT_ONCE = 512  # rows of a sample, whose products with all directions then stay in the cache
+_AT_ONCE = 2**15  # rows times directions, whose products then stay in the cache
 
 
 class Damping(NamedTuple):
@@ -54,11 +54,14 @@ def new_damping(like: Array) -> Damping:
     return Damping(xp.ones_like(like), FIRST_FLOOR * np.finfo(like.dtype).eps * one, one + 0)
 
 
+def _at_once(sizes: Sizes) -> int:
+    return max(_AT_ONCE // sizes.parameters, sizes.at_once)
+
+
 def share(sizes: Sizes, count: Scalar) -> Scalar:
     """Of the rows, in the sample after so many others. Beyond a half, sampling saves too little."""
-    first = max(
-        ROWS_PER_PARAMETER * sizes.parameters / sizes.rows, SAMPLE_PASSES / sizes.parameters
-    )
+    rows, size = sizes.rows, sizes.parameters
+    first = max(ROWS_PER_PARAMETER * size / rows, SAMPLE_PASSES / size, _at_once(sizes) / rows)
     return 1.0 if first > 0.5 else namespace(count).minimum(first * (1 + count), 1)
 
 
@@ -72,7 +75,7 @@ def inverse_factor(matrix: Array, jitter: Scalar) -> Array:
     scaled = unit[:, None] * matrix * unit[None]
     scaled = where(xp.isfinite(scaled).all() & scaled.any(), scaled, identity)
     lower = arrays.cholesky(scaled + jitter * identity)
-    factor = arrays.solve_triangular(lower, identity, lower=True).T
+    factor = arrays.inverse_of_lower(lower).T
 
     def by_size(_: Array) -> Array:
         values, vectors = xp.linalg.eigh(scaled)
@@ -86,19 +89,20 @@ def _sampled_products(
 ) -> tuple[Array, Scalar]:
     """With the share of the rows that they are over."""
     sizes, xp = kernels.sizes, namespace(x)
-    if share(sizes, 0) == 1 or not kernels.samples or (most := sizes.rows // _AT_ONCE) < 2:
+    if share(sizes, 0) == 1 or not kernels.samples:
         return kernels.products(x, directions, span)[0], 1.0
+    most = sizes.rows // _at_once(sizes)
     groups = xp.ceil(most * share(sizes, count.astype(x.dtype)))
 
     def add(i: Count, total: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = sizes.spaced(key[0], _AT_ONCE) + i.astype(np.uint32)
+        rows = sizes.spaced(key[0], _at_once(sizes)) + i.astype(np.uint32)
         return total[0] + finite(kernels.products(x, directions, span, rows)[0]), total[1] + 1
 
     total, _ = control.repeat(lambda so_far: so_far[1] < groups, add, (0 * directions, 0 * groups))
     return total / groups, groups / most
 
 
-def _lowered(damping: Damping, basis: Array, grad: Array, noise: Scalar, eps: float) -> Damping:
+def lowered(damping: Damping, basis: Array, grad: Array, noise: Scalar, eps: float) -> Damping:
     """Lowers a floor that holds back a step along more than the gradient's rounding.
 
     A floor that is lower than needed lets parameters drift in directions that change nothing.
@@ -150,5 +154,5 @@ def measure(
     damped = (hessian + hessian.T) / 2 + memory + dot(lifted.T, lifted)
     refined = dot(basis, inverse_factor(damped, jitter)).astype(dtype)
     basis = where(xp.isfinite(refined).all(), refined, basis.astype(dtype))
-    damping = _lowered(damping._replace(units=units.astype(dtype)), basis, point.grad, noise, eps)
+    damping = lowered(damping._replace(units=units.astype(dtype)), basis, point.grad, noise, eps)
     return Measured(basis, damping, magnitude.astype(dtype), xp.asarray(passes, dtype))

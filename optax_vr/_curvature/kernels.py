@@ -25,6 +25,7 @@ class Sizes(NamedTuple):
     parameters: int
     batch_size: int
     devices: int = 1
+    at_once: int = 512  # rows, enough to hide the fixed cost of a call
 
     @property
     def buckets(self) -> int:
@@ -40,7 +41,7 @@ class Sizes(NamedTuple):
     @property
     def group(self) -> int:
         """The rows that go into a bucket at once."""
-        wanted = min(self.batch_size, self.rows // self.buckets)
+        wanted = min(max(self.batch_size, self.at_once), self.rows // self.buckets)
         return max(1, wanted // self.devices) * self.devices
 
     def spaced(self, first: Array, count: int) -> Array:

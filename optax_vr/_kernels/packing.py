@@ -62,7 +62,7 @@ def from_csr(matrix: Sparse, batch_size: int, repeats: bool = False) -> SparseRo
     indptr, (width, counts) = matrix.indptr, _cut(np.diff(matrix.indptr))
     if counts is None:
         arrays = jax.device_put(_chunks(matrix, width, indptr[:-1], indptr[1:]))
-        return SparseRows(*arrays, None, None, matrix.shape, batch_size, 1)
+        return SparseRows(*arrays, None, None, matrix.shape, batch_size, batch_size, 1)
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     firsts = indptr[owners] + width * (np.arange(len(owners)) - starts[owners])
@@ -70,6 +70,5 @@ def from_csr(matrix: Sparse, batch_size: int, repeats: bool = False) -> SparseRo
     arrays = jax.device_put([*chunks, owners, starts.astype(np.uint32)])
     most = int(batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum())
     usual = 1 + int(batch_size * counts.mean() + _DEVIATIONS * batch_size**0.5 * counts.std())
-    return SparseRows(
-        *arrays, matrix.shape, most, int(counts.max()), usual * (most >= _WASTE * usual)
-    )
+    usual *= most >= _WASTE * usual
+    return SparseRows(*arrays, matrix.shape, batch_size, most, int(counts.max()), usual)

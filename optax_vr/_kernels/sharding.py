@@ -90,7 +90,7 @@ def from_all_processes(array: ArrayLike, mesh: Mesh | None) -> list[np.ndarray]:
 
 
 def sum_over_processes(array: ArrayLike, mesh: Mesh | None) -> np.ndarray:
-    return np.sum(from_all_processes(array, mesh), axis=0)
+    return np.asarray(array) if mesh is None else np.sum(from_all_processes(array, mesh), axis=0)
 
 
 def distribute(data: Tree, mesh: Mesh) -> tuple[Tree, Shards, int]:

@@ -42,6 +42,7 @@ class SparseRows:
     owners: jax.Array | None  # each chunk's row
     starts: jax.Array | None  # each row's first chunk, and then the number of chunks
     shape: tuple[int, int] = _static()
+    batch_size: int = _static()
     reserve: int = _static()  # the chunks that any minibatch fits in
     longest: int = _static()  # the most chunks in one row
     usual: int = _static(default=0)  # far fewer chunks that nearly all minibatches fit in, or 0
@@ -122,10 +123,9 @@ class SparseRows:
     def take(self, rows: jax.Array) -> "SparseRows":
         shape = (rows.shape[0], self.shape[1])
         if self.starts is None:
-            return SparseRows(
-                gather(self.columns, rows), gather(self.values, rows), None, None, shape, 0, 1
-            )
-        reserve = min(self.reserve, len(rows) * self.longest)
+            taken = gather(self.columns, rows), gather(self.values, rows)
+            return SparseRows(*taken, None, None, shape, 1, 0, 1)
+        reserve = min(self.reserve * -(-len(rows) // self.batch_size), len(rows) * self.longest)
         lasts = gather(self.starts, rows + 1)
         ends = jnp.cumsum(lasts - gather(self.starts, rows))
         slots = jnp.arange(reserve, dtype=ends.dtype)
@@ -136,4 +136,4 @@ class SparseRows:
             used, gather(lasts, owners) - (end - slots), slots % self.columns.shape[0]
         )
         values = jnp.where(used[:, None], gather(self.values, chunks), 0)
-        return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 0, 0)
+        return SparseRows(gather(self.columns, chunks), values, owners, None, shape, 1, 0, 0)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from optax_vr._core.types import Data, Loss
+from optax_vr._curvature.kernels import Sizes
 from optax_vr._kernels import sources
 from optax_vr._kernels.objective import Objective, choose_batch_size
 
@@ -25,6 +26,10 @@ class Streamed(Objective):
     @property
     def rows_at_once(self) -> int:
         return self.stream_rows
+
+    @property
+    def sizes(self) -> Sizes:
+        return super().sizes._replace(at_once=self.batch_size)
 
     def minibatch(self, drawn: Data) -> Data:
         return drawn

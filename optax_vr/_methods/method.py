@@ -64,9 +64,7 @@ class Context(NamedTuple):
     phase: Phase | None = None  # None by hand
     value: Array | None = None  # `value_fn(params)`, if the caller has it
     prox: Proximal | None = None  # the method's constraint together with any penalty
-    snapshot_grad: Updates = (
-        None  # the gradient of `value_fn` at the snapshot, if the caller has it
-    )
+    snapshot_grad: Updates = None  # of `value_fn` at the snapshot, if the caller has it
     kernels: Kernels | None = None  # from a driver; by hand, if the user gives `full_value_fn`
 
     def gradient_change(self, grads: Updates, snapshot: Params) -> tuple[Updates, int]:
@@ -91,12 +89,13 @@ class Verdict(NamedTuple):
 
 
 def accepting(value: Array, residual: Array) -> Verdict:
-    return Verdict(value, residual, *map(namespace(value).array, (True, False, False, False)))
+    return Verdict(value, residual, *map(namespace(value).bool_, (True, False, False, False)))
 
 
 class Review(NamedTuple):
     verdict: Verdict
     notes: Tree = ()  # whatever else `review` worked out that `open` will need
+    settled: Flag = np.False_  # the method has just come to think that nothing is left to gain
 
 
 class Loop(NamedTuple):
@@ -121,14 +120,14 @@ class Loop(NamedTuple):
         return self._replace(step=self.step + 1, evaluations=self.evaluations + evaluations)
 
     def restart(self, length: Count) -> "Loop":
-        whole = lambda x: namespace(self.step, length).array(x, np.int32)
+        whole = lambda x: namespace(self.step, length).array(x, np.int32)[()]
         return self._replace(step=whole(0), evaluations=whole(0), length=whole(length))
 
 
 def new_loop(name: str, params: Params, epoch: Count, *, uses_snapshots: Flag = True) -> Loop:
     xp = namespace(*jax.tree.leaves(params))
-    real = lambda x: xp.array(x, trees.scalar_dtype(params))
-    whole = lambda x: xp.array(x, np.int32)
+    real = lambda x: xp.array(x, trees.scalar_dtype(params))[()]
+    whole = lambda x: xp.array(x, np.int32)[()]
     return Loop(
         step=whole(0),
         length=whole(0),
@@ -136,8 +135,8 @@ def new_loop(name: str, params: Params, epoch: Count, *, uses_snapshots: Flag = 
         epoch=whole(epoch),
         step_size=real(UNKNOWN_STEP_SIZE),
         evaluations=whole(0),
-        uses_snapshots=xp.array(uses_snapshots),
-        probing=xp.array(False),
+        uses_snapshots=xp.array(uses_snapshots)[()],
+        probing=xp.bool_(False),
         verdict=accepting(real(0), real(0)),
         method=whole(zlib.crc32(name.encode()) >> 1),
     )
@@ -195,7 +194,7 @@ class Method(abc.ABC, Generic[Own]):
         """Whether `open` may set `loop.probing` and ask for another full gradient at once."""
         return False
 
-    def check_penalty(self) -> None:  # noqa: B027
+    def check_penalty(self) -> None:
         """Raises if the method cannot take one."""
 
     @abc.abstractmethod

@@ -48,10 +48,8 @@ class Proximal:
 
     def is_outside(self, params: Array, share: float) -> Array:
         """Whether `inside` would move an entry by more than this share of its length."""
-        least = (
-            jnp.finfo(params.dtype).tiny ** 0.25
-        )  # above what the least step of a `penalty` moves
-        return (jnp.abs(self.inside(params) - params) > share * self.lengths(params) + least).any()
+        least = np.finfo(params.dtype).tiny ** 0.25  # above what a `penalty`'s least step moves
+        return (abs(self.inside(params) - params) > share * self.lengths(params) + least).any()
 
     def snapped(self, params: Params, before: Params) -> Params:
         """Puts on a bound what a move from `before` has missed it by rounding."""

@@ -1,5 +1,6 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -20,7 +21,7 @@ from optax_vr._kernels.streamed import Streamed
 from optax_vr._methods.method import Setup
 from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import proximal_for
+from optax_vr._proximal.penalties import Penalty, proximal_for
 
 
 def in_memory(
@@ -77,6 +78,8 @@ def make_job(
     if penalty is not None:
         optimizer.outline.check_penalty()
         proximal_for(optimizer.outline.constraint, penalty)
+    if isinstance(penalty, Penalty):
+        jax.eval_shape(lambda x: penalty.value(penalty.inside(trees.widen(x))), layout.abstract)
     return job
 
 

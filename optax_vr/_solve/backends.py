@@ -42,8 +42,8 @@ class Backend(abc.ABC):
     ) -> Ended:
         """The loop of that number, from a reviewed point. It may use up the state."""
 
-    def loop(self, state: State) -> Loop:
-        return method_state(state).loop
+    @abc.abstractmethod
+    def loop(self, state: State) -> Loop: ...
 
 
 def _first_inside(prox: Proximal, x: Array) -> Array:
@@ -62,8 +62,13 @@ class WholeSteps(Backend):
 
     def review(self, state: State, point: Point) -> Review:
         if self.kernels.constrained:
-            return self.kernels.proximal(acceptance.review, state, point)
-        return acceptance.review(None, state, point)
+            found = self.kernels.proximal(acceptance.review, state._replace(progress=None), point)
+        else:
+            found = acceptance.review(None, state, point)
+        return found._replace(settled=state.settled == 1)
+
+    def loop(self, state: State) -> Loop:
+        return state.loop
 
     def run_loop(
         self, state: State, point: Point, review: Review, key: Array, number: Count
@@ -72,8 +77,8 @@ class WholeSteps(Backend):
         context = Context(None, kernels=self.kernels)  # type: ignore[arg-type]
         state = self.method.open(state, point, review.notes, context)[1]
         # The search has evaluated the candidate, and the outer loop counts that pass.
-        x = state.candidate.params
-        return Ended(x, state, state.passes - 1, arrays.norm(arrays.finite(x)), state.candidate)
+        last = state.progress.point
+        return Ended(last.params, state, state.passes - 1, arrays.norm(last.params), last)
 
 
 @functools.cache

@@ -99,7 +99,7 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
 
 
 def _asking(plan: Plan, run: Run, moved: Array) -> Run:
-    """Asks when the gradient is small, and at growing intervals while the run stands still."""
+    """Asks when little seems left, and at growing intervals while the run stands still."""
     carry, xp, ending = run.carry, namespace(moved), ~run.running
     k, lag = carry.outer, xp.maximum(3, carry.outer >> 3)
     before = carry.history[xp.maximum(k - lag, 0)]
@@ -110,7 +110,8 @@ def _asking(plan: Plan, run: Run, moved: Array) -> Run:
     # Parameters may wander for ever in directions that change nothing.
     size = norm(carry.answer)
     still = level | (carry.status == int(Status.STALLED)) | (moved <= _STILL * size)
-    due = (run.residual <= carry.tol) | (still & (ending | (stuck & (k % interval == 0))))
+    small = (run.residual <= carry.tol) | run.review.settled
+    due = small | (still & (ending | (stuck & (k % interval == 0))))
     sound = xp.isfinite(run.residual + run.best.value + carry.grad_norm + size)
     return run._replace(due=due & sound & (carry.rtol > 0), final=stuck | ending)
 

@@ -41,18 +41,16 @@ def _from_version_1(saved: Saved, fresh: dict[Name, Array]) -> dict[str, Array]:
 
 
 def _restarted(saved: Saved, fresh: Carry) -> Saved:
-    """The method as new, at its stored snapshot. The history and the rest of a chain stay."""
+    """The method as new, at the best point so far. The history and the rest of a chain stay."""
     (method,) = (name[:-1] for name, node in names.walk(fresh) if isinstance(node, Loop))
     spelt = lambda *name: _spelt(name, saved.version)
-    inside, snapshot = spelt(*method), spelt(*method, "/snapshot")
-    separator = spelt("/")
-    arrays = {k: x for k, x in saved.arrays.items() if not k.startswith(inside + separator)}
+    arrays = {k: x for k, x in saved.arrays.items() if not k.startswith(spelt(*method, "/"))}
     for name, array in names.leaves(fresh).items():
         if name[: len(method)] == method:
             kept = name[len(method) :] in [("/loop", word) for word in _KEPT]
             arrays[spelt(*name)] = saved.arrays.get(spelt(*name), array) if kept else array
-        elif name[0] == "/candidate" and (stored := snapshot + spelt(*name[1:])) in saved.arrays:
-            arrays[spelt(*name)] = saved.arrays[stored]
+        elif name[0] == "/candidate" and fresh.mean is None:
+            arrays[spelt(*name)] = saved.arrays.get(spelt("/answer", *name[1:]), array)
         if name[0] in ("/candidate", "/answer") and (old := arrays.get(spelt(*name))) is not None:
             arrays[spelt(*name)] = old.astype(array.dtype) if old.itemsize < 4 else old
     return saved._replace(arrays=arrays)

@@ -22,7 +22,7 @@ from optax_vr._methods.default.acceptance import Record
 from optax_vr._methods.default.momentum import Descent, Limits
 from optax_vr._methods.default.pairs import Pairs
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
-from optax_vr._methods.default.quasi_newton import QuasiNewtonState
+from optax_vr._methods.default.quasi_newton import Progress, QuasiNewtonState
 from optax_vr._methods.method import Loop, Verdict, method_state
 from optax_vr._methods.paper.adagrad import AdaGradState
 from optax_vr._methods.paper.hybrid import HybridState
@@ -34,7 +34,7 @@ from optax_vr._methods.paper.parts.termination import RatioState
 
 FORMAT_VERSION = 3
 
-# Raise a method's number when its state changes. Older runs then restart from their snapshot.
+# Raise a method's number when its state changes. Older runs then restart from their answer.
 LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # 1 for all others
 
 # Each class's fields, as `field` or as `field:word` where the stored word is another.
@@ -53,13 +53,14 @@ _FIELDS = {
     StagesState: "inner mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
-    QuasiNewtonState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
-    "measurements waited key passes base candidate:trial",
+    QuasiNewtonState: "loop snapshot full_grad record base progress step_sizes preconditioner "
+    "damping measurements settled key passes",
+    Progress: "point pairs scale level fall waited",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
     "measurements waited key passes levels seen limits direction descent weights rest target",
     Point: "params value grad",
-    Record: "value magnitude eps gain least_residual idle nonfinite rate retreating retreated",
-    Pairs: "s y products newest held",
+    Record: "value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
+    Pairs: "s y inverse newest",
     Preconditioner: "diagonal basis places low_rank",
     Damping: "units floor level",
     Limits: "trust smoothness floor",

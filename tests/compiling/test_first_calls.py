@@ -4,13 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from problems import compilations, newton
 
 import optax_vr as vr
 from optax_vr._compiling import options, programs
-from optax_vr._kernels import rows
-from optax_vr._methods.default.auto import Auto
+from optax_vr._methods.default.preconditioned_svrg import PreconditionedSVRG
 
 N, DIM = 530, 7
 rng = np.random.default_rng(0)
@@ -21,21 +19,22 @@ CORRELATED[:, 1:4] = CORRELATED[:, :1] + X[:, 1:4] * [0.3, 0.1, 0.01]
 loss = vr.losses.objective("squared", 1e-4)
 
 
-def test_each_program_is_compiled_once_and_surveys_only_when_one_is_due():
+def test_each_kernel_is_compiled_once_and_only_when_it_is_needed():
     options.quick()
     with compilations() as seen:
-        easy = vr.solve(loss, START, (X, Y))
-    assert len(seen) == 4  # the start, the loop, and two probes of the stopping rule
+        easy = vr.solve(loss, START, (X, Y), tol=1e-4)
+    assert (easy.state.measurements, len(seen)) == (0, 1)  # the loss with its gradient
+    easy, hard = (vr.solve(loss, START, (columns, Y)) for columns in (X, CORRELATED))
     with compilations() as seen:
-        hard = vr.solve(loss, START, (CORRELATED, Y))
-    assert (easy.state.pace.surveys, len(seen)) == (0, 1) and hard.state.pace.surveys > 0
+        vr.solve(loss, START, (2 * CORRELATED, Y), key=1)
+    assert hard.state.measurements > 0 and not seen
     for result, columns in ((easy, X), (hard, CORRELATED)):
         assert result.status == vr.Status.CONVERGED
         np.testing.assert_allclose(result.params, newton(loss, START, (columns, Y))[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("tol", [None, 1e-9])
-def test_the_change_of_program_changes_no_step_and_resumes_exactly(tol):
+def test_the_host_takes_the_steps_of_one_program_and_resumes_exactly(tol):
     solve = lambda **more: vr.solve(loss, START, (CORRELATED, Y), tol=tol, **more)
     whole, traced = solve(), jax.jit(lambda: solve(max_outer=6).history.loss)()
     np.testing.assert_allclose(whole.history.loss[:7], traced, rtol=1e-9)
@@ -52,19 +51,30 @@ def test_the_change_of_program_changes_no_step_and_resumes_exactly(tol):
     ],
 )
 def test_an_inner_loop_is_compiled_only_if_it_can_run(call, stepping, monkeypatch):
-    traced, step = [], Auto.step
-    monkeypatch.setattr(Auto, "step", lambda *args: traced.append(True) or step(*args))
+    traced, step = [], PreconditionedSVRG.step
+    monkeypatch.setattr(PreconditionedSVRG, "step", lambda *a: traced.append(True) or step(*a))
     programs._entry.cache_clear()
     result = call()
     assert result.status == vr.Status.CONVERGED
     assert bool(traced) == stepping == (np.nanmax(result.history.inner_steps) > 1)
 
 
-def test_which_columns_look_standardised():
-    looks = lambda *data: rows.look_standardised(rows.on_device(data, 1, False))
-    assert looks(X, Y) and looks(np.c_[X, np.ones(N)], 1e6 * Y) and looks(CORRELATED)
-    for table in (X + 3, X * np.geomspace(1, 10, DIM), X * np.inf, scipy.sparse.csr_array(X), Y):
-        assert not looks(table)
+@pytest.mark.parametrize("method", [None, vr.auto_svrg(inner_steps=20), vr.adasvrg()])
+def test_only_the_loss_sees_the_leaves(method):
+    def operations(leaves):
+        whole = lambda p, batch: loss(jnp.concatenate(p).reshape(DIM, -1).mean(axis=1), batch)
+        run = lambda: vr.solve(whole, np.split(np.zeros(4 * DIM), leaves), (X, Y), method).loss
+        text = jax.jit(run).lower().as_text()
+        return sum(text.count(f"stablehlo.{name} ") for name in ("multiply", "add", "select"))
+
+    assert operations(28) <= 1.05 * operations(2)
+
+
+@pytest.mark.parametrize("l1", [0, 0.1])
+def test_fit_compiles_nothing(l1):
+    with compilations() as seen:
+        result = vr.linear.fit(CORRELATED[1:], Y[1:], loss="huber", l1=l1)
+    assert result.status == vr.Status.CONVERGED and not seen
 
 
 def test_the_quick_options_are_not_for_look_ups():
@@ -73,15 +83,13 @@ def test_the_quick_options_are_not_for_look_ups():
     assert not suits(lambda w: w[np.arange(N) % DIM].sum())
 
 
-@pytest.mark.parametrize(
-    "default", [lambda: vr.solve(loss, START, (X, Y)), lambda: vr.linear.fit(X, Y, loss="squared")]
-)
-def test_nor_are_they_for_methods_with_little_to_compile(default, monkeypatch):
+def test_nor_are_they_for_methods_with_little_to_compile(monkeypatch):
     asked = []
     monkeypatch.setattr(options, "quick", lambda: asked.append(True))
+    programs._entry.cache_clear()
     vr.solve(loss, START, (X, Y), vr.svrg(0.01), max_outer=1, tol=0)
     assert not asked
-    default()
+    vr.solve(loss, START, (X, Y), vr.auto_svrg(inner_steps=20), max_outer=1, tol=0)
     assert asked
 
 

@@ -139,6 +139,14 @@ def test_schedules_count_outer_loops(name):
 
 
 @every_method
+def test_init_depends_on_its_argument_alone(name):
+    method, params = make(name), {"a": jnp.ones(3), "b": jnp.ones(())}
+    before = method.init(params)
+    vr.solve(lambda p, _: p["a"] @ p["a"] + p["b"] ** 2, params, DATA, method, max_outer=0, tol=0)
+    chex.assert_trees_all_equal(before, method.init(params), jax.jit(method.init)(params))
+
+
+@every_method
 def test_map_params(name):
     method, params = make(name), {"a": jnp.ones(3), "b": jnp.ones(())}
     state = method.init(params)
@@ -283,4 +291,4 @@ def test_fifty_fresh_losses_are_not_all_kept():
             lambda loss=loss: vr.solve(loss, 0.0, jnp.arange(4.0), optax.sgd(0.1), tol=0)
         )
     gc.collect()
-    assert sum(ref() is not None for ref in kept) <= programs._CACHED_PROGRAMS < 30
+    assert sum(ref() is not None for ref in kept) <= programs._CACHED_OWNERS < 30

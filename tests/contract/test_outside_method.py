@@ -35,7 +35,8 @@ class HeavyBall(Method[State]):
 
     def init(self, params, setup):
         zeros = optax.tree.zeros_like(params)
-        return State(zeros, new_loop("heavy ball", params, self.steps or setup.epoch), zeros, zeros)
+        steps = self.steps or (setup.epoch if setup else 1)  # a driver calls again, with its setup
+        return State(zeros, new_loop("heavy ball", params, steps), zeros, zeros)
 
     def anchor(self, state):
         return Point(state.centre, None, state.slope)

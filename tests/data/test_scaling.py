@@ -12,7 +12,7 @@ from worker import START, N, X, Y, assert_optimal, loss
 
 import optax_vr as vr
 from optax_vr._kernels import chunks
-from optax_vr._solve import tiling
+from optax_vr._solve.sweeps import tiling
 
 
 @pytest.mark.slow

@@ -108,14 +108,14 @@ def test_with_loops_of_a_given_length_in_a_chain():
     assert set(result.history.inner_steps[1 : result.outer_loops + 1]) == {40}
 
 
-def test_a_stream_too_long_to_survey_whole(monkeypatch):
+def test_a_stream_too_long_to_hold(monkeypatch):
     monkeypatch.setattr(sources, "SAMPLE_BYTES", 1)
     problem = table()
     order = np.argsort(problem.y)
     batches = [(problem.X[rows], problem.y[rows]) for rows in np.split(order, 15)]
-    result = vr.solve(objective(problem), problem.start, lambda: iter(batches), chunk_size=400)
-    assert_right(problem, result)
-    assert np.nanmax(result.history.inner_steps) > 1
+    for method in (None, vr.auto_svrg(inner_steps=40)):
+        args = objective(problem), problem.start, lambda: iter(batches), method
+        assert_right(problem, vr.solve(*args, chunk_size=400))
 
 
 def test_by_hand():
@@ -230,15 +230,14 @@ def test_a_field_that_only_a_smoothness_penalty_holds_between_the_data():
     assert result.status == CONVERGED and result.passes < 300  # L-BFGS takes about 1,000
 
 
-def test_surveys_are_counted():
+def test_hessians_are_counted():
     sizes, problem = [], table()
     data = jax.tree.map(lambda x: x[:100], problem[:2])
     result = vr.solve(counted(objective(problem), sizes), problem.start, data, tol=0, max_outer=14)
     jax.effects_barrier()
-    # The callback sees one evaluation where a row is multiplied by all 12 directions at once.
-    surveys = int(result.state.pace.surveys)
-    uncounted = 100 * result.passes - sum(sizes) - surveys * 2 * 11
-    assert surveys > 1 and -1e-9 < uncounted < surveys * 5  # each is rounded up to a minibatch
+    # The callback sees two evaluations where the rows are multiplied by all 12 directions at once.
+    hessians = int(result.state.measurements)
+    assert hessians > 1 and result.passes == pytest.approx(sum(sizes) / 100 + hessians * 10)
 
 
 def test_losses_without_forward_derivatives_or_single_rows():

@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -22,8 +21,7 @@ X, y = load_iris(return_X_y=True)
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Classifier", "Regressor"])
 def test_check_estimator(kind):
-    jax.config.update("jax_disable_most_optimizations", True)  # it compiles for dozens of shapes
-    searching = getattr(vr.linear, kind + "CV")(count=3, cv=2)  # in the same programs
+    searching = getattr(vr.linear, kind + "CV")(count=3, cv=2)
     for estimator in (getattr(vr.linear, kind)(), searching):
         results = check_estimator(estimator, on_fail=None, on_skip=None)
         assert len(results) > 40

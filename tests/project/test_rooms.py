@@ -33,8 +33,8 @@ def wrong_way(room, source):
 
 
 def test_imports_point_one_way():
-    assert wrong_way("_data", "from optax_vr import _solver, _core") == {"_solver"}
-    assert wrong_way("_paper", "def f():\n import optax_vr._methods.default.auto") == {"_default"}
+    assert wrong_way("_kernels", "from optax_vr import _solve, _core") == {"_solve"}
+    assert wrong_way("_curvature", "def f():\n import optax_vr._methods.method") == {"_methods"}
     for path in MODULES:
         room = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         if not room.startswith("__"):

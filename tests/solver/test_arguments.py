@@ -28,7 +28,10 @@ CASES = [
         lambda: svrg.update(W, svrg.init(W), W, value_fn=jnp.sum),
         "neither full_value_fn nor full_grad",
     ),
-    (lambda: vr.adasvrg().init(W), "inner_steps=n // batch_size"),
+    (
+        lambda: vr.adasvrg().update(W, vr.adasvrg().init(W), W, value_fn=jnp.sum, full_grad=W),
+        "inner_steps=n // batch_size",
+    ),
     (lambda: vr.svrg(0.1, inner_steps=0), "inner_steps must be a whole number of at least 1"),
     (lambda: vr.svrg(0.1, inner_steps=2.5), "inner_steps must be a fixed whole number"),
     (lambda: vr.svrg(-0.1), "learning_rate must be finite and not negative"),

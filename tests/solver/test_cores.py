@@ -7,7 +7,7 @@ import pytest
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._solve import cores
+from optax_vr._solve.sweeps import cores
 
 DATA, START = classification(50, 5), np.zeros(5)
 noisy = lambda rate: optax.chain(optax.add_noise(1e-3, 1.0, jax.random.key(0)), optax.sgd(rate))

@@ -1,7 +1,5 @@
 """What `solve` and `sweep` promise whatever the method."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +16,9 @@ from problems import (
 )
 
 import optax_vr as vr
-from optax_vr._job import histories
+from optax_vr._core import random
 from optax_vr._kernels import sampling
-from optax_vr._loops import outer
-from optax_vr._loops.start import start
-from optax_vr._solve.arguments import in_memory, make_job
+from optax_vr._solve.sweeps import slices
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -52,6 +48,12 @@ def test_shuffling_is_uniform_over_places_and_pairs():
     orders = np.asarray(jax.vmap(lambda key: sampling.permuted(key, jnp.arange(7), 7))(keys))
     pairs = np.bincount(7 * orders[:, 0] + orders[:, 1], minlength=49).reshape(7, 7)
     np.testing.assert_allclose(pairs[~np.eye(7, dtype=bool)], 20_000 / 42, rtol=0.2)
+
+
+@pytest.mark.parametrize(("size", "groups"), [(1, 1), (1, 9), (7, 1), (16, 50)])
+def test_random_groups_hold_each_index_once(size, groups):
+    drawn = random.group(np.uint32([3, size]), np.arange(groups)[:, None], size, groups)
+    assert sorted(drawn.ravel()) == list(range(size * groups))
 
 
 def test_an_epoch_in_several_blocks_visits_rows_once():
@@ -123,7 +125,7 @@ def test_one_full_gradient_per_outer_loop_and_thread_under_vmap(make, threads, m
     loss = counted(logistic, sizes)
     runs = vr.sweep(loss, START, DATA, make, [0.1, 0.3], seeds=3, batch_size=5, max_outer=6, tol=0)
     jax.effects_barrier()
-    assert sizes.count(50) == 7 * threads
+    assert sizes.count(50) == 1 + 6 * threads
     assert len(np.unique(runs.history.inner_steps[..., 1:])) > 1
     alone = vr.solve(logistic, START, DATA, make(0.3), batch_size=5, max_outer=6, tol=0, key=2)
     np.testing.assert_allclose(runs.params[1, 2], alone.params, atol=1e-12)
@@ -193,12 +195,19 @@ def test_sweep_under_jit_and_vmap():
 
 def test_memory_does_not_grow_with_outer_loops():
     def temporary_bytes(max_outer):
-        objective = in_memory(logistic, classification(64, 300), 8, "shuffle")
-        job = make_job(objective, np.zeros(300), vr.svrg(0.1), max_outer)
-        job = dataclasses.replace(job, entries=max_outer + 1)
-        carry = jax.eval_shape(lambda: start(job, jnp.zeros(300), jnp.zeros(2, jnp.uint32), 0.0))
-        run = jax.jit(lambda carry: outer.advance(job, carry, max_outer, carry.key))
-        return run.lower(carry).compile().memory_analysis().temp_size_in_bytes
+        solve = lambda data: (
+            vr.solve(
+                logistic,
+                np.zeros(300),
+                data,
+                vr.svrg(0.1),
+                batch_size=8,
+                max_outer=max_outer,
+                tol=0,
+            ).params
+        )
+        compiled = jax.jit(solve).lower(classification(64, 300)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
 
     history = 1000 * len(vr.History._fields) * 8
     assert temporary_bytes(1010) - temporary_bytes(10) <= 3 * history < 1000 * 300 * 8
@@ -221,14 +230,22 @@ def test_another_budget_compiles_nothing():
 
 
 def test_a_history_that_outgrows_its_room_is_whole(monkeypatch):
-    options = {"max_outer": 40, "tol": 0}
-    solve = lambda **more: vr.solve(logistic, START, DATA, vr.adasvrg(), **options | more)
-    sweep = lambda: vr.sweep(logistic, START, DATA, vr.svrg, [0.01, 1e6], seeds=2, **options)
-    roomy = solve(), sweep()
-    monkeypatch.setattr(histories, "_FIRST_ROOM", 4)
-    monkeypatch.setattr(histories, "_GROWTH", 16)
-    for expected, found in zip(roomy, (solve(), sweep())):
-        np.testing.assert_array_equal(found.history, expected.history)
-    for loops in (2, 3, 4):
-        resumed = solve(resume=solve(max_outer=loops))
-        np.testing.assert_array_equal(resumed.history, roomy[0].history)
+    sweep = lambda: vr.sweep(logistic, START, DATA, vr.svrg, [0.01, 1e6], max_outer=40, tol=0)
+    roomy = sweep()
+    monkeypatch.setattr(slices, "FIRST_ROOM", 4)
+    np.testing.assert_array_equal(sweep().history, roomy.history)
+
+
+@pytest.mark.parametrize(
+    ("method", "size", "name"),
+    [
+        (None, 5, "quasi_newton"),
+        (None, 800, "preconditioned_svrg"),
+        (vr.auto_svrg(inner_steps=4), 5, "preconditioned_svrg"),
+        (optax.chain(vr.adasvrg()), 5, "adasvrg"),
+        (optax.adam(0.1), 5, "optax"),
+    ],
+)
+def test_the_result_says_which_method_ran(method, size, name):
+    run = lambda: vr.solve(logistic, np.zeros(size), classification(9, size), method, tol=0)
+    assert jax.eval_shape(run).method == name

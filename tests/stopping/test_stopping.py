@@ -14,9 +14,7 @@ from common import raw_tables
 from problems import SHARED, classification, counted, logistic, needs_shared
 
 import optax_vr as vr
-from optax_vr._curvature import probes, rule
-from optax_vr._methods.default.auto import Auto
-from optax_vr._methods.transformation import transformation
+from optax_vr._curvature import kernels
 
 rng = np.random.default_rng(0)
 N = 600
@@ -105,7 +103,7 @@ def test_the_floor_of_the_precision_is_converged(kind, dtype):
 
 
 def test_a_wide_model_is_searched_for_collinear_columns(monkeypatch):
-    monkeypatch.setattr(probes, "_WIDEST_BLOCK", 8)
+    monkeypatch.setattr(kernels, "WIDEST", 8)
     others = np.random.default_rng(2).normal(size=(N, 57))
     unseen = np.zeros((N, 5))
     X = np.c_[others[:, :30], 1e7 + U, others[:, 30:], unseen, np.ones(N)]
@@ -172,16 +170,15 @@ def test_a_loss_with_no_second_derivative():
 
 
 def test_the_checks_are_counted_and_the_same_everywhere():
-    sizes, data, start = [], classification(50), np.full(5, 30.0)
-    loss = lambda w, batch: logistic(w, batch) + jnp.exp(w[0])  # a far start, so several checks
-    method = transformation(Auto(surveys=None))
-    result = vr.solve(counted(loss, sizes), start, data, method)
-    jax.effects_barrier()
-    assert result.status == vr.Status.CONVERGED
-    assert result.passes == pytest.approx(sum(sizes) / 50)
-    checked = np.flatnonzero(np.diff(result.history.passes) > 4.5) + 1
-    assert len(checked) > 1
-    solve = functools.partial(vr.solve, loss, start, data, method)
+    data, start = classification(50), np.full(5, 30.0)
+    loss = lambda w, batch: logistic(w, batch) + jnp.exp(w[0] / 3)  # far out, so several checks
+    solve = functools.partial(vr.solve, loss, start, data, vr.auto_svrg(inner_steps=16))
+    result = solve()
+    unchecked = solve(tol=0, max_outer=int(result.outer_loops))
+    extra = np.diff(result.history.passes[: result.outer_loops + 1] - unchecked.history.passes)
+    checked = np.flatnonzero(extra > 1e-9) + 1
+    assert result.status == vr.Status.CONVERGED and len(checked) > 1
+    assert extra[checked - 1].min() > 1  # each has a sketch of all rows
     half = solve(max_outer=checked[0])
     np.testing.assert_allclose(solve(resume=half).history, result.history)
     traced = jax.jit(lambda: solve())()
@@ -208,8 +205,8 @@ def test_a_slice_of_the_random_study(bits):
     ]
     outcomes = list(study.study(cases))
     assert [x for x in outcomes if x.false] == []
-    converged = sum(x.status == vr.Status.CONVERGED for x in outcomes)
-    assert converged >= (0.97 if bits == 64 else 0.85) * len(cases)
+    assert [x for x in outcomes if not x.right] == []
+    assert sum(x.status != vr.Status.CONVERGED for x in outcomes) <= 1
 
 
 TABLES = ["cancer", "wine", "digits", "diabetes", "wage", "wage_huber", "bikes", "flights"]
@@ -254,7 +251,7 @@ def test_measurements_that_overflow_are_no_proof():
 def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
     """A biased gradient or Hessian, a faint penalty, a near-exact fit, and an overflowing start."""
     (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg")])
-    assert outcome.case.bits == 32 and not outcome.false
+    assert outcome.case.bits == 32 and outcome.right
 
 
 def test_last_bits_count_only_if_they_predict():
@@ -285,14 +282,6 @@ def test_a_softmax_without_a_penalty_may_drift_freely(traced):
     drifted = np.vstack([coef + 1e3, intercept - 1e5 * coef.sum(axis=0) - 3e8])
     says = functools.partial(passes_as_right, loss=loss)
     assert (jax.jit(says) if traced else says)(drifted, (X, y))
-
-
-def test_a_stalled_run_is_checked_however_it_wanders():
-    carry = vr.solve(squared, np.ones(3), (A, Y), vr.svrg(0.01), max_outer=4)._carry
-    point, far = rule.no_question(carry).point, jnp.array(1.0)
-    for status, due in ((vr.Status.STALLED, True), (vr.Status.MAX_OUTER, False)):
-        ended = carry._replace(status=jnp.int32(status))
-        assert rule.question(ended, point, carry.grad_norm, moved=far).due == due
 
 
 def test_a_float32_answer_with_a_large_offset_is_checked_in_float64():

@@ -61,11 +61,13 @@ def test_another_step_size_or_schedule_is_not_another_optimizer(tmp_path):
     assert run(3, later, checkpoint=tmp_path).outer_loops == 3
 
 
-def test_names_from_another_optax_only_warn(tmp_path):
+def test_operations_from_another_jax_or_optax_only_warn(tmp_path):
     run(2, optax.adam(0.1), checkpoint=tmp_path)
     about = tmp_path / "2" / "about" / "metadata"
-    about.write_text(json.dumps(json.loads(about.read_text()) | {"optimizer": [], "optax": "0"}))
-    with pytest.warns(UserWarning, match="renamed"):
+    about.write_text(
+        json.dumps(json.loads(about.read_text()) | {"operations": [], "versions": "0"})
+    )
+    with pytest.warns(UserWarning, match="it was under 0"):
         assert run(3, optax.adam(0.1), checkpoint=tmp_path).outer_loops == 3
 
 

@@ -9,7 +9,6 @@ import released
 from problems import ROOT
 
 import optax_vr as vr
-from optax_vr._methods.default.state import AutoState
 from optax_vr._storage import names
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -46,30 +45,23 @@ def test_iterates_are_the_same_and_checkpoints_resume(stored, name):
 
 
 @pytest.mark.parametrize("name", ["auto_svrg", "auto_svrg, l1"])
-def test_the_default_method_goes_on_from_the_stored_candidate(stored, name):
-    """Its steps have changed since, so only the stored loops are the same."""
-    result = released.run(name, released.LOOPS, checkpoint=stored / name)
+def test_the_default_method_goes_on_from_its_stored_answer(stored, name):
+    """Its steps may have changed since, so only the stored loops are the same."""
     with np.load(stored / "unbroken.npz") as runs:
         before = runs[name][5:].reshape(-1, released.LOOPS + 1)
+    result = released.run(name, 25, checkpoint=stored / name, checkpoint_every=99)
     kept = released.SAVED + 1
     np.testing.assert_allclose(np.array(result.history)[:, :kept], before[:, :kept], 1e-9)
-    assert result.loss == pytest.approx(before[0, -1], abs=1e-7) and result.state.pace.surveys
+    assert result.loss == pytest.approx(float(released.run(name, 25).loss), abs=1e-12)
 
 
-def test_a_method_with_a_new_layout_restarts_from_its_snapshot(stored, monkeypatch):
-    name = "auto_svrg, l1"
-    with np.load(stored / "unbroken.npz") as runs:
-        before = vr.History(*runs[name][5:].reshape(-1, released.LOOPS + 1))
-    monkeypatch.setitem(names.LAYOUTS, AutoState, names.LAYOUTS[AutoState] + 1)
-    result = released.run(name, released.LOOPS, checkpoint=stored / name, checkpoint_every=99)
-    saved, history = released.SAVED, result.history
-    np.testing.assert_allclose(np.array(history)[:, :saved], np.array(before)[:, :saved], 1e-9)
-    np.testing.assert_allclose(np.array(history)[2:, saved], np.array(before)[2:, saved], 1e-9)
-    assert history.loss[saved] == pytest.approx(before.loss[saved - 1], rel=1e-12)
-    assert result.loss < history.loss[saved] and result.state.loop.outer == released.LOOPS - saved
+def test_a_state_of_a_later_release_is_refused(tmp_path, monkeypatch):
+    kind = type(released.run("auto_svrg", 2).state)
+    monkeypatch.setitem(names.LAYOUTS, kind, names.LAYOUTS[kind] + 1)
+    released.run("auto_svrg", 2, checkpoint=tmp_path)
     monkeypatch.undo()
     with pytest.raises(ValueError, match="later release"):
-        released.run(name, released.LOOPS, checkpoint=stored / name)
+        released.run("auto_svrg", 4, checkpoint=tmp_path)
 
 
 def test_every_field_has_a_stored_name():

@@ -14,9 +14,8 @@ import shared_loss
 
 import optax_vr as vr
 from optax_vr._core import random
-from optax_vr._job.job import Job
 from optax_vr._kernels.objective import Objective
-from optax_vr._solve.inner import block_place
+from optax_vr._solve.inner import draw_block
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
@@ -51,13 +50,12 @@ def newton(loss, start, data):
 
 def solver_batches(n, batch_size, sampling="shuffle", seed=0):
     """`(loop, step) -> rows`, as `solve` draws them. A probe counts as a loop."""
-    job = Job(Objective(None, None, n, batch_size, sampling, None, None), None, 0, 1)
-    steps = job.objective.block_steps
+    objective = Objective(None, None, n, batch_size, sampling, None, None)
+    steps = objective.block_steps
 
     @functools.cache
     def block(loop, index):
-        key, first, _ = block_place(job, random.fold(random.key_data(seed), loop), index)
-        return np.asarray(job.objective.draw(key, first, steps, ()))
+        return np.asarray(draw_block(objective, random.fold(random.key_data(seed), loop), index)[0])
 
     return lambda loop, step: block(loop, step // steps)[step % steps]
 

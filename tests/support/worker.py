@@ -9,7 +9,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
 from optax_vr._kernels import sharding
-from optax_vr._solve import arguments, single_run
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7
@@ -43,12 +42,9 @@ def four_devices():
     lasso = lambda x: vr.linear.fit(x, Y[:1000], l1=0.05).params.coef
     np.testing.assert_allclose(lasso(placed[0]), lasso(X[:1000]), atol=1e-7)
 
-    objective = arguments.in_memory(loss, (X, Y), None, "shuffle", mesh)
-    job = arguments.make_job(objective, START, vr.svrg(0.1), 3).with_data
-    whole = lambda data: single_run._advance(
-        job(data), single_run._start(job(data), None, START, np.zeros(2, "u4"), 0.0), 9, None
-    )
-    text = jax.jit(whole).lower(objective.data).compile().as_text()
+    rows = jax.device_put((X[:1000], Y[:1000]), NamedSharding(mesh, PartitionSpec(("a", "b"))))
+    whole = lambda data: vr.solve(loss, START, data, vr.svrg(0.1), mesh=mesh, tol=0).params
+    text = jax.jit(whole).lower(rows).compile().as_text()
     assert not re.search(r"all-gather|all-to-all|collective-permute|collective-broadcast", text)
     reduced = re.findall(r"= (.*?) all-reduce", text)
     assert reduced and set(re.findall(r"\[(.*?)\]", " ".join(reduced))) <= {"", str(DIM)}

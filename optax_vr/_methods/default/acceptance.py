@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import control
-from optax_vr._core.arrays import divide, dot, namespace, norm, where
+from optax_vr._core.arrays import dot, namespace, norm, where
 from optax_vr._core.types import Array, Flag, Point, State
-from optax_vr._methods.default import pairs
 from optax_vr._methods.method import Review, Setup, Verdict
 from optax_vr._proximal.operators import Proximal
 
@@ -38,13 +37,9 @@ class Record(NamedTuple):
     least_residual: Array
     idle: Array  # loops since the loss or the residual last improved
     nonfinite: Array  # whether one of those loops ended on a NaN or an infinity
-    rate: Array  # a running geometric mean of each gain over the last; 1 after an undone loop
+    slow: Array  # whether the last loop was undone, or gained little less than the one before
     retreating: Array  # the candidate is the snapshot, shrunk towards zero
     retreated: Array  # that has been tried to no avail
-
-    @property
-    def slow(self) -> Array:
-        return self.rate > SLOW
 
     @property
     def rounding(self) -> Array:
@@ -53,20 +48,9 @@ class Record(NamedTuple):
 
 def new_record(like: Array, setup: Setup | None) -> Record:
     xp = namespace(like)
-    zero = lambda dtype=like.dtype: xp.zeros((), dtype)
+    zero = lambda dtype=like.dtype: xp.zeros((), dtype)[()]
     eps = xp.maximum(zero() + (0 if setup is None else setup.eps), np.finfo(like.dtype).eps)
-    return Record(
-        zero(),
-        zero(),
-        eps,
-        zero(),
-        zero(),
-        zero(np.int32),
-        zero(bool),
-        zero(),
-        zero(bool),
-        zero(bool),
-    )
+    return Record(zero(), zero(), eps, zero(), zero(), zero(np.int32), *map(zero, [bool] * 4))
 
 
 def slope(prox: Proximal | None, x: Array, grad: Array, step_sizes: Array) -> Array:
@@ -126,7 +110,6 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
     progress = accepted & (first | lower | (residual < CLOSER * old.least_residual))
     afresh, idle = accepted & (first | old.retreating), where(progress, 0, old.idle + 1)
     gain = where(afresh, np.finfo(x.dtype).max, -where(lower, change, predicted))
-    ratio = xp.minimum(xp.maximum(divide(gain, old.gain, 1.0), SLOW**3), 2)
     record = Record(
         value=where(accepted, value, old.value),
         magnitude=xp.maximum(where(afresh, 0, old.magnitude), where(accepted, abs(value), 0)),
@@ -135,7 +118,7 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
         least_residual=where(progress, residual, old.least_residual),
         idle=idle,
         nonfinite=(idle > 0) & (old.nonfinite | ~sound),
-        rate=where(afresh, SLOW / 4, where(accepted, xp.sqrt(old.rate * ratio), 1)),
+        slow=~afresh & (~accepted | (gain > SLOW * old.gain)),
         retreating=old.retreating,
         retreated=old.retreated | (old.retreating & ~accepted),
     )
@@ -144,14 +127,11 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
     return Review(verdict, record)
 
 
-def accept(state: S, point: Point, record: Record, y: Array, usable: Flag) -> S:
-    """Takes the point as the snapshot or not. Its pair is kept either way, if it is usable."""
+def accept(state: S, point: Point, record: Record) -> S:
+    """Takes the point as the snapshot, or not."""
     accepted, first = state.loop.verdict.accepted, state.loop.outer == 0
-    kept = pairs.forgotten(state.pairs, ~accepted | record.retreating)
-    usable = usable & ~first & ~record.retreating
     return state._replace(
         record=record,
-        pairs=pairs.remembered(kept, point.params - state.snapshot, y, usable),
         snapshot=control.select(accepted | first, point.params, state.snapshot),
         full_grad=control.select(accepted, point.grad, state.full_grad),
     )
@@ -165,7 +145,9 @@ def retreat(state: S, allowed: Flag) -> tuple[Array, S]:
     loop, record, x = state.loop, state.record, state.snapshot
     started = (loop.outer > 0) | loop.verdict.accepted
     far = dot(state.full_grad, x) > FAR * abs(record.value)
-    retreating = started & far & ~record.retreated & (allowed | record.retreating)
+    retreating = (
+        started & far & ~record.retreated & ((allowed & (loop.outer == 0)) | record.retreating)
+    )
     one = namespace(x).ones((), x.dtype)
     factor = where(started, where(retreating, one / RETREAT, one), one / RETREAT**2)
     loop = loop._replace(outer=loop.outer + started.astype(np.int32))

@@ -14,7 +14,7 @@ import numpy as np
 
 from optax_vr._core import control
 from optax_vr._core.arrays import divide, dot, namespace, where
-from optax_vr._core.types import Array, Count, Point, Scalar
+from optax_vr._core.types import Array, Count, Flag, Point, Scalar
 
 DECREASE = 1e-4  # c1
 # c2: for a quasi-Newton step; for one whose length is a guess; and while the search goes further
@@ -38,6 +38,7 @@ class Search(NamedTuple):
     low: _Trial
     high: _Trial  # infinite until a trial has gone too far
     trials: Array
+    fell: Array  # whether that point meets the first condition
     done: Array
 
 
@@ -75,35 +76,43 @@ def search(
     evaluate: Callable[[Array], Point],
     start: Point,
     step: Array,
-    level: Scalar,
+    scaled: Flag,
     rounding: Array,
     rise: Scalar | None = None,
 ) -> Search:
-    """`evaluate(t)` gives the point at the multiple t, and `level` is c2.
+    """`evaluate(t)` gives the point at the multiple t. `scaled` says that t = 1 is no mere guess.
 
     A proximal step comes with its penalty's `rise`, a chord that bounds the penalty on the way.
     It is never lengthened, which would carry it past the bounds and kinks that it has found.
     """
     xp, chord = namespace(step), 0.0 if rise is None else rise
-    descent = -(dot(start.grad, step) + chord)
+    descent, one = -(dot(start.grad, step) + chord), xp.ones((), step.dtype)[()]
+    level = where(scaled, LOOSE * one, TIGHT)
 
     def attempt(i: Count, old: Search) -> Search:
         t, point = old.following, evaluate(old.following)
         slope = divide(dot(point.grad, step) + chord, descent)
         fell = point.value + t * chord <= start.value - DECREASE * t * descent + rounding
-        slope = where(xp.isfinite(slope) & (fell | (slope > 0)), slope, np.inf)
-        wanted = where(xp.isfinite(old.high.multiple) | (i == 0), level, FAR_OUT)
-        good = fell & (abs(slope) <= wanted)
+        fell &= abs(slope) < np.inf
+        good = fell & (abs(slope) <= where((old.high.multiple < np.inf) | (i == 0), level, FAR_OUT))
         if rise is not None:
             good |= fell & (i == 0) & (slope < 0)
-        keep = good | (slope < 0) | (old.low.multiple == 0)
-        new = control.select(keep, old._replace(point=point, multiple=t), old)
-        new = new._replace(trials=old.trials + 1, done=good | ~(descent > 0))
-        new = control.when(~new.done, lambda x: _narrowed(x, _Trial(t, slope)), new)
-        # Where all that is left to gain is rounding, more trials would only chase that.
-        return new._replace(done=new.done | ((i >= 2) & (new.high.multiple * descent <= rounding)))
 
-    one, none = xp.ones((), step.dtype), xp.zeros((), np.int32)
+        def go_on(new: Search) -> Search:
+            trial = _Trial(t, where(fell | (slope > 0), slope, np.inf))
+            keep, kept = (
+                (trial.slope < 0) | (old.low.multiple == 0),
+                old._replace(trials=new.trials),
+            )
+            new = _narrowed(control.select(keep, new, kept), trial)
+            # Where all that is left to gain is rounding, more trials would only chase that.
+            return new._replace(
+                done=new.done | (i >= 2) & (new.high.multiple * descent <= rounding)
+            )
+
+        new = Search(point, t, t, old.low, old.high, old.trials + 1, fell, good | ~(descent > 0))
+        return control.when(~new.done, go_on, new)
+
     ends = _Trial(0 * one, -one), _Trial(np.inf * one, np.inf * one)
-    first = Search(start, 0 * one, one, *ends, none, xp.array(False))
+    first = Search(start, 0 * one, one, *ends, 0 * one, one < 0, one < 0)
     return control.repeat(lambda x: ~x.done, attempt, first, stop=MOST_TRIALS)

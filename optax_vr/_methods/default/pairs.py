@@ -1,22 +1,21 @@
 """L-BFGS (Nocedal, 1980), in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-The rows of S and Y are the last changes in the parameters and in the gradient, and U is the upper
-triangle of S Y^T, oldest pair first. The quasi-Newton step for a gradient g is then
+The rows of S and Y are the last changes in the parameters and in the gradient, scaled so that
+s . y = 1. U holds s_i . y_j wherever pair i is no newer than pair j, and else zeros. The step is
 
     a = U^-1 S g,    p = -H (g - Y^T a),    step = p - S^T U^-T (a + Y p),
 
-given s . y = 1 for each pair. H is any first guess at the inverse Hessian. `first_half` gives a and
-g - Y^T a, and `second_half` takes p, so that a whole inner loop can stand in for H.
+for a gradient g and any first guess H at the inverse Hessian. `first_half` gives a and g - Y^T a,
+and `second_half` takes p, so that a whole inner loop can stand in for H.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._core import control
-from optax_vr._core.arrays import divide, dot, inverse_root, namespace, norm, put, where
-from optax_vr._core.arrays import solve_triangular as solve
-from optax_vr._core.types import Array, Count, Flag
+from optax_vr._core import arrays, control
+from optax_vr._core.arrays import dot, inverse_root, namespace, put, where
+from optax_vr._core.types import Array, Flag
 
 MEMORY = 10  # as in SciPy's L-BFGS-B
 
@@ -26,78 +25,61 @@ class Pairs(NamedTuple):
 
     s: Array
     y: Array
-    products: Array  # s_i . y_j, wherever pair i is no newer than pair j
+    inverse: Array  # of U, with zeros in the rows and columns of pairs that are not in use
     newest: Array  # a row
-    held: Array  # how many rows, back from the newest, are in use
-
-    @property
-    def order(self) -> Array:
-        """The rows from the oldest on. Those in use come last."""
-        memory = len(self.s)
-        return (self.newest + 1 + namespace(self.s).arange(memory, dtype=np.int32)) % memory
 
 
 def new_pairs(like: Array, memory: int) -> Pairs:
     zeros = namespace(like).zeros
     ring = lambda width: zeros((memory, width), like.dtype)
-    return Pairs(ring(like.size), ring(like.size), ring(memory), *zeros(2, np.int32))
+    return Pairs(ring(like.size), ring(like.size), ring(memory), zeros((), np.int32)[()])
 
 
 def forgotten(pairs: Pairs, wanted: Flag) -> Pairs:
-    return pairs._replace(held=where(wanted, 0, pairs.held))
+    return pairs._replace(inverse=where(wanted, 0, pairs.inverse))
 
 
 def remembered(pairs: Pairs, s: Array, y: Array, wanted: Flag) -> Pairs:
     """With one more pair, if it is wanted and shows a positive curvature."""
-    xp, memory, bend = namespace(s), len(pairs.s), dot(s, y)
+    bend = dot(s, y)
 
     def add(old: Pairs) -> Pairs:
-        row, scale = (old.newest + 1) % memory, inverse_root(bend)
+        row, scale = (old.newest + 1) % len(old.s), bend**-0.5
         new_s, new_y = put(old.s, row, scale * s), put(old.y, row, scale * y)
-        products = put(old.products, (slice(None), row), dot(new_s, scale * y))
-        return Pairs(new_s, new_y, products, row, xp.minimum(old.held + 1, memory))
+        # The oldest pair has no entry in another's row, so clearing its own row takes it out.
+        inverse = put(old.inverse, row, 0)
+        column = put(-dot(inverse, dot(new_s, new_y[row])), row, 1)
+        return Pairs(new_s, new_y, put(inverse, (slice(None), row), column), row)
 
-    return control.when(wanted & (bend > 0) & xp.isfinite(bend), add, pairs)
-
-
-def _solve(pairs: Pairs, free: Array | None, right: Array, transposed: bool) -> Array:
-    """With U, for the pairs in use, and only over the `free` entries if those are given."""
-    xp, order, memory = namespace(right), pairs.order, len(pairs.s)
-    products = pairs.products if free is None else dot(where(free[None], pairs.s, 0), pairs.y.T)
-    upper = products[order][:, order]
-    used = (xp.arange(memory, dtype=np.int32) >= memory - pairs.held) & (xp.diag(upper) > 0)
-    upper = where(used[:, None] & used[None], upper, xp.eye(memory, dtype=right.dtype))
-    found = solve(upper.T if transposed else upper, where(used, right[order], 0), lower=transposed)
-    return put(xp.zeros_like(right), order, found)
+    return control.when(wanted & (bend > 0) & (bend < np.inf), add, pairs)
 
 
-def _masked(vector: Array, free: Array | None) -> Array:
-    return vector if free is None else where(free, vector, 0)
+def restricted(pairs: Pairs, free: Array) -> Pairs:
+    """Over the free entries alone. Pairs with no positive curvature there are left out."""
+    xp, memory = namespace(pairs.s), len(pairs.s)
+    s, y = where(free[None], pairs.s, 0), where(free[None], pairs.y, 0)
+    products, age = dot(s, y.T), (pairs.newest - xp.arange(memory, dtype=np.int32)) % memory
+    used = (xp.diag(pairs.inverse) > 0) & (xp.diag(products) > 0)
+    scale, identity = where(used, inverse_root(xp.diag(products)), 0), xp.eye(memory, dtype=s.dtype)
+    upper = where(age[:, None] > age[None], scale[:, None] * products * scale[None], identity)
+    inverse = where(used[:, None], arrays.solve(upper, identity), 0)
+    return Pairs(scale[:, None] * s, scale[:, None] * y, inverse, pairs.newest)
 
 
-def first_half(pairs: Pairs, grad: Array, free: Array | None = None) -> tuple[Array, Array]:
+def first_half(pairs: Pairs, grad: Array) -> tuple[Array, Array]:
     """The weights a, and the gradient that the pairs leave unexplained."""
-    weights = _solve(pairs, free, dot(pairs.s, _masked(grad, free)), False)
-    return weights, grad - _masked(dot(weights, pairs.y), free)
+    weights = dot(pairs.inverse, dot(pairs.s, grad))
+    return weights, grad - dot(weights, pairs.y)
 
 
-def second_half(pairs: Pairs, weights: Array, move: Array, free: Array | None = None) -> Array:
+def second_half(pairs: Pairs, weights: Array, move: Array) -> Array:
     """The whole step, from the weights and the move that answers the rest of the gradient."""
-    bends = 1 if free is None else (_masked(pairs.s, free[None]) * pairs.y).sum(axis=1)
-    right = bends * weights + dot(pairs.y, _masked(move, free))
-    return move - _masked(dot(_solve(pairs, free, right, True), pairs.s), free)
+    return move - dot(dot(weights + dot(pairs.y, move), pairs.inverse), pairs.s)
 
 
-def updated_factors(pairs: Pairs, basis: Array, root: Array) -> tuple[Array, Array]:
-    """The same updates for a dense Hessian R^T R, and its inverse B B^T."""
-    xp, memory, order = namespace(basis), len(pairs.s), pairs.order
-
-    def update(i: Count, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        (basis, root), s, y = factors, pairs.s[order[i]], pairs.y[order[i]]
-        z = divide(z := dot(root, s), norm(z))
-        return basis + xp.outer(s, z - dot(y, basis)), root + xp.outer(z, y - dot(z, root))
-
-    skip = lambda i, factors: control.when(
-        i >= memory - pairs.held, lambda x: update(i, x), factors
-    )
-    return control.repeat(lambda _: True, skip, (basis, root), stop=memory)
+def factors(pairs: Pairs, basis: Array) -> tuple[Array, Array]:
+    """For H = B B^T: a square factor of the updated inverse Hessian, and the inverse of that."""
+    xp, weighted = namespace(basis), dot(pairs.inverse, pairs.s)
+    stacked = xp.concatenate([basis.T - dot(dot(pairs.y, basis).T, weighted), weighted])
+    lower = xp.linalg.qr(stacked, mode="r").T
+    return lower, arrays.inverse_of_lower(lower)

@@ -86,6 +86,10 @@ def _preconditioner(state: PreconditionedState, context: Context) -> Preconditio
     return found if _measures(state, context) else Preconditioner(found.diagonal)
 
 
+def _on_free(state: PreconditionedState, prox: Proximal | None) -> Pairs:
+    return state.pairs if prox is None else pairs.restricted(state.pairs, prox.free(state.snapshot))
+
+
 def _product(state: PreconditionedState, context: Context, move: Array) -> Array:
     span = jnp.abs(move)
     return derivatives.products(jax.grad(context.value_fn), state.snapshot, move[None], span)[0]
@@ -199,7 +203,7 @@ def _descend(state: PreconditionedState, context: Context, change: Array, work: 
     def candidate(_: Array) -> Array:
         if prox is None or pulled is None:
             return pairs.second_half(state.pairs, state.weights, descent.mean)
-        move = pairs.second_half(state.pairs, state.weights, descent.mean, prox.free(x))
+        move = pairs.second_half(_on_free(state, prox), state.weights, descent.mean)
         return prox.on_face(x, move, descent.position, *pulled)
 
     away = control.when(loop.ended, candidate, descent.ahead)
@@ -271,8 +275,11 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
         if self.inner_steps is None and _takes_products(context):
             length *= 2
-        state = acceptance.accept(state, point, notes, y, ~overshot)
-        factor, state = acceptance.retreat(state, first & (self.inner_steps is None))
+        # The pair is kept even if the loop is undone: it shows why.
+        kept = pairs.forgotten(state.pairs, ~accepted | notes.retreating)
+        kept = pairs.remembered(kept, s, y, ~overshot & ~first & ~notes.retreating)
+        state = acceptance.accept(state._replace(pairs=kept), point, notes)
+        factor, state = acceptance.retreat(state, self.inner_steps is None)
         state = state._replace(
             loop=state.loop.restart(jnp.where(factor < 1, 1, length)).advance(0),
             limits=state.limits._replace(trust=trust),
@@ -298,7 +305,7 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
         state = _with_smoothness(state, preconditioner, change, slope)
         slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
-        weights, rest = pairs.first_half(state.pairs, slope, None if prox is None else prox.free(x))
+        weights, rest = pairs.first_half(_on_free(state, prox), slope)
         state = state._replace(
             loop=state.loop._replace(evaluations=state.loop.evaluations + evaluations),
             descent=momentum.new_descent(x),

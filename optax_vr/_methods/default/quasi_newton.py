@@ -1,7 +1,8 @@
 """L-BFGS with a Wolfe line search, whose first matrix is a measured Hessian once progress is slow.
 
-There is no inner loop: each outer loop is one step. Vectors are the parameters, flattened. Under
-`solve` all of this runs on the host, and only the kernels are compiled.
+Every step uses all rows. Where that is cheap, outer loop k takes up to k steps, and otherwise one.
+Vectors are the parameters, flattened. Under `solve` all of this runs on the host, and only the
+kernels are compiled.
 """
 
 import dataclasses
@@ -11,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optax_vr._core import arrays, control, random
-from optax_vr._core.arrays import divide, namespace, where
-from optax_vr._core.types import Array, Point, Scalar
+from optax_vr._core.arrays import divide, dot, namespace, where
+from optax_vr._core.types import Array, Count, Point, Scalar
 from optax_vr._curvature import hessians, proximal_newton
 from optax_vr._curvature.hessians import Damping
 from optax_vr._curvature.kernels import Kernels
@@ -24,12 +25,28 @@ from optax_vr._methods.defaults import initial_key
 from optax_vr._methods.method import Context, Loop, Method, Review, Setup, new_loop
 from optax_vr._proximal.operators import Proximal
 
+MEMORY = 30
+# A loop has at most so many steps, over at most so many rows times parameters in all.
+LONGEST, LOOP_WORK = 32, 2**24
 # Products with many directions at once take this many times less, each, than a gradient does.
 PRODUCT_SPEED = 8
 # The steps that the sketch and the algebra of a measurement take in time.
-SKETCH_STEPS = 2
-# With a new Hessian, each step gains about this share of what the one before did.
-FAST = 0.03
+SKETCH_STEPS = 4
+# With a new Hessian, the logarithm of the gain falls by about this much at each step.
+FAST = 3.0
+# The gain that is aimed at, as a share of the loss, in units of eps^1.5 or 1e-15 if that is more.
+AIM = 0.1, 1e-15
+
+
+class Progress(NamedTuple):
+    """What changes at every step."""
+
+    point: Point
+    pairs: Pairs
+    scale: Array  # of the first matrix: s . y / y . P y for the newest pair, or 0 if there is none
+    level: Array  # the logarithm of the last step's gain
+    fall: Array  # a running mean of how much that falls at a step
+    waited: Array  # steps since the Hessian was measured
 
 
 class QuasiNewtonState(NamedTuple):
@@ -37,16 +54,15 @@ class QuasiNewtonState(NamedTuple):
     snapshot: Array  # the best point so far
     full_grad: Array
     record: Record
-    pairs: Pairs
+    base: Array  # the loss at the snapshot, without any penalty
+    progress: Progress
     step_sizes: Array  # about the inverse of the Hessian's diagonal
     preconditioner: Preconditioner
     damping: Damping
     measurements: Array  # of the Hessian, so far
-    waited: Array  # loops since the last
+    settled: Array  # loops in a row that ended with no more than the aim left to gain
     key: Array
     passes: Array  # spent in the last loop
-    base: Array  # the loss at the snapshot, without any penalty
-    candidate: Point  # where the last loop ended
 
 
 class Step(NamedTuple):
@@ -54,34 +70,36 @@ class Step(NamedTuple):
     rise: Scalar | None  # of the penalty along it
 
 
-def saves(record: Record, cost: Scalar) -> Array:
-    """Whether the gains would reach the loss's rounding sooner if `cost` steps made them fast."""
-    xp = namespace(record.gain)
-    left = xp.log(xp.maximum(divide(record.gain, record.eps * record.magnitude / 100, np.inf), 1))
-    return left >= (left / -math.log(FAST) + cost) * -xp.log(record.rate)
+def smooth_step(kept: Pairs, preconditioner: Preconditioner, scale: Array, grad: Array) -> Array:
+    weights, rest = pairs.first_half(kept, grad)
+    return pairs.second_half(kept, weights, -scale * preconditioner(rest))
 
 
-def smooth_step(state: QuasiNewtonState, scale: Array, grad: Array, free: Array | None) -> Array:
-    weights, rest = pairs.first_half(state.pairs, grad, free)
-    return pairs.second_half(state.pairs, weights, -scale * state.preconditioner(rest), free)
-
-
-def _proximal_step(prox: Proximal, state: QuasiNewtonState, scale: Array) -> Step:
+def _proximal_step(prox: Proximal, kept: Pairs, basis: Array, x: Array, grad: Array) -> Step:
     """To the minimum of the quadratic model together with the constraint or penalty."""
-    x, xp, basis = state.snapshot, namespace(state.snapshot), state.preconditioner.basis
-    assert basis is not None
-    basis = basis * xp.sqrt(scale)
-    root = arrays.solve(basis, xp.eye(len(basis), dtype=basis.dtype))
-    factors = pairs.updated_factors(state.pairs, basis, root)
-    move = proximal_newton.minimiser(prox, *factors, x, state.full_grad)
+    move = proximal_newton.minimiser(prox, *pairs.factors(kept, basis), x, grad)
     return Step(move, prox.rise(x, x + move))
+
+
+def _first_scale(state: QuasiNewtonState) -> Array:
+    """1 for a Hessian. Before there is one, a first step would use up the whole loss."""
+    size, loss = arrays.lengths(state.progress.point.grad), state.record.magnitude
+    guess = divide(where(loss > 0, divide(loss, size), 1), size, 1.0)
+    return where((state.measurements == 0) & (guess > 0) & (guess < np.inf), guess, 1)
+
+
+def _left(state: QuasiNewtonState) -> Array:
+    """By how much the logarithm of the gain has yet to fall, after the next step."""
+    xp, (_, _, _, level, fall, _), record = namespace(state.base), state.progress, state.record
+    aim = xp.maximum(AIM[0] * record.eps**1.5, AIM[1]) * record.magnitude
+    return level - fall - xp.log(aim + np.finfo(aim.dtype).tiny)
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method[QuasiNewtonState]):
     """A linear model overrides `first_preconditioner`, `due`, `measured` and `direction`."""
 
-    memory: int = pairs.MEMORY
+    memory: int = MEMORY
 
     name = "quasi_newton"
     takes_steps = False
@@ -91,22 +109,23 @@ class QuasiNewton(Method[QuasiNewtonState]):
 
     def init(self, params: Array, setup: Setup | None) -> QuasiNewtonState:
         xp = namespace(params)
-        zeros = lambda *shape, dtype=params.dtype: xp.zeros(shape, dtype)
+        zeros = lambda *shape, dtype=params.dtype: xp.zeros(shape, dtype)[()]
+        point = Point(zeros(params.size), zeros(), zeros(params.size))
+        kept = pairs.new_pairs(params, self.memory)
         return QuasiNewtonState(
             loop=new_loop("auto_svrg", params, 1),
             snapshot=zeros(params.size),
             full_grad=zeros(params.size),
             record=acceptance.new_record(params, setup),
-            pairs=pairs.new_pairs(params, self.memory),
+            base=zeros(),
+            progress=Progress(point, kept, zeros(), zeros(), zeros() + FAST, zeros()),
             step_sizes=zeros(params.size),
             preconditioner=self.first_preconditioner(params),
             damping=hessians.new_damping(params),
             measurements=zeros(dtype=np.int32),
-            waited=zeros(dtype=np.int32),
+            settled=zeros(dtype=np.int32),
             key=xp.asarray(initial_key(None, setup)),
             passes=zeros(),
-            base=zeros(),
-            candidate=Point(zeros(params.size), zeros(), zeros(params.size)),
         )
 
     def review(self, state: QuasiNewtonState, point: Point, prox: Proximal | None) -> Review:
@@ -115,98 +134,127 @@ class QuasiNewton(Method[QuasiNewtonState]):
     def passes(self, state: QuasiNewtonState) -> Scalar:
         return state.passes
 
-    def due(self, state: QuasiNewtonState, kernels: Kernels) -> Array:
-        """Whether a new Hessian will save more steps than it takes in time.
+    def saves(self, state: QuasiNewtonState, cost: Scalar, wait: Scalar) -> Array:
+        """Whether the aim is reached sooner with a Hessian that takes `cost` steps in time."""
+        left, progress = namespace(state.base).maximum(_left(state), 2 * FAST), state.progress
+        return (progress.waited >= wait) & (left > (left / FAST + cost) * progress.fall)
 
-        Far from the answer it soon goes stale. So each also waits for about as long as it takes,
+    def due(self, state: QuasiNewtonState, kernels: Kernels) -> Array:
+        """Far from the answer a Hessian soon goes stale. So each waits for as long as it takes,
         but at most the root of the size, since a larger one saves more steps.
         """
-        record, xp, sizes = state.record, namespace(state.snapshot), kernels.sizes
-        share = hessians.share(sizes, state.measurements.astype(record.rate.dtype))
+        sizes, xp = kernels.sizes, namespace(state.base)
+        share = hessians.share(sizes, state.measurements.astype(state.base.dtype))
         cost = SKETCH_STEPS + sizes.parameters * share / PRODUCT_SPEED
-        waited = state.waited >= xp.minimum(cost, 2 + math.isqrt(sizes.parameters))
-        return ~state.loop.verdict.accepted | (waited & saves(record, cost))
+        wait = xp.minimum(cost, 2 + math.isqrt(sizes.parameters))
+        first = state.measurements == 0  # that one must be compiled too, and undoes any units
+        return self.saves(state, where(first, 3 * cost, cost), where(first, wait / 2, wait))
 
-    def measured(self, state: QuasiNewtonState, kernels: Kernels, at: Point) -> QuasiNewtonState:
-        basis, count = state.preconditioner.basis, state.measurements
-        basis = where(count == 0, basis * namespace(basis).sqrt(self._scale(state)), basis)
-        key = random.fold(state.key, state.loop.outer)
-        found = hessians.measure(kernels, at, basis, state.damping, key, count)
+    def measured(self, state: QuasiNewtonState, kernels: Kernels, key: Array) -> QuasiNewtonState:
+        basis, count, now = state.preconditioner.basis, state.measurements, state.progress
+        scale = where(now.scale > 0, now.scale, _first_scale(state))
+        basis = where(count == 0, basis * namespace(basis).sqrt(scale), basis)
+        found = hessians.measure(kernels, now.point, basis, state.damping, key, count)
         return state._replace(
             preconditioner=state.preconditioner._replace(basis=found.basis),
             damping=found.damping,
             step_sizes=divide(1, found.damping.units**2),
             record=state.record._replace(magnitude=found.magnitude),
-            pairs=pairs.forgotten(state.pairs, True),
+            progress=now._replace(pairs=pairs.forgotten(now.pairs, True), scale=0 * scale),
             passes=state.passes + found.passes,
         )
 
     def direction(self, state: QuasiNewtonState, kernels: Kernels, scale: Array) -> Step:
-        if kernels.constrained:
-            return kernels.proximal(_proximal_step, state, scale)
-        return Step(smooth_step(state, scale, state.full_grad, None), None)
-
-    def _scale(self, state: QuasiNewtonState) -> Array:
-        """Of the first matrix: s . y / y . P y, from the newest pair.
-
-        With no pair it is 1 for a Hessian. Before that, a first step would use up the whole loss.
-        """
-        size = arrays.lengths(state.full_grad)
-        guess = divide(
-            where(state.record.magnitude > 0, divide(state.record.magnitude, size), 1), size, 1.0
-        )
-        guess = where((state.measurements > 0) | ~(guess > 0) | ~(guess < np.inf), 1, guess)
-        bend = state.preconditioner.squared_norm(state.pairs.y[state.pairs.newest])
-        return where((state.pairs.held > 0) & (bend < np.inf), divide(1, bend, guess), guess)
+        (x, _, grad), kept = state.progress.point, state.progress.pairs
+        if not kernels.constrained:
+            return Step(smooth_step(kept, state.preconditioner, scale, grad), None)
+        basis = state.preconditioner.basis * namespace(scale).sqrt(scale)
+        return kernels.proximal(_proximal_step, kept, basis, x, grad)
 
     def open(
         self, state: QuasiNewtonState, point: Point, notes: Record, context: Context
     ) -> tuple[Array, QuasiNewtonState]:
-        kernels, xp, accepted = (
-            context.kernels,
-            namespace(point.params),
-            state.loop.verdict.accepted,
-        )
+        kernels, accepted, now = context.kernels, state.loop.verdict.accepted, state.progress
         assert kernels is not None
         base = where(accepted, point.value.astype(state.base.dtype), state.base)
-        state = acceptance.accept(state, point, notes, point.grad - state.full_grad, accepted)
-        factor, state = acceptance.retreat(state, state.record.slow & (state.measurements == 0))
-        loop = state.loop.restart(1).advance(0)
-        state = state._replace(loop=loop, base=base, passes=xp.zeros_like(base))
+        stale, undone = ~accepted | notes.retreating, ~accepted & ~notes.retreating
+        factor, state = acceptance.retreat(acceptance.accept(state, point, notes), True)
+        now = now._replace(
+            point=Point(state.snapshot, base, state.full_grad),
+            pairs=pairs.forgotten(now.pairs, stale),
+            scale=where(stale, 0, now.scale),
+        )
+        loop, none = state.loop.restart(1), namespace(base).zeros_like(base)
+        state = state._replace(loop=loop, base=base, progress=now, passes=none)
 
         def shrink(state: QuasiNewtonState) -> QuasiNewtonState:
             x = factor * state.snapshot
             if kernels.constrained:
                 x = kernels.proximal(acceptance.shrunk, state.snapshot, factor)
-            return state._replace(candidate=kernels.evaluate(x), passes=state.passes + 1)
+            progress = state.progress._replace(point=kernels.evaluate(x))
+            return state._replace(loop=loop.advance(0), progress=progress, passes=none + 1)
 
         state = control.when(factor < 1, shrink, state)
-        state = control.when(factor == 1, lambda state: self._descend(state, kernels), state)
-        return arrays.finite(state.candidate.params - point.params), state
+        state = control.when(factor == 1, lambda x: self._descend(x, kernels, undone), state)
+        return arrays.finite(state.progress.point.params - point.params), state
 
-    def _descend(self, state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
-        at, due = Point(state.snapshot, state.base, state.full_grad), self.due(state, kernels)
-        state = control.when(due, lambda state: self.measured(state, kernels, at), state)
-        state = state._replace(
-            measurements=state.measurements + due.astype(np.int32),
-            waited=where(due, 0, state.waited) + 1,
+    def _descend(
+        self, state: QuasiNewtonState, kernels: Kernels, undone: Array
+    ) -> QuasiNewtonState:
+        xp, (rows, size, *_) = namespace(state.base), kernels.sizes
+        most = xp.minimum(state.loop.outer, min(max(LOOP_WORK // (rows * size), 1), LONGEST))
+
+        def measure(state: QuasiNewtonState) -> QuasiNewtonState:
+            state = self.measured(state, kernels, random.fold(state.key, state.measurements))
+            progress = state.progress._replace(waited=0 * state.progress.waited)
+            return state._replace(measurements=state.measurements + 1, progress=progress)
+
+        def step(i: Count, carry: tuple[QuasiNewtonState, Array, Array]) -> tuple[object, ...]:
+            due = self.due(carry[0], kernels) | (undone & (i == 0))
+            state, going = self._step(control.when(due, measure, carry[0]), kernels, due, i == 0)
+            return state, going & (i + 1 < most) & (_left(state) > 0), carry[2] + 1
+
+        first = (state, xp.array(True), xp.zeros((), np.int32))
+        state, _, steps = control.repeat(lambda carry: carry[1], step, first)
+        scale = state.progress.scale
+        return state._replace(
+            loop=state.loop._replace(step=steps, length=steps, step_size=scale),
+            step_sizes=where(state.measurements > 0, state.step_sizes, scale),
+            settled=where(_left(state) > 0, 0, state.settled + 1),
         )
-        scale = self._scale(state)
-        move, rise = self.direction(state, kernels, scale)
+
+    def _step(
+        self, state: QuasiNewtonState, kernels: Kernels, measured: Array, first: Array
+    ) -> tuple[QuasiNewtonState, Array]:
+        """With it comes whether the loss fell. If not, only a loop's first step is kept."""
+        old, xp = state.progress, namespace(state.base)
+        scale = control.when(old.scale == 0, lambda _: _first_scale(state), old.scale)
+        (move, rise), (x, _, grad) = self.direction(state, kernels, scale), old.point
 
         def evaluate(multiple: Array) -> Point:
-            x = at.params + multiple * move
+            at = x + multiple * move
             return kernels.evaluate(
-                x if rise is None else kernels.proximal(acceptance.kept_inside, x)
+                at if rise is None else kernels.proximal(acceptance.kept_inside, at)
             )
 
-        level = where(state.pairs.held > 0, line_search.LOOSE, line_search.TIGHT * (0 * scale + 1))
-        found = line_search.search(evaluate, at, move, level, state.record.rounding, rise)
-        damped = lambda damping: damping.after_step(found.multiple)
-        return state._replace(
-            loop=state.loop._replace(step_size=scale * found.multiple),
-            step_sizes=where(state.measurements > 0, state.step_sizes, scale),
-            damping=control.when(due, damped, state.damping),
-            passes=state.passes + found.trials.astype(scale.dtype),
-            candidate=found.point,
+        found = line_search.search(
+            evaluate, old.point, move, old.scale > 0, state.record.rounding, rise
         )
+        s, y = found.point.params - x, found.point.grad - grad
+        bend = dot(s, y)
+        gain = -dot(s, grad) - bend / 2 - (0 if rise is None else found.multiple * rise)
+        level = xp.log(abs(gain) + np.finfo(gain.dtype).tiny)
+        fall = xp.minimum(xp.maximum(old.level - level, -FAST), 2 * FAST)
+        rescaled = divide(bend, state.preconditioner.squared_norm(y))
+        usable = found.fell & (rescaled > 0) & (rescaled < np.inf)
+        new = Progress(
+            point=control.select(found.fell | first, found.point, old.point),
+            pairs=pairs.remembered(old.pairs, s, y, usable),
+            scale=where(usable, rescaled, old.scale),
+            level=where(found.fell, level, old.level),
+            fall=where(found.fell & (old.waited > 0), (old.fall + fall) / 2, old.fall),
+            waited=old.waited + 1,
+        )
+        damping = control.when(measured, lambda x: x.after_step(found.multiple), state.damping)
+        passes = state.passes + found.trials
+        return state._replace(progress=new, damping=damping, passes=passes), found.fell

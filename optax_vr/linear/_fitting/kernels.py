@@ -157,6 +157,10 @@ class LinearKernels(Kernels):
             return terms.curvature
         return (abs(terms.slope) * (1 - abs(terms.slope))).sum(axis=1) / (self.shape[1] - 1)
 
+    def dispersion(self, terms: Terms) -> Array:
+        level = max(1, terms.slope[0].size - 1) * self.weighted(self.bends(terms)).sum()
+        return divide(self.weighted(terms.slope**2).sum(), level)
+
     @functools.cached_property
     def _at_baseline(self) -> Terms:
         return self.terms_of(
@@ -184,7 +188,7 @@ class LinearKernels(Kernels):
             slope[:-1] += per_row(np.sqrt(spread[:-1]), slope) * slope[-1:]
             bend[-1] = level
         gain = np.sum(slope * (slope / per_row(bend, slope)), where=slope > 0) / 2
-        dispersion = divide(self.weighted(terms.slope**2).sum(), max(1, slope[0].size - 1) * level)
+        dispersion = self.dispersion(terms)
         explained = max(self.mean_loss(self._at_baseline) - point.value, 0)
         limits = tolerances(Layout(point.params, point.params.dtype))
         # Being a true bound, it needs none of the margin that an estimate does.

@@ -5,14 +5,14 @@ theirs, and diagonal on the rest. Each time progress is slow, the dense part tak
 """
 
 import dataclasses
+import math
 
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core import random
 from optax_vr._core.arrays import divide
 from optax_vr._core.types import Array, Point
-from optax_vr._curvature.hessians import ROWS_PER_PARAMETER, inverse_factor
+from optax_vr._curvature import hessians
 from optax_vr._curvature.preconditioner import Preconditioner
 from optax_vr._methods.default import pairs
 from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
@@ -22,9 +22,9 @@ from optax_vr.linear._fitting.kernels import LinearKernels
 WIDEST = 1024  # side of a dense matrix
 CHEAP_PROXIMAL = 256  # parameters, up to which a proximal step with a dense one takes milliseconds
 _NARROWEST = 128  # columns that are always worth one
-_PASS_WORK = (
-    64  # multiplications in a matrix product that take as long as a pass does over an entry
-)
+_PASS_WORK = 64  # multiplications of a matrix product, in the time of one entry of a pass
+_GATHER_WORK = 128  # the same, in the time that it takes to gather and scale an entry of a sample
+_ALGEBRA_STEPS = 2  # that even the least Hessian takes in time
 _FIRST_PASSES = 8  # that the first Hessian may take in time
 _MISSED = 0.25  # of a column's curvature, below which a sample has missed the rows that matter
 
@@ -34,11 +34,22 @@ def _is_whole(kernels: LinearKernels) -> bool:
     return kernels.sizes.parameters <= (CHEAP_PROXIMAL if kernels.constrained else WIDEST)
 
 
-def _cost(kernels: LinearKernels, side: int) -> float:
-    """Of forming and factorising a dense matrix, in the time of a pass."""
-    X, rows = kernels.problem.task.X, min(kernels.sizes.rows, ROWS_PER_PARAMETER * side)
-    entries = (X.size + 16 * kernels.sizes.rows) * (1 + np.prod(kernels.shape[1:]) / 4)
-    return float((rows + 3 * side) * side**2 / (_PASS_WORK * (entries + 2**16)))
+def _pass_work(kernels: LinearKernels) -> float:
+    """The time of a step, in multiplications of a matrix product."""
+    entries = kernels.problem.task.X.size + 16 * kernels.sizes.rows
+    return _PASS_WORK * (entries * (1 + math.prod(kernels.shape[1:]) / 4) + 2**17)
+
+
+def _sample(kernels: LinearKernels, side: int, count: int) -> float:
+    """Rows for a Hessian. Each has more than the last, and at least those that take a step's time."""
+    cheap = _pass_work(kernels) / (side * (side + _GATHER_WORK))
+    return min(max(hessians.ROWS_PER_PARAMETER * side, cheap) * (1 + count / 2), kernels.sizes.rows)
+
+
+def _cost(kernels: LinearKernels, side: int, count: int = 0) -> float:
+    """Of forming and factorising a dense matrix, in the time of a step."""
+    work = (_sample(kernels, side, count) * (side + _GATHER_WORK) + 3 * side**2) * side
+    return work / _pass_work(kernels)
 
 
 def _side(kernels: LinearKernels, count: int) -> int:
@@ -51,53 +62,63 @@ def _side(kernels: LinearKernels, count: int) -> int:
     return min(side << min(count // 2, 3), WIDEST, kernels.shape[0])
 
 
-def _gram(
-    kernels: LinearKernels, terms: Terms, mass: Array, places: Array, size: int, key: Array
-) -> tuple[np.ndarray, float]:
-    """The Hessian on those columns, from about 16 rows a parameter; and the share of rows read."""
-    task, chance = kernels.problem.task, mass * kernels.problem.statistics.leverage
-    chance = np.minimum(divide(ROWS_PER_PARAMETER * size * chance, chance.sum()), 1)
+def _rows(kernels: LinearKernels, mass: Array, wanted: float, key: Array) -> tuple[Array, Array]:
+    """About so many, drawn by their curvature and leverage; and the chance that each had."""
+    chance = mass * kernels.problem.statistics.leverage
+    chance = np.minimum(divide(wanted * chance, chance.sum()), 1)
+    if wanted == len(chance):
+        chance = np.sign(chance)
     rows = np.flatnonzero(np.random.default_rng(key).random(len(chance), np.float32) < chance)
+    return rows, chance[rows]
+
+
+def _gram(
+    kernels: LinearKernels, terms: Terms, rows: Array, weight: Array, places: Array, size: int
+) -> np.ndarray:
+    """The Hessian on those columns. `weight` has a row's curvature in it, unless classes differ."""
+    task = kernels.problem.task
     X, columns = task.X[rows], places[places < kernels.columns]
     X = X if len(columns) == kernels.columns else X[:, columns]
     block = np.ones((len(rows), len(places)))
     X = X.toarray() if scipy.sparse.issparse(X) else X
     np.subtract(X, kernels.mean[columns], out=block[:, : len(columns)])
+    block *= np.sqrt(weight)[:, None]
     if size == len(places):
-        block *= np.sqrt(mass[rows] / chance[rows])[:, None]
-        return block.T @ block, len(rows) / len(chance)
-    block *= np.sqrt(task.weight[rows] / chance[rows])[:, None]
+        return block.T @ block
     shares, bends = terms.curvature[rows], abs(terms.slope[rows]) * (1 - abs(terms.slope[rows]))
     crossed = (block[:, :, None] * shares[:, None, :]).reshape(len(rows), size)
     matrix, classes = -(crossed.T @ crossed), shares.shape[1]
     for k in range(classes):  # p - p^2 would cancel
         matrix[k::classes, k::classes] = (block.T * bends[:, k]) @ block
-    return matrix, len(rows) / len(chance)
+    return matrix
 
 
-def _measure(
-    kernels: LinearKernels, x: Array, count: int, key: Array
-) -> tuple[Preconditioner, float]:
-    """With it come the passes spent."""
-    problem, terms, whole = kernels.problem, kernels.terms(x), _is_whole(kernels)
+def _head(kernels: LinearKernels, point: Point, own: Array, side: int) -> np.ndarray:
+    """The columns that can move and whose own curvature most outweighs their penalty's."""
+    (x, _, grad), ridge, wanted = point, kernels.ridge, own.copy()
+    if kernels.constrained:
+        movable = kernels.prox.free(x) | (kernels.prox.slope(x, grad, x) != 0)
+        wanted *= movable.reshape(len(own), -1).any(axis=1)
+    wanted = divide(wanted, ridge + 1e-3 * (ridge + own).mean(), 1.0)
+    wanted[kernels.columns :] = np.inf
+    count = max(1, min(side, np.count_nonzero(wanted)))
+    return np.sort(np.argpartition(-wanted, count - 1)[:count])
+
+
+def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> QuasiNewtonState:
+    problem, point, whole = kernels.problem, state.progress.point, _is_whole(kernels)
+    x, terms, count = point.params, kernels.terms(point.params), int(state.measurements)
     mass, ridge = kernels.weighted(kernels.bends(terms)), kernels.ridge.astype(float)
     usual = max(float(mass.sum()), np.finfo(x.dtype).eps) * problem.statistics.spread.astype(float)
     side, own, passes = _side(kernels, count), usual, 0.0
     if problem.statistics.squares is not None:  # a rare column's rows may have lost curvature
         own, passes = np.r_[mass @ problem.statistics.squares, usual[kernels.columns :]], 1.0
-        own = np.minimum(
-            own, usual * np.maximum(divide(own, usual + mass.sum() * problem.statistics.mean**2), 0)
-        )
-    places = np.arange(len(own))
-    if not whole:
-        movable = kernels.prox.free(x) | (kernels.prox.slope(x, kernels.evaluate(x).grad, x) != 0)
-        wanted = divide(own, ridge + 1e-3 * np.median(ridge + own), 1.0) * np.reshape(
-            movable * (x == x), (len(own), -1)
-        ).any(axis=1)
-        wanted[kernels.columns :] = np.inf
-        places = np.sort(np.argsort(-wanted)[: max(1, min(side, np.count_nonzero(wanted)))])
+        own = own * divide(usual, usual + mass.sum() * problem.statistics.mean**2)  # centred
+    places = np.arange(len(own)) if whole else _head(kernels, point, own, side)
     size = side if whole else len(places)
-    matrix, share = _gram(kernels, terms, mass, places, size, key)
+    rows, chance = _rows(kernels, mass, _sample(kernels, size, count), key)
+    weight = (mass if size == len(places) else problem.task.weight)[rows] / chance
+    matrix = _gram(kernels, terms, rows, weight, places, size)
     each = lambda numbers: np.repeat(numbers[places], size // len(places))
     seen = np.diag(matrix).reshape(len(places), -1).mean(axis=1)
     missed = np.zeros_like(own)
@@ -106,12 +127,27 @@ def _measure(
         flat = np.arange(len(own)) >= kernels.columns if kernels.constrained else ridge == 0
         matrix += np.kron(np.diag(usual * flat), np.ones((size // len(places),) * 2))
     # A trace of the usual curvature keeps the steps clear of rounding on collinear columns.
-    floor = ridge + float(np.finfo(x.dtype).eps) ** (2 / 3) * usual
+    eps, damping = float(np.finfo(x.dtype).eps), state.damping
+    damping = damping if count else damping._replace(floor=x.dtype.type(eps ** (2 / 3)))
+    floor = ridge + damping.floor * usual
     matrix[np.diag_indices(size)] += each(np.where(floor > 0, floor, 1) + missed)
-    diagonal, basis = divide(1, own + floor, 1.0), inverse_factor(matrix, 0.0).astype(x.dtype)
+    diagonal = divide(1, own + floor, 1.0).astype(x.dtype)
+    found = Preconditioner(diagonal, hessians.inverse_factor(matrix, 0.0).astype(x.dtype), places)
     if whole:
-        return Preconditioner(each(diagonal).astype(x.dtype), basis), passes + share
-    return Preconditioner(diagonal.astype(x.dtype), basis, places), passes + share
+        found, units = Preconditioner(each(diagonal), found.basis), each(usual**0.5).astype(x.dtype)
+        noise = kernels.dispersion(terms) / problem.rows**0.5
+        slope = kernels.prox.slope(x, point.grad, x)
+        damping = hessians.lowered(damping._replace(units=units), found.basis, slope, noise, eps)
+    magnitude = max(kernels.weighted(abs(terms.value)).sum(), abs(state.record.value))
+    # Beside a Hessian that leaves much out, the pairs stay worth having.
+    kept = pairs.forgotten(state.progress.pairs, np.bool_(whole))
+    return state._replace(
+        preconditioner=found,
+        damping=damping,
+        record=state.record._replace(magnitude=magnitude),
+        progress=state.progress._replace(pairs=kept, scale=x.dtype.type(0)),
+        passes=state.passes + (passes + len(rows) / problem.rows),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,30 +156,24 @@ class LinearNewton(QuasiNewton):
         return Preconditioner(np.ones_like(x))
 
     def due(self, state: QuasiNewtonState, kernels: LinearKernels) -> Array:  # type: ignore[override]
-        """At once, and then after slow steps that took as long as the next one will."""
-        count, undone = int(state.measurements), ~state.loop.verdict.accepted
-        waited = state.waited >= min(1 + _cost(kernels, _side(kernels, count)), 20)
-        return np.bool_(count == 0) | (state.record.slow & (waited | undone))
+        if (count := int(state.measurements)) == 0:
+            return np.True_
+        cost = _ALGEBRA_STEPS + _cost(kernels, _side(kernels, count), count)
+        return self.saves(state, cost, min(cost, 20))
 
-    def measured(
-        self, state: QuasiNewtonState, kernels: LinearKernels, at: Point
-    ) -> QuasiNewtonState:  # type: ignore[override]
-        key = random.fold(state.key, state.loop.outer)
-        preconditioner, passes = _measure(kernels, at.params, int(state.measurements), key)
-        terms = kernels.weighted(abs(kernels.terms(at.params).value)).sum()
-        return state._replace(
-            preconditioner=preconditioner,
-            record=state.record._replace(magnitude=np.maximum(terms, abs(state.record.value))),
-            # Beside a Hessian that leaves much out, the pairs stay worth having.
-            pairs=pairs.forgotten(state.pairs, preconditioner.dense),
-            passes=state.passes + passes,
-        )
+    def measured(  # type: ignore[override]
+        self, state: QuasiNewtonState, kernels: LinearKernels, key: Array
+    ) -> QuasiNewtonState:
+        """X^T C X cannot show a curvature below its own rounding. Products can."""
+        if state.measurements and state.damping.floor < 64 * np.finfo(float).eps:
+            return super().measured(state, kernels, key)
+        return _measure(state, kernels, key)
 
     def direction(self, state: QuasiNewtonState, kernels: LinearKernels, scale: Array) -> Step:  # type: ignore[override]
         """With many parameters, L-BFGS on those that may move, as in OWL-QN (Andrew and Gao)."""
         if not kernels.constrained or state.preconditioner.dense:
             return super().direction(state, kernels, scale)
-        x, prox, grad = state.snapshot, kernels.prox, state.full_grad
+        (x, _, grad), prox = state.progress.point, kernels.prox
         slope, smooth = prox.slope(x, grad, x), prox.free(x)
 
         def stopped_at_kinks(move: Array) -> Step:
@@ -152,7 +182,8 @@ class LinearNewton(QuasiNewton):
             target = np.where(crossed, 0, target)
             return Step(target - x, prox.rise(x, target))
 
-        step = stopped_at_kinks(smooth_step(state, scale, slope, smooth | (slope != 0)))
+        kept = pairs.restricted(state.progress.pairs, smooth | (slope != 0))
+        step = stopped_at_kinks(smooth_step(kept, state.preconditioner, scale, slope))
         if grad @ step.move + step.rise < 0:
             return step
         return stopped_at_kinks(-scale * Preconditioner(state.preconditioner.diagonal)(slope))

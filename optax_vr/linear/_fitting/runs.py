@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_vr._core import random
+from optax_vr._core import random, threads
 from optax_vr._core.arrays import divide
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Data, Key, Scalar, Tree
 from optax_vr._job.finish import result_of
 from optax_vr._job.job import Plan
 from optax_vr._job.result import History, Result
-from optax_vr._methods.default import pairs
+from optax_vr._methods.default import quasi_newton
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.method import Setup
 from optax_vr._proximal.entrywise import Entrywise
@@ -29,6 +29,7 @@ from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem
 
 _PAIR_ENTRIES = 2**21  # bounds the memory of L-BFGS for a very wide model
+_THREADED_ENTRIES = 2**22  # of a dense matrix, beyond which its products gain from threads
 
 
 class Penalties(NamedTuple):
@@ -76,7 +77,7 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
         kernels.centred(params),
         np.asarray(random.key_data(0 if budget.key is None else budget.key)),
     )
-    method = LinearNewton(min(pairs.MEMORY, max(2, _PAIR_ENTRIES // x.size)))
+    method = LinearNewton(min(quasi_newton.MEMORY, max(2, _PAIR_ENTRIES // x.size)))
     backend = WholeSteps(method, Setup(1, key), kernels)
     plan = Plan(
         Layout(x, x.dtype), np.int32(budget.max_outer), budget.max_outer + 1, budget.tol is None
@@ -117,7 +118,9 @@ def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Resul
 def run(problem: Problem, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
     """The result is on the host, and its parameters are the solver's."""
     kernels = LinearKernels(problem, penalties.l2, penalties.l1 or None)
-    params, spent = better_start(kernels, params)
-    result = (_in_numpy if on_host(problem) else _in_jax)(kernels, params, budget)
+    shared = isinstance(problem.task.X, np.ndarray) and problem.task.X.size > _THREADED_ENTRIES
+    with contextlib.nullcontext() if shared else threads.one_blas_thread():
+        params, spent = better_start(kernels, params)
+        result = (_in_numpy if on_host(problem) else _in_jax)(kernels, params, budget)
     history = result.history._replace(passes=result.history.passes + spent)
     return dataclasses.replace(result, history=history, passes=result.passes + spent)
