@@ -91,7 +91,7 @@ def _sampled_products(
     sizes, xp = kernels.sizes, namespace(x)
     if share(sizes, 0) == 1 or not kernels.samples:
         return kernels.products(x, directions, span)[0], 1.0
-    most = sizes.rows // _at_once(sizes)
+    most = -(-sizes.rows // _at_once(sizes))
     groups = xp.ceil(most * share(sizes, count.astype(x.dtype)))
 
     def add(i: Count, total: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class Sizes(NamedTuple):
     def spaced(self, first: Array, count: int) -> Array:
         """About so many evenly spaced rows, as indices for each device."""
         count = max(1, count // self.devices)
-        spacing = max(1, self.rows // self.devices // count)
+        spacing = -(-self.rows // (self.devices * count))
         return first // 2 + spacing * namespace(first).arange(count, dtype=np.uint32)
 
 

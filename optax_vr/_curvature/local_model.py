@@ -49,7 +49,7 @@ def _binding(prox: Proximal, point: Point, natural: Array, eps: float) -> tuple[
     pull, nearest = prox.pull(forward, steps) / steps, prox.each(forward, steps)
     rounding = 4 * eps * (abs(pull * x).sum() + abs(prox.value(x)))
     gain = xp.maximum(prox.rise(nearest, x) - dot(pull, x - nearest) - rounding, 0)
-    return steps, gain, grad if prox.is_constraint else prox.slope(x, grad, steps)
+    return steps, gain, prox.slope(x, grad, steps)
 
 
 def _along(prox: Proximal, point: Point, steps: Array, rows: Array) -> Array:

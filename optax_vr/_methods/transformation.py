@@ -37,7 +37,7 @@ class Request(NamedTuple):
         point = Point(
             params, self.point.value, trees.cast_like(self.point.grad, trees.zeros(params))
         )
-        verdict, notes = method.review(state, point, self.context.prox)
+        verdict, notes, _ = method.review(state, point, self.context.prox)
         state = state._replace(loop=state.loop._replace(verdict=verdict))
         return method.open(state, point, notes, self.context)
 

@@ -56,7 +56,7 @@ def test_an_inner_loop_is_compiled_only_if_it_can_run(call, stepping, monkeypatc
     programs._entry.cache_clear()
     result = call()
     assert result.status == vr.Status.CONVERGED
-    assert bool(traced) == stepping == (np.nanmax(result.history.inner_steps) > 1)
+    assert bool(traced) == stepping == (result.method == "preconditioned_svrg")
 
 
 @pytest.mark.parametrize("method", [None, vr.auto_svrg(inner_steps=20), vr.adasvrg()])

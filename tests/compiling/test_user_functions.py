@@ -89,10 +89,10 @@ def change(value):
 @pytest.mark.parametrize("name", LIFTED | KEYED)
 def test_a_loss_is_read_anew_at_every_call(name):
     loss = (LIFTED | KEYED)[name]
-    change(1.0)
+    change(1.25)
     assert_as_jax(loss)
     with compilations() as seen:
-        change(2.0 if name in LIFTED else 1.0)
+        change(2.0 if name in LIFTED else 1.25)
         one_step(loss)
     assert not seen
     change(2.0)

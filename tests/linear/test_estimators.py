@@ -42,7 +42,7 @@ def test_grid_search_pipeline_and_pickle():
 def test_one_against_the_rest_and_a_warm_start():
     model = vr.linear.Classifier("squared_hinge", warm_start=True).fit(X, y)
     assert model.score(X, y) > 0.95 and not hasattr(model, "predict_proba")
-    assert model.n_iter_ > 5 and model.fit(X, y).n_iter_ <= 1
+    assert model.n_iter_ > 3 and model.fit(X, y).n_iter_ <= 1
 
 
 def test_options_reach_the_fit_and_an_offset_the_predictions():

@@ -57,4 +57,4 @@ def test_resuming_ends_at_the_same_answer():
 def test_a_loss_that_insists_on_float32_stalls():
     narrow = lambda params, batch: loss(jax.tree.map(jnp.float32, params), batch)
     result = solve(narrow)
-    assert result.status == vr.Status.STALLED and np.nanmax(result.history.inner_steps) == 1
+    assert result.status == vr.Status.STALLED and result.outer_loops == result.state.loop.outer

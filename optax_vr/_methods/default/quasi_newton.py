@@ -148,7 +148,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         cost = SKETCH_STEPS + sizes.parameters * share / PRODUCT_SPEED
         wait = xp.minimum(cost, 2 + math.isqrt(sizes.parameters))
         first = state.measurements == 0  # that one must be compiled too, and undoes any units
-        return self.saves(state, where(first, 3 * cost, cost), where(first, wait / 2, wait))
+        return self.saves(state, where(first, 3 * cost, cost), where(first, 0, wait))
 
     def measured(self, state: QuasiNewtonState, kernels: Kernels, key: Array) -> QuasiNewtonState:
         basis, count, now = state.preconditioner.basis, state.measurements, state.progress
@@ -226,7 +226,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
     def _step(
         self, state: QuasiNewtonState, kernels: Kernels, measured: Array, first: Array
     ) -> tuple[QuasiNewtonState, Array]:
-        """With it comes whether the loss fell. If not, only a loop's first step is kept."""
+        """With it comes whether to go on. A step that failed is kept only as a loop's first."""
         old, xp = state.progress, namespace(state.base)
         scale = control.when(old.scale == 0, lambda _: _first_scale(state), old.scale)
         (move, rise), (x, _, grad) = self.direction(state, kernels, scale), old.point
@@ -245,6 +245,9 @@ class QuasiNewton(Method[QuasiNewtonState]):
         gain = -dot(s, grad) - bend / 2 - (0 if rise is None else found.multiple * rise)
         level = xp.log(abs(gain) + np.finfo(gain.dtype).tiny)
         fall = xp.minimum(xp.maximum(old.level - level, -FAST), 2 * FAST)
+        # A step that was far too short shows that the matrix is far off, whatever it gained.
+        misjudged = (old.scale > 0) & (found.multiple > line_search.REACH)
+        fall = where(misjudged, 0, (old.fall + fall) / 2)
         rescaled = divide(bend, state.preconditioner.squared_norm(y))
         usable = found.fell & (rescaled > 0) & (rescaled < np.inf)
         new = Progress(
@@ -252,9 +255,10 @@ class QuasiNewton(Method[QuasiNewtonState]):
             pairs=pairs.remembered(old.pairs, s, y, usable),
             scale=where(usable, rescaled, old.scale),
             level=where(found.fell, level, old.level),
-            fall=where(found.fell & (old.waited > 0), (old.fall + fall) / 2, old.fall),
+            fall=where(found.fell & (old.waited > 0), fall, old.fall),
             waited=old.waited + 1,
         )
         damping = control.when(measured, lambda x: x.after_step(found.multiple), state.damping)
         passes = state.passes + found.trials
-        return state._replace(progress=new, damping=damping, passes=passes), found.fell
+        real = (gain > state.record.rounding) | (level < old.level)
+        return state._replace(progress=new, damping=damping, passes=passes), found.fell & real

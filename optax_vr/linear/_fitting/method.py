@@ -21,6 +21,7 @@ from optax_vr.linear._fitting.kernels import LinearKernels
 
 WIDEST = 1024  # side of a dense matrix
 CHEAP_PROXIMAL = 256  # parameters, up to which a proximal step with a dense one takes milliseconds
+_PARTIAL_TRIES = 4  # Hessians on some columns, before more parameters than that get a whole one
 _NARROWEST = 128  # columns that are always worth one
 _PASS_WORK = 64  # multiplications of a matrix product, in the time of one entry of a pass
 _GATHER_WORK = 128  # the same, in the time that it takes to gather and scale an entry of a sample
@@ -29,9 +30,10 @@ _FIRST_PASSES = 8  # that the first Hessian may take in time
 _MISSED = 0.25  # of a column's curvature, below which a sample has missed the rows that matter
 
 
-def _is_whole(kernels: LinearKernels) -> bool:
+def _is_whole(kernels: LinearKernels, count: int) -> bool:
     """Whether the dense part has all pairs of a column and a class. If not, classes share it."""
-    return kernels.sizes.parameters <= (CHEAP_PROXIMAL if kernels.constrained else WIDEST)
+    patient = kernels.constrained and count < _PARTIAL_TRIES
+    return kernels.sizes.parameters <= (CHEAP_PROXIMAL if patient else WIDEST)
 
 
 def _pass_work(kernels: LinearKernels) -> float:
@@ -54,7 +56,7 @@ def _cost(kernels: LinearKernels, side: int, count: int = 0) -> float:
 
 def _side(kernels: LinearKernels, count: int) -> int:
     """Of the dense part, after so many measurements."""
-    if _is_whole(kernels):
+    if _is_whole(kernels, count):
         return kernels.sizes.parameters
     side = _NARROWEST
     while side < WIDEST and _cost(kernels, 2 * side) <= _FIRST_PASSES:
@@ -106,8 +108,8 @@ def _head(kernels: LinearKernels, point: Point, own: Array, side: int) -> np.nda
 
 
 def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> QuasiNewtonState:
-    problem, point, whole = kernels.problem, state.progress.point, _is_whole(kernels)
-    x, terms, count = point.params, kernels.terms(point.params), int(state.measurements)
+    problem, point, count = kernels.problem, state.progress.point, int(state.measurements)
+    x, terms, whole = point.params, kernels.terms(point.params), _is_whole(kernels, count)
     mass, ridge = kernels.weighted(kernels.bends(terms)), kernels.ridge.astype(float)
     usual = max(float(mass.sum()), np.finfo(x.dtype).eps) * problem.statistics.spread.astype(float)
     side, own, passes = _side(kernels, count), usual, 0.0
