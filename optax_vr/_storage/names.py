@@ -57,7 +57,7 @@ _FIELDS = {
     "damping measurements settled key passes",
     Progress: "point pairs scale level fall waited",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
-    "measurements waited key passes levels seen limits direction descent weights rest target",
+    "measurements waited key passes levels seen limits direction descent weights scale rest target",
     Point: "params value grad",
     Record: "value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
     Pairs: "s y inverse newest",

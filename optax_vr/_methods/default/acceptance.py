@@ -89,7 +89,7 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
     saddle at zero.
     """
     (x, value, grad), old, first = point, state.record, state.loop.outer == 0
-    xp, predicted, outside = namespace(x), _predicted(prox, state, point), np.False_
+    xp, predicted, outside = namespace(x), _predicted(prox, state, point), first & False
     if prox is not None:
         grad, outside = prox.residual(x, grad), prox.is_outside(x, np.finfo(x.dtype).eps ** 0.5)
     if value is None:

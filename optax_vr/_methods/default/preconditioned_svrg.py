@@ -28,6 +28,8 @@ from optax_vr._proximal.operators import Proximal
 TRUST_GROWTH, TRUST_CUT = 2.0, 3.0
 # A loop that went this many times too far, or overflowed, cuts the trust by as much at once.
 OVERSHOOT = 30.0
+# The scale follows the best multiple of the last move to this power, up to the second number.
+SCALE_POWER, LARGEST_SCALE = 0.3, 100.0
 # Each wait for a new low-rank preconditioner is this many times the last, since they change little.
 WAIT_GROWTH = 4
 # A dense one waits for a loop per so many parameters, which is about what it takes in time.
@@ -62,6 +64,7 @@ class PreconditionedState(NamedTuple):
     direction: Array  # of the power iteration
     descent: Descent
     weights: Array  # of the pairs
+    scale: Array  # at least 1; of the inner loop's move, like that of L-BFGS's first matrix
     rest: Array  # the gradient that the pairs leave to the inner loop
     target: Array  # the same, preconditioned, and without a constraint's or penalty's part
 
@@ -132,7 +135,7 @@ def _renewed(state: PreconditionedState, context: Context) -> PreconditionedStat
     limits = limits._replace(floor=jnp.where(accepted & jnp.isfinite(floor), floor, limits.floor))
     state = state._replace(limits=limits, waited=state.waited + 1)
     if _measures(state, context):
-        wait = WAIT_GROWTH ** jnp.minimum(state.measurements, 8)
+        wait: Count = WAIT_GROWTH ** jnp.minimum(state.measurements, 8)
         if state.preconditioner.dense:
             wait = 2 + state.snapshot.size // PARAMETERS_PER_LOOP
         due = (state.measurements == 0) | (state.record.slow & (state.waited >= wait))
@@ -201,9 +204,9 @@ def _descend(state: PreconditionedState, context: Context, change: Array, work: 
     )
 
     def candidate(_: Array) -> Array:
+        move = pairs.second_half(_on_free(state, prox), state.weights, state.scale * descent.mean)
         if prox is None or pulled is None:
-            return pairs.second_half(state.pairs, state.weights, descent.mean)
-        move = pairs.second_half(_on_free(state, prox), state.weights, descent.mean)
+            return move
         return prox.on_face(x, move, descent.position, *pulled)
 
     away = control.when(loop.ended, candidate, descent.ahead)
@@ -246,6 +249,7 @@ class PreconditionedSVRG(Method[PreconditionedState]):
             waited=jnp.int32(0),
             key=initial_key(None, setup),
             passes=full(0),
+            scale=full(1),
             limits=Limits(full(1), full(0), full(0)),
             descent=momentum.new_descent(params),
             weights=full(0, pairs.MEMORY),
@@ -266,7 +270,9 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         if prox is not None:  # the pairs correct a loop that has met the penalty's curvature too
             y += prox.bend(state.snapshot + s / 2, s)
         slope, bend = acceptance.slope(prox, *state[1:3], state.step_sizes), dot(s, y)
-        in_reach = jnp.isfinite(bend) & (divide(-dot(slope, s), bend, 1.0) > 1 / OVERSHOOT)
+        best = divide(-dot(slope, s), bend, 1.0)  # the multiple of the last move that was best
+        in_reach = jnp.isfinite(bend) & (best > 1 / OVERSHOOT)
+        scale = jnp.clip(state.scale * jnp.clip(best, 1 / 3, 3) ** SCALE_POWER, 1, LARGEST_SCALE)
         overshot, trust = ~accepted & ~in_reach, state.limits.trust
         cut = trust / jnp.where(overshot, OVERSHOOT, TRUST_CUT)
         trust = jnp.where(
@@ -283,6 +289,7 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         state = state._replace(
             loop=state.loop.restart(jnp.where(factor < 1, 1, length)).advance(0),
             limits=state.limits._replace(trust=trust),
+            scale=jnp.where(accepted & in_reach & ~first & ~notes.retreating, scale, 1),
             passes=jnp.zeros_like(trust),
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from optax_vr._core import arrays, control, random
 from optax_vr._core.arrays import divide, dot, namespace, where
-from optax_vr._core.types import Array, Count, Point, Scalar
+from optax_vr._core.types import Array, Point, Scalar
 from optax_vr._curvature import hessians, proximal_newton
 from optax_vr._curvature.hessians import Damping
 from optax_vr._curvature.kernels import Kernels
@@ -68,6 +68,9 @@ class QuasiNewtonState(NamedTuple):
 class Step(NamedTuple):
     move: Array
     rise: Scalar | None  # of the penalty along it
+
+
+_Carry = tuple[QuasiNewtonState, Array, Array]  # with whether to go on, and the steps taken
 
 
 def smooth_step(kept: Pairs, preconditioner: Preconditioner, scale: Array, grad: Array) -> Array:
@@ -209,7 +212,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
             progress = state.progress._replace(waited=0 * state.progress.waited)
             return state._replace(measurements=state.measurements + 1, progress=progress)
 
-        def step(i: Count, carry: tuple[QuasiNewtonState, Array, Array]) -> tuple[object, ...]:
+        def step(i: Array, carry: _Carry) -> _Carry:
             due = self.due(carry[0], kernels) | (undone & (i == 0))
             state, going = self._step(control.when(due, measure, carry[0]), kernels, due, i == 0)
             return state, going & (i + 1 < most) & (_left(state) > 0), carry[2] + 1
