@@ -30,7 +30,7 @@ wheel: $(BIN)/python
 
 benchmarks: $(VENV)/.benchmark
 	for name in first_calls overhead against_nemos nemos_glm constraints derivatives \
-			default_method raw_problems truthful_stopping linear_peers cross_validation \
+			default_method ablations raw_problems truthful_stopping linear_peers cross_validation \
 			scaling loading; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg

@@ -1,4 +1,4 @@
-"""The default method: passes against L-BFGS, what each ingredient buys, and time against Optax."""
+"""The default method: passes against L-BFGS, and time against Optax."""
 
 import functools
 from typing import Any
@@ -7,27 +7,11 @@ import jax
 import numpy as np
 import optax
 import shared_loss
-from common import arguments, dense_problem, geometric_mean, header, optima, race, raw_tables, row
+from common import arguments, dense_problem, geometric_mean, header, optima, race, row
 
 import optax_vr as vr
-from optax_vr._methods.default import momentum, stretches
-from optax_vr._methods.default.auto import Auto
-from optax_vr._methods.default.surveys.sizes import Sizes
-from optax_vr._methods.transformation import transformation
 
 LOSSES = ("logistic", "squared", "huber")
-LOW_RANK = {"surveys": Sizes(widest=0)}
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "as it is": {},
-    "one secant pair": {"memory": 1},
-    "no surveys": {"surveys": None},
-    "low rank for any size": LOW_RANK,
-    "that, with its diagonal alone": {"surveys": Sizes(widest=0, rank=0)},
-    "that, without momentum": LOW_RANK | {"acceleration": momentum.no_momentum},
-    "that, without tail averaging": LOW_RANK | {"outcome": momentum.last_iterate},
-    "that, without stretch": LOW_RANK | {"stretching": stretches.none},
-}
-ON_TABLES = 4  # the first ablations, which differ in their metric
 BUDGET = 400  # passes
 
 
@@ -36,12 +20,12 @@ def passes_to_gap(history: vr.History, best: float) -> float:
     return min(history.passes[met][0], BUDGET) if met.any() else BUDGET
 
 
-def passes(args: Any, method: Any, seeds: int) -> list[float]:
+def passes(args: Any, seeds: int) -> list[float]:
     medians = []
     for case in optima(args.shared):
         _, start, data = dense_problem(args.shared, case["data"])
         loss = shared_loss.objective(case["loss"], 1 / len(data[1]))
-        runs = [vr.solve(loss, start, data, method, key=key, tol=1e-7) for key in range(seeds)]
+        runs = [vr.solve(loss, start, data, key=key, tol=1e-7) for key in range(seeds)]
         medians.append(np.median([passes_to_gap(r.history, float(case["f_star"])) for r in runs]))
     return medians
 
@@ -63,28 +47,17 @@ def lbfgs(loss: Any, w: jax.Array, data: Any, target: float) -> Any:
 
 
 def main() -> None:
-    parts = ("passes", "ablation", "time")
+    parts = ("passes", "time")
     args = arguments(__doc__, ("--parts", {"nargs": "+", "choices": parts, "default": parts}))
     cases = optima(args.shared)
     theirs = np.array([int(case["lbfgs_passes"]) for case in cases])
     if "passes" in args.parts:
-        ours = passes(args, vr.auto_svrg(), 5)
+        ours = passes(args, 5)
         header("data", *LOSSES)
         for i in range(0, len(cases), 3):
             row(cases[i]["data"], *(f"{ours[j]:.0f} ({theirs[j]})" for j in range(i, i + 3)))
         ratios = theirs / ours
         print(f"Ratio: mean {geometric_mean(ratios):.1f}, {min(ratios):.1f} to {max(ratios):.1f}")
-    if "ablation" in args.parts:
-        header("variant", "L-BFGS passes / ours, mean", "least", "unsolved", "raw tables CONVERGED")
-        for number, (name, parts_used) in enumerate(ABLATIONS.items()):
-            method, solved = transformation(Auto(**parts_used)), ""
-            ratios = theirs / (ours := passes(args, method, 1))
-            if number < ON_TABLES:
-                tables = raw_tables(args.shared).values()
-                runs = [vr.solve(loss, start, (X, y), method) for X, y, _, loss, start in tables]
-                solved = f"{sum(r.status == vr.Status.CONVERGED for r in runs)} of {len(runs)}"
-            means = f"{geometric_mean(ratios):.1f}", f"{min(ratios):.2f}"
-            row(name, *means, ours.count(BUDGET), solved)
     if "time" in args.parts:
         header("data", "loss", "ours, s", "optax.lbfgs, s", "ratio", "first calls, s")
         ratios = []
@@ -95,7 +68,7 @@ def main() -> None:
             best = float(vr.linear.fit(*data, loss=kind, fit_intercept=False).loss)
             target = best + 1e-8 * (float(loss(start, data)) - best)
             solve = functools.partial(vr.solve, loss, start, data)
-            first = race({"": functools.partial(solve, tol=1e9)}, 1)[""].first
+            first = race({"": solve}, 1)[""].first
             # Ours stops by its own rule, at the loosest power of ten that meets the gap.
             history = solve(tol=1e-8).history
             stop = lambda tol, h=history: h.loss[h.grad_norm <= tol][0]
@@ -107,7 +80,7 @@ def main() -> None:
             a, b = race(calls, 1).values()
             assert a.result.loss <= target and b.result <= target
             ratios.append(b.warm / a.warm)
-            compiling = f"{a.warm + first:.1f} and {b.first:.1f}"
+            compiling = f"{first:.1f} and {b.first:.1f}"
             row(name, kind, f"{a.warm:.2f}", f"{b.warm:.2f}", f"{ratios[-1]:.1f}", compiling)
         print(f"Geometric mean: {geometric_mean(ratios):.1f}")
 

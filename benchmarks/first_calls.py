@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from common import arguments, dense_rows, header, load, race, raw_tables, row
+from common import arguments, header, load, race, raw_tables, row
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 
 import optax_vr as vr
 
 REPEATS = 3  # processes; the median counts
-SIZES = {"dense": (200_000, 400_000, 800_000), "w8a": (250_000, 500_000, 1_000_000)}
 Call = Callable[[], object]
 
 
@@ -76,25 +75,12 @@ def cached(task: Callable[[Path, bool], Call], shared: Path, folder: str) -> flo
     return race({"": task(shared, True)}, 1)[""].first
 
 
-def fewer_rows(shared: Path) -> float:
-    """The first fit without 2% of the rows, over a warm one with all."""
-    X, y = load(shared, "w8a")
-    warm, kept = race({"": lambda: vr.linear.fit(X, y)}, 3)[""].warm, np.arange(len(y)) % 50 > 0
-    X, y, began = X[kept], y[kept], time.perf_counter()
-    vr.linear.fit(X, y)
-    return (time.perf_counter() - began) / warm
-
-
-def one_fit(shared: Path, kind: str, rows: int, ours: bool) -> float:
-    """Seconds for a single fit on dense rows, or on w8a's drawn again and again."""
-    if kind == "dense":
-        X, y = dense_rows(rows)
-    else:
-        X, y = load(shared, kind)
-        drawn = np.random.default_rng(0).integers(len(y), size=rows)
-        X, y = X[drawn], y[drawn]
+def leaves(count: int) -> float:
+    """Seconds for a first `solve` with 400 parameters in so many arrays."""
+    X, y = vr.datasets.make_separable(2000, 400, flip=0.1)
+    loss = lambda p, batch: vr.losses.objective("logistic", 1e-3)(jnp.concatenate(p), batch)
     began = time.perf_counter()
-    _model(ours).fit(X, y)
+    vr.solve(loss, np.split(np.zeros(400), count), (X, y))
     return time.perf_counter() - began
 
 
@@ -112,16 +98,10 @@ def main() -> None:
         (first, warm), (their_first, their_warm) = np.median(runs, axis=0)
         with tempfile.TemporaryDirectory() as folder:
             _, from_disk = (afresh(cached, task, shared, folder) for _ in range(2))
-        cold = (f"{x:.1f}" for x in (first, their_first, first / their_first, from_disk))
+        cold = (f"{x:.2f}" for x in (first, their_first, first / their_first, from_disk))
         row(name, *cold, f"{warm:.3f}", f"{their_warm:.3f}")
-    ratios = sorted(afresh(fewer_rows, shared) for _ in range(REPEATS))
-    print("`fit` on 2% fewer rows, over a warm one:", *(f"{x:.2f}" for x in ratios))
-    header("data", "rows", "first `fit`, s", "peer, s", "ratio")
-    for kind, sizes in SIZES.items():
-        for rows in sizes:
-            once = functools.partial(afresh, one_fit, shared, kind, rows)
-            ours, theirs = np.median([[once(True), once(False)] for _ in range(REPEATS)], axis=0)
-            row(kind, f"{rows:,}", *(f"{x:.1f}" for x in (ours, theirs, ours / theirs)))
+    one, many = np.median([[afresh(leaves, k) for k in (1, 200)] for _ in range(REPEATS)], axis=0)
+    print(f"First `solve` with 1 and with 200 leaves: {one:.1f} s and {many:.1f} s")
 
 
 if __name__ == "__main__":

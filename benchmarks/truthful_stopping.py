@@ -63,6 +63,15 @@ def draw(seed: int) -> Case:
     return Case(pick(CALLERS), pick((64, 32)), pick(SHAPES), pick(LOSSES), seed)
 
 
+def solve(case: Case, problem: Problem) -> vr.Result:
+    X, y, name, l2, start, _ = problem
+    with jax.enable_x64(case.bits == 64):
+        by_row = shared_loss.named(name)
+        fit = lambda w, batch: by_row(batch[0] @ w[:-1] + w[-1], batch[1]).mean()
+        loss = lambda w, batch: fit(w, batch) + l2 / 2 * (w[:-1] ** 2).sum()
+        return vr.solve(loss, start, (X, y), METHODS[case.caller], key=case.seed)
+
+
 def run(case: Case, problem: Problem) -> tuple[vr.Status, np.ndarray]:
     X, y, name, l2, start, _ = problem
     if case.caller == "fit":
@@ -71,11 +80,7 @@ def run(case: Case, problem: Problem) -> tuple[vr.Status, np.ndarray]:
             warnings.filterwarnings("ignore", "the data is separable")
             result = vr.linear.fit(X, y, loss=name, l2=l2, init=init, key=case.seed)
         return result.status, np.concatenate([result.params.coef, [result.params.intercept]])
-    with jax.enable_x64(case.bits == 64):
-        by_row = shared_loss.named(name)
-        fit = lambda w, batch: by_row(batch[0] @ w[:-1] + w[-1], batch[1]).mean()
-        loss = lambda w, batch: fit(w, batch) + l2 / 2 * (w[:-1] ** 2).sum()
-        result = vr.solve(loss, start, (X, y), METHODS[case.caller], key=case.seed)
+    result = solve(case, problem)
     return result.status, np.asarray(result.params)
 
 
