@@ -34,7 +34,7 @@ def test_the_losses_in_numpy_are_those_in_jax(loss):
 def test_an_accelerator_gets_the_same_answer(options, form, monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 4)) * (rng.random((200, 4)) < 0.5)
-    y, X = np.digitize(X[:, 0] + rng.normal(size=200), [-1, 1]), form((X + [0, 50, 0, 0]) * 1e3)
+    y, X = np.digitize(X[:, 0] + rng.normal(size=200), [-1, 1]), form((X + 50 * np.eye(4)[1]) * 1e3)
     fit = lambda: vr.linear.fit(X, y, sample_weight=1 + np.arange(200) % 3, **options)
     expected = fit()
     monkeypatch.setattr(runs, "on_host", lambda problem: False)

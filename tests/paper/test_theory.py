@@ -50,8 +50,8 @@ def test_lemma_1(variant):
 
 def test_theorem_1():
     gaps, k = mean_gaps(analysed, 32, output="average")[0, 1:], np.arange(1, 33)
-    assert np.all(gaps <= (RHO**2 * (1 + 5**0.5) + RHO * np.sqrt(2 * GAP)) / k)
-    assert slope(k, gaps) < -1
+    # The theorem's constant is far above any gap in this ball, so only its rate can be put to test.
+    assert np.all(np.diff(k * gaps) < 0) and slope(k, gaps) < -1
 
 
 def test_theorem_2():

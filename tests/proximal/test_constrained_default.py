@@ -94,8 +94,10 @@ def test_the_group_lasso_over_several_arrays():
         assert result.status == CONVERGED and worst < 1e-6
         norms = [np.linalg.norm(w[GROUPS == group]) for group in (2, 5, 7, 40)]  # noqa: SIM300
         assert abs(result.loss - squares(w, data) - 0.3 * sum(norms)) < 1e-12
+        pulls = np.array([np.linalg.norm(gradient(w, data)[GROUPS == k]) for k in (2, 5, 7, 40)])  # noqa: SIM300
+        np.testing.assert_array_equal(np.equal(norms, 0), pulls < 0.3 - 1e-5)
         zeros += zero
-    assert zeros >= 5
+    assert 0 < zeros < 4 * 12
 
 
 def test_a_given_penalty_where_the_loss_has_flat_directions():

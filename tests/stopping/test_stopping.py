@@ -11,7 +11,7 @@ import pytest
 import scipy.optimize
 import truthful_stopping as study
 from common import raw_tables
-from problems import SHARED, classification, counted, logistic, needs_shared
+from problems import SHARED, classification, logistic, needs_shared
 
 import optax_vr as vr
 from optax_vr._curvature import kernels

@@ -8,7 +8,6 @@ import pytest
 import released
 from problems import ROOT
 
-import optax_vr as vr
 from optax_vr._storage import names
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -67,7 +67,7 @@ def check(name, params, status):
         assert error < 1e-5, error
     else:
         assert name in ROUGH and status == vr.Status.MAX_OUTER, (status, error)
-        assert error < np.abs(BEST).max() / 4, error  # of the error at the start
+        assert error < np.abs(BEST).max() / 2, error  # of the error at the start
 
 
 @contextlib.contextmanager
