@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Hashable
 
 import jax
+import numpy as np
 from jax.stages import Lowered, Wrapped
 
 from optax_vr._compiling import options, splitting
@@ -64,7 +65,7 @@ class Program:
     def _use(self, split: splitting.Split) -> None:
         self._structure, self._entry = split.structure, _entry(split.structure.key)
         # A large array that stayed in NumPy would be copied at every call.
-        place = lambda x: jax.device_put(x) if getattr(x, "nbytes", 0) > 2**12 else x
+        place = lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > 2**9 else x
         self.numbers = list(map(place, split.numbers)) if stages() else split.numbers
 
     def _run(self, function: Function, args: Tree, donate: bool, how: str) -> Tree:

@@ -97,7 +97,7 @@ def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
 
 def repeat(
     wanted: Callable[[T], Flag],
-    change: Callable[[Count, T], T],
+    change: Callable[[Array, T], T],
     value: T,
     *,
     start: Count = 0,

@@ -35,11 +35,13 @@ class Layout:
 
     @property
     def abstract(self) -> Params:
-        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+        return jax.tree.unflatten(
+            self.structure, map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
+        )
 
     def ravel(self, tree: Params) -> Array:
         """A NumPy vector, unless a transformation is under way."""
-        leaves = self.structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         if checks.at_top_level():
             return np.concatenate([np.asarray(x, self.dtype).ravel() for x in leaves])
         return trees.ravel([jnp.asarray(x, self.dtype) for x in leaves])[0]
@@ -53,7 +55,8 @@ class Layout:
         if len(self.sizes) > 1:
             parts = arrays.namespace(vector).split(vector, np.cumsum(self.sizes[:-1]), axis=-1)
         dtypes = (np.result_type(np.float32, x) if wide else x for x in self.dtypes)
-        return self.structure.unflatten(
+        leaves = (
             x.reshape((*x.shape[:-1], *shape)).astype(dtype)
             for x, shape, dtype in zip(parts, self.shapes, dtypes)
         )
+        return jax.tree.unflatten(self.structure, leaves)

@@ -16,13 +16,14 @@ Updates: TypeAlias = optax.Updates  # a gradient or a move, shaped like the para
 State: TypeAlias = optax.OptState
 Data: TypeAlias = chex.ArrayTree  # arrays with one leading length: all rows, or a batch
 
-Array: TypeAlias = jax.Array | np.ndarray
+# JAX's, or on the host NumPy's array or scalar. Code is checked against what JAX's allows.
+Array: TypeAlias = jax.Array | Any
 Scalar: TypeAlias = float | Array  # a number that may be traced
-Count: TypeAlias = int | np.integer | Array
-Flag: TypeAlias = bool | np.bool_ | Array
-Key: TypeAlias = int | np.integer | Array  # a seed, a JAX key, or its raw data
+Count: TypeAlias = int | Array
+Flag: TypeAlias = bool | Array
+Key: TypeAlias = int | Array  # a seed, a JAX key, or its raw data
 ValueFn: TypeAlias = Callable[[Params], jax.Array]
-Loss: TypeAlias = Callable[[Params, Data], jax.Array]
+Loss: TypeAlias = Callable[..., jax.Array]  # of the parameters, a batch and any other arguments
 Linear: TypeAlias = Callable[[Array], Array]
 Path: TypeAlias = str | os.PathLike[str]
 

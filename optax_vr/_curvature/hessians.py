@@ -10,7 +10,7 @@ import numpy as np
 
 from optax_vr._core import arrays, control
 from optax_vr._core.arrays import divide, dot, finite, in_double, inverse_root, namespace, where
-from optax_vr._core.types import Array, Count, Point, Scalar
+from optax_vr._core.types import Array, Point, Scalar
 from optax_vr._curvature.kernels import Kernels, Sizes
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
@@ -94,7 +94,7 @@ def _sampled_products(
     most = -(-sizes.rows // _at_once(sizes))
     groups = xp.ceil(most * share(sizes, count.astype(x.dtype)))
 
-    def add(i: Count, total: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(i: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = sizes.spaced(key[0], _at_once(sizes)) + i.astype(np.uint32)
         return total[0] + finite(kernels.products(x, directions, span, rows)[0]), total[1] + 1
 

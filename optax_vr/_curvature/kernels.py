@@ -58,7 +58,7 @@ class Sketch(NamedTuple):
     groups: Array  # how many were added
 
     def per_row(self, sizes: Sizes) -> tuple[Array, Array]:
-        """G, where G^T G is about the covariance of the rows' gradients; and their losses' spread."""
+        """G, with G^T G about the covariance of the rows' gradients; and their losses' spread."""
         sums = in_double(self.sums)
         sums = sums * namespace(sums).sqrt(sizes.group / self.groups.astype(sums.dtype))
         return sums[:, :-1], lengths(sums[:, -1])

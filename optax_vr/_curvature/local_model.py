@@ -196,7 +196,8 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         whole = put(xp.zeros((len(directions), len(x)), x.dtype), (slice(None), places), directions)
         return on_face(products)(whole)[:, places], grads[0][places]
 
-    places, bend = np.arange(len(x)), xp.zeros_like(x)
+    places: Array = np.arange(len(x))
+    bend = xp.zeros_like(x)
     if wide := sizes.block < len(x):
         places = _most_collinear(grads, sizes.block)
         bend = _lone_curvatures(lambda z: of_group(z)[0], key, typical, root)

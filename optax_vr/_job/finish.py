@@ -1,5 +1,7 @@
 """The result of a run, from its last carry."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -46,6 +48,9 @@ def finish(job: Job, carry: Carry) -> Result:
     state = stored.state.inner if isinstance(stored.state, PlainState) else stored.state
     params = job.layout.unravel(carry.answer)
     if checks.at_top_level() and np.ndim(carry.status) == 0:
-        params, loss, norm = jax.device_put((params, carry.loss, carry.grad_norm))
+        numbers = (params, carry.loss, carry.grad_norm)
+        if not isinstance(carry.loss, jax.Array):
+            numbers = jax.device_put(numbers)
+        params, loss, norm = numbers
         carry = carry._replace(loss=loss, grad_norm=norm)
-    return Result(**vars(result_of(carry, params, state, name)) | {"_carry": stored})
+    return dataclasses.replace(result_of(carry, params, state, name), _carry=stored)

@@ -105,8 +105,8 @@ class Job:
             return None
         if value.dtype != np.float64:
             return None
-        changes = {"optimizer": self.optimizer.in_double(), "layout": layout}
-        return dataclasses.replace(self, objective=splitting.detached(objective), **changes)
+        wide = (splitting.detached(objective), layout, self.optimizer.in_double())
+        return Job(*wide, self.penalty, self.paired)
 
     def stored(self, carry: Carry) -> Carry:
         """With pytrees where the loop has vectors, as results and checkpoints have them."""
@@ -115,8 +115,8 @@ class Job:
         if self.flat:
             state = self.optimizer.outline.unravelled(state, carry.params.shape, unravel)
         mean = None if carry.mean is None else self.layout.unravel(carry.mean, wide=True)
-        vectors = {"params": unravel(carry.params), "answer": unravel(carry.answer), "mean": mean}
-        return carry._replace(state=state, **vectors)
+        params, answer = unravel(carry.params), unravel(carry.answer)
+        return carry._replace(params=params, state=state, mean=mean, answer=answer)
 
     def working(self, stored: Carry, like: Carry) -> Carry:
         """The way back from `stored`."""

@@ -57,7 +57,7 @@ class Swept:
     setup: Setup
     step: Array | None = None
 
-    bare = True
+    bare, recipe = True, Recipe()
 
     @property
     def outline(self) -> Method:

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 
 from optax_vr._core import memory
-from optax_vr._core.types import Sparse, TableLike
+from optax_vr._core.types import Array, Sparse, TableLike
 from optax_vr._kernels.sparse import CACHED_ENTRIES, WIDTHS, SparseRows
 
 _CHUNK_COST = 3  # what one more chunk costs, in entries
@@ -61,13 +61,15 @@ def from_csr(matrix: Sparse, batch_size: int, repeats: bool = False) -> SparseRo
     """`repeats` says that a minibatch may hold a row more than once."""
     indptr, (width, counts) = matrix.indptr, _cut(np.diff(matrix.indptr))
     if counts is None:
-        arrays = jax.device_put(_chunks(matrix, width, indptr[:-1], indptr[1:]))
-        return SparseRows(*arrays, None, None, matrix.shape, batch_size, batch_size, 1)
+        columns, values = jax.device_put(_chunks(matrix, width, indptr[:-1], indptr[1:]))
+        return SparseRows(columns, values, None, None, matrix.shape, batch_size, batch_size, 1)
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     firsts = indptr[owners] + width * (np.arange(len(owners)) - starts[owners])
     chunks = _chunks(matrix, width, firsts, indptr[1:][owners])
-    arrays = jax.device_put([*chunks, owners, starts.astype(np.uint32)])
+    arrays: tuple[Array, Array, Array, Array] = jax.device_put(
+        (*chunks, owners, starts.astype(np.uint32))
+    )
     most = int(batch_size * counts.max() if repeats else np.sort(counts)[-batch_size:].sum())
     usual = 1 + int(batch_size * counts.mean() + _DEVIATIONS * batch_size**0.5 * counts.std())
     usual *= most >= _WASTE * usual

@@ -103,10 +103,10 @@ def ball(radius: Scalar = 1.0) -> Proximal:
     return Ball(checks.non_negative("radius", radius))
 
 
-_EXACT: dict[object, Callable[..., Proximal]] = {
+_EXACT: dict[object, Callable] = {
     optax.projections.projection_box: box,
     optax.projections.projection_non_negative: lambda: box(0.0),
-    optax.projections.projection_hypercube: lambda scale=1: box(0.0, scale),
+    optax.projections.projection_hypercube: lambda scale=1.0: box(0.0, scale),
     optax.projections.projection_linf_ball: lambda scale=1: box(-scale, scale),
     optax.projections.projection_l2_ball: lambda scale=1: ball(scale),
 }

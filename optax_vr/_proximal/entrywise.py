@@ -43,7 +43,7 @@ class Entrywise(Proximal):
         numbers = jax.tree.leaves(self._mapped(lambda x: trees.broadcast(x, like)))
         leaves, shape = jax.tree.flatten(trees.widen(like))
         own = (self._with(numbers[i :: len(leaves)]) for i in range(len(leaves)))
-        return shape.unflatten(map(function, own, leaves, *map(shape.flatten_up_to, others)))
+        return jax.tree.unflatten(shape, map(function, own, leaves, *map(jax.tree.leaves, others)))
 
     def _mapped(self, function: Callable[[Tree], Tree]) -> list[Tree]:
         return [function(x) for x in (self.weights, *(self.bounds or ())) if x is not None]

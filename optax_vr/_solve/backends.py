@@ -11,6 +11,7 @@ from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import arrays, checks
 from optax_vr._core.types import Array, Count, Point, State, Tree
 from optax_vr._curvature.kernels import Kernels
+from optax_vr._job.chains import Chain
 from optax_vr._job.job import Job
 from optax_vr._kernels.traced import TracedKernels
 from optax_vr._methods.default import acceptance
@@ -118,16 +119,16 @@ class InnerLoops(Backend):
         return self._fetch(method_state(state).loop._replace(verdict=None))
 
 
-def takes_whole_steps(job: Job) -> bool:
-    method = job.optimizer.outline
-    if not (job.flat and isinstance(method, Auto)):
-        return False
-    return isinstance(choose(job.layout.size, method.inner_steps, job.optimizer.setup), QuasiNewton)
+def whole_steps(job: Job, kernels: Kernels) -> WholeSteps | None:
+    """None unless the default, with nothing around it, chooses its quasi-Newton method."""
+    method = (optimizer := job.optimizer).outline
+    if isinstance(optimizer, Chain) or not isinstance(method, Auto):
+        return None
+    chosen = choose(job.layout.size, method.inner_steps, optimizer.setup)
+    return WholeSteps(chosen, optimizer.setup, kernels) if isinstance(chosen, QuasiNewton) else None
 
 
 def backend_for(job: Job, kernels: Kernels | None = None) -> Backend:
     """Without kernels, for use under a trace."""
     kernels = kernels or TracedKernels(job.flat_objective, job.flat_prox())
-    if takes_whole_steps(job):
-        return WholeSteps(QuasiNewton(), job.optimizer.setup, kernels)
-    return InnerLoops(job, kernels)
+    return whole_steps(job, kernels) or InnerLoops(job, kernels)

@@ -15,8 +15,8 @@ from optax_vr._job.job import Job, Plan
 from optax_vr._job.result import Result
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.streamed import Source
-from optax_vr._solve import backends, loop, second_run
-from optax_vr._solve.backends import Backend, backend_for
+from optax_vr._solve import loop, second_run
+from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.progress import progress_bar
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.streaming import StreamedLoops
@@ -50,7 +50,7 @@ def drive(
     """Advances to the end, and shows the watchers the run after every so many loops."""
     with np.errstate(all="ignore"):
         while run.running or run.due:
-            until = min(int(run.carry.loops_opened) + every, loop.UNBOUNDED)
+            until = min(int(run.carry.loops_opened) + every, int(loop.UNBOUNDED))
             run = advance(run, np.int32(until if watchers else loop.UNBOUNDED))
             for watch in watchers:
                 watch(run.carry)
@@ -68,10 +68,9 @@ def _caller(job: Job, plan: Plan, source: Source | None) -> Callable[..., Tree]:
         return lambda function, *args: program(_PROGRAMS[function], *args)
     if source is None:
         backend = backend_for(job, CompiledKernels(job))
-    elif backends.takes_whole_steps(job):
-        backend = backend_for(job, StreamedKernels(job, source))
     else:
-        backend = StreamedLoops(job, source)
+        kernels = StreamedKernels(job, source)
+        backend = whole_steps(job, kernels) or StreamedLoops(job, kernels, source)
     return lambda function, *args: function(backend, plan, *args)
 
 

@@ -43,9 +43,7 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
 
     That run is from the start, since the first may have drifted far in directions that are flat.
     """
-    alone = (
-        isinstance(job.optimizer, Direct) and not plan.average
-    )  # a chain is traced for one dtype
+    alone = isinstance(job.optimizer, Direct) and not plan.average  # a chain has one dtype
     stalled = plan.default_tol and int(carry.status) == Status.STALLED
     if not (alone and stalled and int(carry.outer) < plan.max_outer):
         return carry
@@ -62,7 +60,7 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
         verdicts = [backend.review(state, point).verdict for point in points]
         better = 0 if verdicts[0].value <= verdicts[1].value else 1
         found = gain.estimate(kernels, points[better], key, CHECKED_IN_DOUBLE, final=np.True_)
-    history, (loss, norm) = np.array(carry.history), np.float32(verdicts[better][:2])
+    history, (loss, norm) = np.array(carry.history), np.array(verdicts[better][:2], np.float32)
     passes = History(*history[carry.outer]).passes + second.passes + _PASSES + found.passes
     history[carry.outer + 1] = loss, norm, passes, UNKNOWN_STEP_SIZE, second.outer_loops
     return carry._replace(

@@ -82,8 +82,8 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
 
     def begin(new: Carry) -> Carry:
         # At a start that is the answer, the gradient is small only beside the loss over its size.
-        size = where((old.tol > 0) | (old.rtol == 0), 0, finite(divide(abs(loss), norm(shown.params))))
-        near = tolerances(plan.layout).gain ** 0.5 * size if plan.default_tol else 0
+        size = where((old.tol > 0) | (old.rtol == 0), 0, divide(abs(loss), norm(shown.params)))
+        near = tolerances(plan.layout).gain ** 0.5 * finite(size)
         tol = xp.maximum(old.tol, xp.maximum(old.rtol * seen.residual, near))
         tol = where(sound, tol, old.tol)
         return new._replace(scale=abs(loss) + grad_norm * (1 + norm(old.answer)), tol=tol)

@@ -38,8 +38,8 @@ def _close(job: Job, carry: Inner) -> Ended:
 
 
 class StreamedLoops(InnerLoops):
-    def __init__(self, job: Job, source: Source) -> None:
-        super().__init__(job, StreamedKernels(job, source))
+    def __init__(self, job: Job, kernels: StreamedKernels, source: Source) -> None:
+        super().__init__(job, kernels)
         self.source = source
 
     @functools.cached_property

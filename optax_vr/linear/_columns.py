@@ -140,7 +140,8 @@ def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -
     spread, leverage = np.maximum(second - mean**2, 0), _leverage(X, squares, second, ridge)
     if intercept:
         mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
-    return Statistics(*(x.astype(X.dtype) for x in (mean, spread, leverage)), squares)
+    mean, spread, leverage = (x.astype(X.dtype) for x in (mean, spread, leverage))
+    return Statistics(mean, spread, leverage, squares)
 
 
 def of_some(X: Any, mean: np.ndarray, spread: np.ndarray, ridge: np.ndarray) -> Statistics:

@@ -41,13 +41,13 @@ def lane_size(sweep: Sweep, step: Array, key: Array, x: Array) -> jax.Array:
 def _over_grid(
     sweep: Sweep, lane: Callable[..., Run], grid: Tree, runs: Tree, *shared: Tree
 ) -> Run:
-    """Maps `lane(backend, plan, key, run, *shared)` over groups and lanes, and those over devices."""
+    """Maps `lane(backend, plan, key, run, *shared)` over lanes, groups and devices."""
     parts = splitting.split((sweep.job, sweep.plan))
 
     def local(grid: Tree, runs: Tree, numbers: Tree, shared: Tree) -> Run:
         job, plan = parts.structure.join(numbers)
         one = lambda step, key, run: lane(backend_for(job.at(step)), plan, key, run, *shared)
-        return jax.vmap(jax.vmap(one, (0, None, 0)))(*grid, runs)
+        return jax.vmap(jax.vmap(one, (0, None, 0)))(grid[0], grid[1], runs)
 
     args = (grid, runs, parts.numbers, shared)
     if sweep.mesh is None:

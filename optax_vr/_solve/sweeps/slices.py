@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from optax_vr._core import threads
-from optax_vr._core.types import Array
+from optax_vr._core.types import Array, Tree
 from optax_vr._job.carry import Carry
 from optax_vr._solve.stopping import Run
 from optax_vr._storage.resume import resized
@@ -23,8 +23,8 @@ _CHECKED = ("status", "history", "passes", "tol")  # what a check may change
 def _with_checks(run: Run, check: Callable[[tuple[int, ...], Run], Run]) -> Run:
     if not run.due.any():
         return run
-    changed = {name: np.array(getattr(run.carry, name)) for name in _CHECKED}
-    stateless = run._replace(carry=run.carry._replace(state=None, **changed), review=None)
+    changed: dict[str, Tree] = {name: np.array(getattr(run.carry, name)) for name in _CHECKED}
+    stateless = run._replace(carry=run.carry._replace(state=None, **changed))
     for lane in map(tuple, np.argwhere(run.due)):
         checked = check(lane, jax.tree.map(lambda x, lane=lane: x[lane], stateless)).carry
         for name, array in changed.items():

@@ -138,7 +138,7 @@ def _run(
     tiles = tiling.tile(len(steps), len(keys), len(devices) * threads, max_lanes // threads)
     whole = functools.partial(program, lanes.advance)
     compiled = cores.Threads(program, threads) if threads > 1 else whole
-    kernels_at = functools.cache(lambda step: CompiledKernels(job.at(np.asarray(step))))
+    kernels_at = functools.cache(lambda step: CompiledKernels(placed.at(np.asarray(step))))
 
     def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
         grid = (steps[step_index], keys[seed_index])

@@ -25,13 +25,13 @@ from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._problem import Problem
 
 T = TypeVar("T")
-Rows = slice | np.ndarray
+Rows = slice | Array
 
 _ALL = slice(None)
 _LOOSEST_BOUND = 1e8
 
 
-def per_row(numbers: Array, like: Array) -> Array:
+def per_row(numbers: np.ndarray, like: Array) -> np.ndarray:
     """So that they multiply every class alike."""
     return numbers if like.ndim == 1 else numbers[:, None]
 
@@ -85,7 +85,7 @@ class LinearKernels(Kernels):
         return by_row.terms(task, z if task.offset is None else z + task.offset[rows], task.y[rows])
 
     def terms(self, x: Array) -> Terms:
-        """Over all rows. The last are kept, since curvature is measured where a search has ended."""
+        """Over all rows. The last are kept: curvature is measured where a search has ended."""
         if self._last is None or not (self._last[0] is x or np.array_equal(self._last[0], x)):
             self._last = x, self.terms_of(self._times(self.problem.task.X, x))  # type: ignore[assignment]
         return self._last[1]  # type: ignore[index]
@@ -95,7 +95,7 @@ class LinearKernels(Kernels):
         found = np.sum(weight * terms.value, where=weight > 0, dtype=float)
         return sharding.sum_over_processes(found, self.problem.mesh)
 
-    def weighted(self, by_row: np.ndarray) -> np.ndarray:
+    def weighted(self, by_row: Array) -> Array:
         weight = per_row(self.problem.task.weight, by_row)
         return (
             weight * by_row if self.problem.all_weigh else np.where(weight > 0, weight * by_row, 0)
@@ -105,7 +105,8 @@ class LinearKernels(Kernels):
         grad = self._summed(self._transposed, self.weighted(terms.slope))
         return sharding.sum_over_processes(grad, self.problem.mesh)
 
-    def evaluate(self, x: Array, rows: None = None) -> Point:
+    def evaluate(self, x: Array, rows: Array | None = None) -> Point:
+        assert rows is None, "only a method with an inner loop asks for some rows"
         terms, pull = self.terms(x), self._penalised(x)
         value = x.dtype.type(self.mean_loss(terms) + x @ pull / 2)
         return Point(x, value, self.data_gradient(terms).ravel() + pull)

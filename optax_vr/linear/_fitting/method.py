@@ -8,7 +8,6 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.sparse
 
 from optax_vr._core.arrays import divide
 from optax_vr._core.types import Array, Point
@@ -43,7 +42,7 @@ def _pass_work(kernels: LinearKernels) -> float:
 
 
 def _sample(kernels: LinearKernels, side: int, count: int) -> float:
-    """Rows for a Hessian. Each has more than the last, and at least those that take a step's time."""
+    """Rows for a Hessian. Each has more than the last, and at least a step's worth in time."""
     cheap = _pass_work(kernels) / (side * (side + _GATHER_WORK))
     return min(max(hessians.ROWS_PER_PARAMETER * side, cheap) * (1 + count / 2), kernels.sizes.rows)
 
@@ -82,7 +81,7 @@ def _gram(
     X, columns = task.X[rows], places[places < kernels.columns]
     X = X if len(columns) == kernels.columns else X[:, columns]
     block = np.ones((len(rows), len(places)))
-    X = X.toarray() if scipy.sparse.issparse(X) else X
+    X = X if isinstance(X, np.ndarray) else X.toarray()
     np.subtract(X, kernels.mean[columns], out=block[:, : len(columns)])
     block *= np.sqrt(weight)[:, None]
     if size == len(places):
@@ -103,7 +102,7 @@ def _head(kernels: LinearKernels, point: Point, own: Array, side: int) -> np.nda
         wanted *= movable.reshape(len(own), -1).any(axis=1)
     wanted = divide(wanted, ridge + 1e-3 * (ridge + own).mean(), 1.0)
     wanted[kernels.columns :] = np.inf
-    count = max(1, min(side, np.count_nonzero(wanted)))
+    count = max(1, min(side, int(np.count_nonzero(wanted))))
     return np.sort(np.argpartition(-wanted, count - 1)[:count])
 
 

@@ -91,7 +91,7 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
 
 
 def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Result:
-    """By `solve`, whose gradient norms are in the solver's units. The last is given in the user's."""
+    """By `solve`, whose gradient norms are in the solver's units. The last is in the user's."""
     problem, task, prox = kernels.problem, kernels.problem.task, kernels.problem.prox(kernels.l1)
 
     def loss(params: jax.Array, rows: Data, ridge: jax.Array) -> jax.Array:
@@ -102,10 +102,17 @@ def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Resul
     rows = {"X": task.X, "y": task.y, "weight": task.weight * problem.rows, "offset": task.offset}
     method = auto_svrg(projection=prox.bounds and Entrywise(bounds=prox.bounds))
     most = max(problem.frame.unit.max(), 1) + np.linalg.norm(problem.frame.shift)  # of their ratio
-    options = budget._asdict() | {"tol": budget.tol and budget.tol / most, "mesh": problem.mesh}
+    options: dict[str, Tree] = budget._asdict() | {"tol": budget.tol and budget.tol / most}
     with jax.enable_x64(problem.dtype == np.float64):
         result = solve(
-            loss, params, rows, method, args=(kernels.ridge,), l1=prox.weights, **options
+            loss,
+            params,
+            rows,
+            method,
+            args=(kernels.ridge,),
+            l1=prox.weights,
+            mesh=problem.mesh,
+            **options,
         )
     params, value, tol = jax.device_get((result.params, result.loss, result.tol))
     norm = kernels.reported_norm(kernels.evaluate(kernels.centred(params)), value)

@@ -25,7 +25,7 @@ _SHORT = 2  # loops in a round whose set is still changing
 
 
 def pulls(problem: Problem, params: np.ndarray) -> np.ndarray:
-    """How hard the loss pulls each parameter from zero, where it may go, with an axis of classes."""
+    """How hard the loss pulls each parameter from zero, where it may go. Classes have an axis."""
     kernels = LinearKernels(problem)
     grad = kernels.data_gradient(kernels.terms(kernels.centred(params)))
     if problem.task.intercept:  # for the columns as they are, not centred
