@@ -8,7 +8,7 @@ import jax
 
 from optax_vr._compiling import fingerprints
 from optax_vr._compiling.staging import Trace
-from optax_vr._core import precision
+from optax_vr._core import arrays
 from optax_vr._core.types import Array, Tree
 
 
@@ -43,6 +43,6 @@ class Frozen:
 
 
 def freeze(function: Callable[..., Tree], *examples: jax.ShapeDtypeStruct) -> Frozen:
-    with precision.full():
+    with arrays.full_precision():
         trace = Trace(function, examples)
     return Frozen(trace.constants, _Code(trace))

@@ -10,7 +10,7 @@ from jax.stages import Lowered, Wrapped
 
 from optax_vr._compiling import options, splitting
 from optax_vr._compiling.staging import Unmatched
-from optax_vr._core import checks, precision
+from optax_vr._core import arrays, checks
 from optax_vr._core.types import Tree
 
 Function = Callable[..., Tree]  # of the owner and other arguments
@@ -37,7 +37,7 @@ class _Entry:
         if (key := (function, donate, quickly)) not in self._jitted:
 
             def optax_vr(numbers: list[Tree], *args: Tree) -> Tree:
-                with precision.full():
+                with arrays.full_precision():
                     return function(_STRUCTURE.get().join(numbers), *args)
 
             jit = functools.partial(jax.jit, optax_vr, donate_argnums=(1,) * donate)

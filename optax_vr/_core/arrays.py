@@ -5,6 +5,7 @@ milliseconds to compile. So what needs no rows is written once, against the modu
 gives, with `control.when` and `control.repeat` for its branches and loops.
 """
 
+import contextlib
 from types import ModuleType
 
 import jax
@@ -23,6 +24,16 @@ def namespace(*arrays: object) -> ModuleType:
         if type(array) not in _ON_HOST and isinstance(array, jax.Array):  # the second test is slow
             return jnp
     return np
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """Keeps all 24 bits in what is traced inside, unless the user has chosen a precision.
+
+    By default recent GPUs keep 10 and TPUs 7, at which every method stalls.
+    """
+    if jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
+        return jax.default_matmul_precision("highest")
+    return contextlib.nullcontext()
 
 
 def where(condition: Flag, a: Scalar, b: Scalar) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from optax_vr._compiling import splitting
-from optax_vr._core import checks, control, derivatives, precision, trees
+from optax_vr._core import arrays, checks, control, derivatives, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Linear, Params, Tree
 from optax_vr._curvature import newton
@@ -118,7 +118,7 @@ def _solution_jvp(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     # Its own outputs, so that this rule has a derivative too.
     (params, loss), (_, problem, ending) = _solution(*primals), primals
     dots = [None if isinstance(x, SymbolicZero) else x for x in jax.tree.leaves(tangents[1])]
-    with precision.full():
+    with arrays.full_precision():
         polished = _polished(*jax.lax.stop_gradient((problem, params, ending)))
         given = (problem, params, polished, dots)
         return (params, loss), (_params_dot(*given), _loss_dot(*given))

@@ -9,7 +9,7 @@ import optax
 
 from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged, stage
-from optax_vr._core import checks, precision
+from optax_vr._core import arrays, checks
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Params, State, Updates
 from optax_vr._job.chains import Chain, Factory, traced_chain
@@ -106,7 +106,7 @@ def optimizer_for(
       swept: whether the step size comes later, through `at`.
     """
     params, step = layout.abstract, jax.ShapeDtypeStruct((), layout.dtype) if swept else None
-    with precision.full():
+    with arrays.full_precision():
         if (own := method_of(method)) is not None:
             return Direct(splitting.split(own, params).join(), setup)
         make = cast(Factory, method if swept else lambda _: method)

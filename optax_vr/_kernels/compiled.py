@@ -14,7 +14,7 @@ from optax_vr._core.types import Array, Data, Point, Tree
 from optax_vr._curvature.kernels import Kernels, Sketch
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, to_device
-from optax_vr._kernels.streamed import Source
+from optax_vr._kernels.sources import Source
 from optax_vr._kernels.traced import TracedKernels
 from optax_vr._proximal.operators import Proximal
 

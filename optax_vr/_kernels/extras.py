@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr._core import checks, precision
+from optax_vr._core import arrays, checks
 from optax_vr._core.types import Tree
 from optax_vr._kernels import rows
 
@@ -55,7 +55,7 @@ def value_of(loss: Loss) -> Loss:
 
 def aux_of(loss: Loss, params: Tree, args: tuple[Tree, ...]) -> Aux:
     def aux(batch: Tree) -> Tree:
-        with precision.full():
+        with arrays.full_precision():
             return loss(jax.tree.map(jnp.asarray, params), batch, *args)[1]
 
     return aux

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr import losses
 from optax_vr._compiling import explicit_meshes, splitting, staging
-from optax_vr._core import checks, precision, random, trees
+from optax_vr._core import arrays, checks, random, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Count, Data, Loss, Params, Scalar, Tree, Updates, ValueFn
 from optax_vr._curvature.kernels import Sizes
@@ -158,7 +158,7 @@ class Objective:
         examples = [(params, rows.abstract(self.data, size), *args) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
             return self, _penalised.eval_shape(self.loss.loss, self.loss.l2, *examples[0])
-        with precision.full():
+        with arrays.full_precision():
             loss = staging.stage(self.loss, examples)
         if getattr(loss.shapes, "shape", None) != ():
             raise TypeError(
@@ -167,7 +167,7 @@ class Objective:
                 "return the mean over the batch, and anything else with has_aux=True"
             )
         if explicit_meshes.any_explicit(loss.constants):
-            with precision.full():
+            with arrays.full_precision():
                 both = staging.stage(jax.value_and_grad(self.loss), examples)
             return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
         return dataclasses.replace(self, loss=loss), loss.shapes

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from optax_vr._core import memory
-from optax_vr._core.types import Tree
+from optax_vr._core.types import Data, Loss, Tree
+from optax_vr._curvature.kernels import Sizes
 from optax_vr._kernels import rows
+from optax_vr._kernels.objective import Objective, choose_batch_size
 
 CHUNK_BYTES = 2**24
 SAMPLE_BYTES = 2**25
@@ -110,7 +112,44 @@ class Batches:
             yield jax.tree.map(lambda x: x[:filled], chunk)
 
 
-def sample(source: Mapped | Batches, chunk_size: int) -> Tree:
+Source = Mapped | Batches
+
+
+@dataclasses.dataclass(frozen=True)
+class Streamed(Objective):
+    """`data` is only the first minibatch, and the host draws rows where others draw indices."""
+
+    stream_rows: int  # per chunk
+
+    @property
+    def block_steps(self) -> int:
+        return min(self.stream_rows // self.batch_size, self.epoch)
+
+    @property
+    def rows_at_once(self) -> int:
+        return self.stream_rows
+
+    @property
+    def sizes(self) -> Sizes:
+        return super().sizes._replace(at_once=self.batch_size)
+
+    def minibatch(self, drawn: Data) -> Data:
+        return drawn
+
+
+def streamed(
+    loss: Loss, source: Source, batch_size: int | None, sampling: str, chunk_size: int | None
+) -> Streamed:
+    batch_size = choose_batch_size(batch_size, source.n)
+    # Whole cache lines of rows keep a mapped file's chunks aligned.
+    size = chunk_size or -(-CHUNK_BYTES // row_bytes(source.sample) // 64) * 64
+    first = jax.tree.map(np.array, next(source.chunks(batch_size)))
+    size = min(max(size, batch_size), source.n)
+    usual = (loss, jax.device_put(first), source.n, batch_size, sampling, None)
+    return Streamed(*usual, chunk_size and size, size)
+
+
+def sample(source: Source, chunk_size: int) -> Tree:
     """As many rows as the device can spare room for: one from each of so many equal parts."""
     size = min(max(SAMPLE_BYTES // row_bytes(source.sample), chunk_size), source.n)
     bounds, seen, parts = np.arange(size + 1) * source.n // size, 0, []

@@ -7,7 +7,7 @@ import optax
 from jax.sharding import Mesh
 
 from optax_vr._compiling import splitting
-from optax_vr._core import checks, precision, trees
+from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Data, Loss, Params, Scalar
 from optax_vr._job.chains import Factory
@@ -17,7 +17,7 @@ from optax_vr._job.recipes import Recipe
 from optax_vr._kernels import rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
-from optax_vr._kernels.streamed import Streamed
+from optax_vr._kernels.sources import Streamed
 from optax_vr._methods.method import Setup
 from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
@@ -72,7 +72,7 @@ def make_job(
     eps = float(jnp.finfo(value.dtype).eps) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
     setup = Setup(objective.epoch, None, all_rows, eps)  # type: ignore[arg-type]
     optimizer = optimizer_for(method, layout, value, setup, swept)
-    with precision.full():
+    with arrays.full_precision():
         penalty = splitting.split(penalty, layout.abstract).join()
     job = Job(objective, layout, optimizer, penalty, paired=swept)
     if penalty is not None:

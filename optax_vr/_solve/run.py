@@ -14,7 +14,7 @@ from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.result import Result
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
-from optax_vr._kernels.streamed import Source
+from optax_vr._kernels.sources import Source
 from optax_vr._solve import loop, second_run
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.progress import progress_bar

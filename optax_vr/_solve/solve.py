@@ -12,7 +12,7 @@ from optax_vr._implicit import solution
 from optax_vr._job.result import Result
 from optax_vr._kernels import extras, rows, sharding, sources
 from optax_vr._kernels.objective import Objective
-from optax_vr._kernels.streamed import Source, streamed
+from optax_vr._kernels.sources import Source, streamed
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty

@@ -12,7 +12,7 @@ from optax_vr._core.types import Array, Count, Data, Point, State, Tree
 from optax_vr._job.job import Job
 from optax_vr._kernels import rows, sources
 from optax_vr._kernels.compiled import StreamedKernels
-from optax_vr._kernels.streamed import Source
+from optax_vr._kernels.sources import Source
 from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Review
 from optax_vr._solve import inner

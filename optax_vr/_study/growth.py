@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_vr._core import checks, precision, random, trees
+from optax_vr._core import arrays, checks, random, trees
 from optax_vr._core.types import Key, Loss, Tree
 from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._methods.transformation import needs_full_grad
@@ -67,6 +67,6 @@ def record_growth(
         start = (trees.cast_like(params, params), method.init(params))
         return jax.lax.scan(step, start, held.draw(key, 0, steps))[1]
 
-    with precision.full():
+    with arrays.full_precision():
         trace, ratio, ended = jax.device_get(run(params, objective.data, random.key_data(key)))
     return Growth(trace, ratio, ended, threshold)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import precision, trees
+from optax_vr._core import arrays, trees
 from optax_vr._core.arrays import divide
 from optax_vr._core.types import Scalar, Tree
 from optax_vr._proximal.operators import Proximal
@@ -149,7 +149,7 @@ class Full:
         # Eigenvalues below the rounding of the largest are noise, and may be negative.
         floor = jnp.maximum(jnp.finfo(values.dtype).eps * values[-1], self.init(grad).matrix[0, 0])
         roots = _positive(jnp.sqrt(jnp.maximum(values, floor)))
-        with precision.full():
+        with arrays.full_precision():
             move = trees.scale(-eta, unravel(basis @ (vector @ basis / roots)))
             if prox is None:
                 return move
