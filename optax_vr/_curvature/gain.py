@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._core import control
 from optax_vr._core.arrays import divide, finite, in_double, namespace, where
 from optax_vr._core.types import Array, Flag, Point
-from optax_vr._curvature import local_model
+from optax_vr._curvature import local_model, saddles
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.local_model import Model
 from optax_vr._curvature.newton import Iterate, conjugate_gradients
@@ -26,6 +27,8 @@ class Estimate(NamedTuple):
     passes: Array
     unsure: Array  # more precision could change that
     blurred: Array  # directions taken for flat, as between columns that differ in their last bits
+    point: Point  # a lower one if the point is no local minimum, and else itself
+    lower: Array
 
 
 def _allowed(model: Model, search: Iterate, limits: Tolerances, final: Flag) -> Array:
@@ -72,23 +75,35 @@ def estimate(
     doubtful = (bias > harmless) & (bias < _EXACT_FIT)
     excess = upper(search) / allowed(search)
     faint = model.faint if precise else model.faint | (model.drift > 8 * harmless)
-    return Estimate(
+    found = Estimate(
         where(doubtful, xp.maximum(excess, 2), excess),
         model.passes + search.steps.astype(excess.dtype),
         where(excess <= 1, doubtful | faint, final & (doubtful | (excess < _CLOSE))),
         where(excess <= 1, model.blurred, 0),
+        point,
+        doubtful & False,
     )
 
+    def examined(old: Estimate) -> Estimate:
+        finding, flat = saddles.examine(kernels, model, point, key)
+        return old._replace(
+            excess=where(finding.lower | flat, np.inf, old.excess),
+            passes=old.passes + finding.passes,
+            point=finding.point,
+            lower=finding.lower,
+        )
 
-def check(
-    kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag
-) -> tuple[Array, Array]:
-    """The excess and the passes spent. Where float32 leaves doubt, float64 decides if it can."""
+    suspect = ((excess <= 1) | final) & (model.indefinite | model.dead.any())
+    return found if kernels.convex else control.when(suspect, examined, found)
+
+
+def check(kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag) -> Estimate:
+    """Where float32 leaves doubt, float64 decides if it can."""
     found = estimate(kernels, point, key, limits, final)
-    on_host = namespace(found.excess) is np
-    if not (on_host and (found.unsure or found.blurred) and (wide := kernels.in_double())):
-        return found.excess, found.passes
+    in_doubt = namespace(found.excess) is np and not found.lower and (found.unsure or found.blurred)
+    if not (in_doubt and (wide := kernels.in_double())):
+        return found
     chance = beyond_chance(int(found.blurred), kernels.sizes.rows)
     limits = CHECKED_IN_DOUBLE if found.unsure else chance
     again = estimate(wide, wide.evaluate(point.params), key, limits, final)
-    return again.excess, found.passes + 1 + again.passes
+    return again._replace(passes=found.passes + 1 + again.passes)

@@ -69,6 +69,7 @@ class Kernels(abc.ABC):
 
     sizes: Sizes
     constrained: bool = False  # whether there is a constraint or a penalty
+    convex: bool = False  # whether that is known
     samples: bool = True  # whether `rows` can be any rows; a stream holds only its first minibatch
 
     @abc.abstractmethod

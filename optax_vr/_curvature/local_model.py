@@ -13,7 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from optax_vr._core import control, random
-from optax_vr._core.arrays import divide, dot, finite, in_double, lengths, namespace, put, where
+from optax_vr._core.arrays import (
+    cholesky,
+    divide,
+    dot,
+    finite,
+    in_double,
+    lengths,
+    namespace,
+    put,
+    where,
+)
 from optax_vr._core.types import Array, Linear, Point
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.newton import Face
@@ -27,7 +37,7 @@ _CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softma
 
 class Model(NamedTuple):
     preconditioner: Preconditioner  # 1 / M, and zero in the flat directions
-    hessian: Linear  # the true one, over all rows
+    hessian: Callable[..., Array]  # the true one over all rows, times a vector; here or at a point
     slope: Array
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
@@ -38,6 +48,12 @@ class Model(NamedTuple):
     net_size: Array  # x . M x, which is far less where large parameters cancel
     signal: Array  # about what the model gains over one with an intercept alone
     passes: Array  # spent on making it
+    lengths: Array  # the unit of each parameter
+    dead: Array  # the parameters in which no row has a slope or a curvature to speak of
+    indefinite: Array  # whether the group's Hessian is
+    uneven: Array  # whether the rows' losses differ
+    margin: Array  # the least change in the loss that counts
+    eps: float
 
 
 def _binding(prox: Proximal, point: Point, natural: Array, eps: float) -> tuple[Array, ...]:
@@ -228,9 +244,9 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         moved = x + put(xp.zeros_like(x), places, move) * units * root
         return divide(of_group(identity, 0, moved)[1], scale[places])
 
-    def whole_hessian(v: Array) -> Array:
+    def whole_hessian(v: Array, at: Array = x) -> Array:
         largest = abs(v).max()  # taken out, so that a float32 kernel neither overflows nor fades
-        product = on_face(lambda rows: in_double(kernels.products(x, rows, span)[0]))
+        product = on_face(lambda rows: in_double(kernels.products(at, rows, span)[0]))
         return largest * units * product((units * divide(v, largest))[None])[0]
 
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
@@ -241,6 +257,9 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     shared = dot(position[places], dot(hessian, position[places]))
     net_size = (dot(effect, effect) + xp.maximum(shared, 0)) / 2
     drift, probed = _drift(block.shifts, slope[places], position[places], slope_after, eps)
+    # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
+    slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
+    indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
     alike = (noise < eps) | (len(x) == 1)
     groups += (2 + block.twice.astype(x.dtype)) * (len(places) + 1) + 2 * wide
     return Model(
@@ -257,4 +276,10 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         net_size=net_size,
         signal=where(alike, net_size, _beyond_one_parameter(grads, effect) / overstated),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
+        lengths=units * root,
+        dead=scale * where(x == 0, 1, abs(x)) <= where(x == 0, 0, eps * root**2),
+        indefinite=indefinite,
+        uneven=spread > 16 * rounding,
+        margin=64 * rounding + limits.most * root**2,
+        eps=eps,
     )

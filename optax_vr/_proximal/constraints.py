@@ -103,12 +103,16 @@ def ball(radius: Scalar = 1.0) -> Proximal:
     return Ball(checks.non_negative("radius", radius))
 
 
-_EXACT: dict[object, Callable] = {
+def _symmetric_box(scale: Scalar = 1.0) -> Proximal:
+    return box(-scale, scale)
+
+
+_EXACT: dict[object, Callable[..., Proximal]] = {
     optax.projections.projection_box: box,
-    optax.projections.projection_non_negative: lambda: box(0.0),
-    optax.projections.projection_hypercube: lambda scale=1.0: box(0.0, scale),
-    optax.projections.projection_linf_ball: lambda scale=1: box(-scale, scale),
-    optax.projections.projection_l2_ball: lambda scale=1: ball(scale),
+    optax.projections.projection_non_negative: functools.partial(box, 0.0),
+    optax.projections.projection_hypercube: lambda **given: box(0.0, given.get("scale", 1.0)),
+    optax.projections.projection_linf_ball: _symmetric_box,
+    optax.projections.projection_l2_ball: lambda **given: ball(given.get("scale", 1.0)),
 }
 
 

@@ -68,7 +68,7 @@ def _look(
         seen = backend.review(carry.state, shown).verdict
     reported = backend.kernels.reported_norm(shown, seen.residual)
     record = lambda run: stopping.record(plan, run, loop, shown, seen, reported)
-    run = Run(carry, point, review, best, residual, no, no)
+    run = Run(carry, point, review, best, residual, no, no, no)
     return control.when(~loop.probing if backend.probes else True, record, run)
 
 
@@ -85,7 +85,9 @@ def _outer_loop(backend: Backend, plan: Plan, key: Array, number: Count, run: Ru
     carry, before = run.carry, backend.loop(run.carry.state)
     mean = _next_mean(carry, before) if plan.average else None
     snapshots = before.uses_snapshots.astype(carry.passes.dtype)
-    ended = backend.run_loop(carry.state, run.point, run.review, key, number)
+    again = lambda _: backend.review(carry.state, run.point)
+    review = control.when(plan.default_tol and run.moved, again, run.review)
+    ended = backend.run_loop(carry.state, run.point, review, key, number)
     probing = backend.loop(ended.state).probing if backend.probes else np.False_
     carry = carry._replace(
         params=ended.params,

@@ -38,6 +38,7 @@ class Run(NamedTuple):
     residual: Array  # the gradient norm there, as `Carry.tol` sees it
     due: Array  # whether the answer is to be checked
     final: Array  # the run has stopped improving, or is ending anyway
+    moved: Array  # a check has put a lower point in the place of the one reviewed
 
     @property
     def running(self) -> Array:
@@ -125,21 +126,30 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
     carry, xp = run.carry, namespace(run.residual)
     zero, limits = xp.zeros_like(carry.passes), tolerances(plan.layout)
 
-    def measure() -> tuple[Array, Array]:
-        if (bound := kernels.gain_bound(run.best, run.final)) is not None:
-            return bound, zero
-        key = random.fold(carry.key, ~carry.loops_opened)
-        return gain.check(kernels, run.best, key, limits, run.final)
+    blank = (zero, zero, run.point, xp.zeros_like(run.due))
 
-    excess, passes = control.apart(run.due, measure, (zero, zero))
+    def measure() -> tuple[Array, Array, Point, Array]:
+        if (bound := kernels.gain_bound(run.best, run.final)) is not None:
+            return bound, *blank[1:]
+        key = random.fold(carry.key, ~carry.loops_opened)
+        found = gain.check(kernels, run.best, key, limits, run.final)
+        point = Point(*(x.astype(y.dtype) for x, y in zip(found.point, run.point)))
+        return found.excess, found.passes, point, found.lower
+
+    excess, passes, point, lower = control.apart(run.due, measure, blank)
+    alive = (carry.status == RUNNING) | (carry.status == int(Status.STALLED))
+    moved = lower & alive & (carry.outer < plan.max_outer)
     status = where(run.due & (excess <= 1), np.int32(Status.CONVERGED), carry.status)
+    status, point = where(moved, np.int32(RUNNING), status), control.select(moved, point, run.point)
     going, passes = run.due & (status == RUNNING), where(run.due, passes, 0).astype(zero.dtype)
     fall = where(xp.isfinite(excess) & going, xp.clip(excess, 1, None) ** -0.5 / 2, 0.1)
+    tol = where(moved, carry.rtol * norm(point.grad), run.residual * xp.maximum(fall, carry.rtol))
     place = (carry.outer, _PASSES)
     carry = carry._replace(
+        params=point.params,
         status=status,
         history=put(carry.history, place, carry.history[place] + passes),
         passes=carry.passes + where(going, passes, 0),
-        tol=where(going, run.residual * xp.maximum(fall, carry.rtol), carry.tol).astype(zero.dtype),
+        tol=where(going, tol, carry.tol).astype(zero.dtype),
     )
-    return run._replace(carry=carry, due=xp.zeros_like(run.due))
+    return run._replace(carry=carry, point=point, due=xp.zeros_like(run.due), moved=moved)

@@ -3,6 +3,7 @@
 The history's room follows the loops run, so that no budget is compiled in.
 """
 
+import operator
 import time
 from collections.abc import Callable
 
@@ -10,26 +11,24 @@ import jax
 import numpy as np
 
 from optax_vr._core import threads
-from optax_vr._core.types import Array, Tree
+from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry
 from optax_vr._solve.stopping import Run
 from optax_vr._storage.resume import resized
 
 FIRST_ROOM, _GROWTH = 1024, 64  # each growth compiles the loop again
 _SLICE_SECONDS, _SLICE_GROWTH = 0.5, 64
-_CHECKED = ("status", "history", "passes", "tol")  # what a check may change
 
 
 def _with_checks(run: Run, check: Callable[[tuple[int, ...], Run], Run]) -> Run:
     if not run.due.any():
         return run
-    changed: dict[str, Tree] = {name: np.array(getattr(run.carry, name)) for name in _CHECKED}
-    stateless = run._replace(carry=run.carry._replace(state=None, **changed))
+    stateless = jax.tree.map(np.array, run._replace(carry=run.carry._replace(state=None)))
     for lane in map(tuple, np.argwhere(run.due)):
-        checked = check(lane, jax.tree.map(lambda x, lane=lane: x[lane], stateless)).carry
-        for name, array in changed.items():
-            array[lane] = getattr(checked, name)
-    return run._replace(carry=run.carry._replace(**changed), due=np.zeros_like(run.due))
+        checked = check(lane, jax.tree.map(operator.itemgetter(lane), stateless))
+        for whole, own in zip(*map(jax.tree.leaves, (stateless, checked))):
+            whole[lane] = own
+    return stateless._replace(carry=stateless.carry._replace(state=run.carry.state))
 
 
 @np.errstate(all="ignore")

@@ -31,7 +31,7 @@ _ALL = slice(None)
 _LOOSEST_BOUND = 1e8
 
 
-def per_row(numbers: np.ndarray, like: Array) -> np.ndarray:
+def per_row(numbers: Array, like: Array) -> Array:
     """So that they multiply every class alike."""
     return numbers if like.ndim == 1 else numbers[:, None]
 
@@ -41,6 +41,8 @@ class LinearKernels(Kernels):
     problem: Problem
     l2: float = 0.0
     l1: float | None = None
+
+    convex = True
 
     def __post_init__(self) -> None:
         problem, task = self.problem, self.problem.task
@@ -68,7 +70,7 @@ class LinearKernels(Kernels):
         z = X @ params[: self.columns]
         return z + params[-1] if self.problem.task.intercept else z
 
-    def _summed(self, transposed: Matrix, by_row: np.ndarray) -> np.ndarray:
+    def _summed(self, transposed: Matrix, by_row: Array) -> np.ndarray:
         """For each parameter, its column times a number for each row."""
         sums = transposed @ by_row
         if not self.problem.task.intercept:
@@ -76,7 +78,7 @@ class LinearKernels(Kernels):
         total = by_row.sum(axis=0, keepdims=True)
         return np.concatenate([sums - per_row(self.mean, sums) * total, total])
 
-    def _penalised(self, x: Array) -> np.ndarray:
+    def _penalised(self, x: Array) -> Array:
         params = x.reshape(self.shape)
         return np.ravel(params * per_row(self.ridge, params))
 
