@@ -1,10 +1,16 @@
 """Checkpoints, through Orbax. The format is described in docs/scaling.md."""
 
+import contextlib
+import itertools
+import logging
 import os
 import re
+import textwrap
+import traceback
 import uuid
 import warnings
 import zlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -17,6 +23,28 @@ from optax_vr._core.types import Path
 from optax_vr._job.carry import Carry
 from optax_vr._job.recipes import Recipe
 from optax_vr._storage.names import FORMAT_VERSION, Saved, saved_run
+
+_WRITTEN = ("about", "arrays", "_CHECKPOINT_METADATA", "commit_success.txt")  # in a step's folder
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Orbax logs each array that it fails to read, and asyncio each read that it then drops."""
+    loggers, drop = list(map(logging.getLogger, ("absl", "asyncio"))), lambda _: False
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        yield
+    except Exception as error:
+        traceback.clear_frames(error.__traceback__)
+        raise
+    finally:
+        for logger in loggers:
+            logger.removeFilter(drop)
+
+
+def _gist(error: Exception) -> str:
+    return textwrap.shorten(str(error) or type(error).__name__, 160, placeholder=" ...")
 
 
 class _Refused(ValueError):
@@ -42,19 +70,40 @@ def _checksum(array: np.ndarray) -> int:
 
 
 class Checkpoints:
-    """A folder with the last two checkpoints of one run. Orbax makes each appear atomically."""
+    """A folder with the last two checkpoints of one run. Orbax makes each appear atomically.
+
+    The folder may hold the user's own files, under numbers too. Those are left alone.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.ocp = checks.extra("orbax.checkpoint", "checkpoint")
         self.folder = _location(folder)
         self.damaged: dict[int, Exception] = {}
-        self.manager = self._open()
+        self.manager, self.loops = self._open(), 0
 
     def _open(self) -> Any:
-        options = self.ocp.CheckpointManagerOptions(
-            max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
-        )
-        return self.ocp.CheckpointManager(self.folder, options=options)
+        options = self.ocp.CheckpointManagerOptions(enable_async_checkpointing=False)
+        with _quietly():
+            return self.ocp.CheckpointManager(self.folder, options=options)
+
+    def _steps(self) -> list[int]:
+        """The numbered folders that have a checkpoint's listing, sound or not."""
+        numbered = (x for x in self.folder.iterdir() if re.fullmatch(r"0|[1-9][0-9]*", x.name))
+        return sorted(int(x.name) for x in numbered if (x / "about" / "metadata").exists())
+
+    def _remove(self, step: int) -> None:
+        place = self.folder / str(step)
+        if b'"optax_vr"' in (place / "about" / "metadata").read_bytes():
+            for entry in filter(lambda x: x.exists(), (place / name for name in _WRITTEN)):
+                entry.rmtree() if entry.is_dir() else entry.unlink()
+            if not any(place.iterdir()):
+                place.rmdir()
+
+    def _in_first_process(self, change: Callable[[int], None], steps: Iterable[int]) -> None:
+        for step in steps if jax.process_index() == 0 else ():
+            change(step)
+        if jax.process_count() > 1:
+            multihost_utils.sync_global_devices("optax_vr: checkpoints tidied")
 
     def close(self) -> None:
         self.manager.close()
@@ -62,7 +111,7 @@ class Checkpoints:
     def save(self, carry: Carry) -> None:
         if self.damaged:
             self._set_damaged_aside()
-        if int(carry.loops_opened) <= (self.manager.latest_step() or 0):
+        if int(carry.loops_opened) <= self.loops:
             return  # stopping changes nothing that a resumed run does not work out again
         saved = saved_run(carry)
         named = {name: np.array(leaf) for name, leaf in saved.arrays.items()}
@@ -76,22 +125,32 @@ class Checkpoints:
         arrays = {str(i): x for i, x in enumerate(named.values()) if x.size}
         args = self.ocp.args
         items = args.Composite(about=args.JsonSave(about), arrays=args.StandardSave(arrays))
-        self.manager.save(int(carry.loops_opened), args=items, force=True)
+        self.loops, steps = int(carry.loops_opened), self._steps()
+        numbers = itertools.count(max([self.loops, *(step + 1 for step in steps)]))
+        step = next(x for x in numbers if not (self.folder / str(x)).exists())
+        self._in_first_process(self._remove_unfinished, [step])
+        self.manager.save(step, args=items, force=True)
+        self._in_first_process(self._remove, steps[:-1])
+
+    def _remove_unfinished(self, _: int) -> None:
+        for left in self.folder.glob("*.orbax-checkpoint-tmp*"):
+            if all(x.name.startswith(_WRITTEN) for x in left.iterdir()):
+                left.rmtree()
 
     def _set_damaged_aside(self) -> None:
         """Frees their step numbers for the resumed run, and deletes nothing."""
         self.manager.close()
-        for step in self.damaged if jax.process_index() == 0 else ():
-            (self.folder / str(step)).rename(self.folder / f"{step}.damaged-{uuid.uuid4().hex[:8]}")
-        if jax.process_count() > 1:
-            multihost_utils.sync_global_devices("optax_vr: damaged checkpoints set aside")
+        name = lambda step: f"{step}.damaged-{uuid.uuid4().hex[:8]}"
+        rename = lambda step: (self.folder / str(step)).rename(self.folder / name(step))
+        self._in_first_process(rename, self.damaged)
         self.damaged, self.manager = {}, self._open()
 
     def load(self) -> Saved | None:
         """The latest sound checkpoint, or None if there is none yet."""
-        for step in sorted(self.manager.all_steps(), reverse=True):
+        for step in reversed(self._steps()):
             try:
-                saved = self._read(step)
+                with _quietly():
+                    saved = self._read(step)
             except _Refused:
                 raise
             except Exception as error:  # Orbax and TensorStore report damage as many types
@@ -99,16 +158,17 @@ class Checkpoints:
                 continue
             for lost, cause in self.damaged.items():
                 warnings.warn(
-                    f"the checkpoint {self.folder / str(lost)} is damaged ({cause}); "
+                    f"the checkpoint {self.folder / str(lost)} is damaged ({_gist(cause)}); "
                     f"resuming from step {step}",
                     stacklevel=4,
                 )
+            self.loops = int(saved.arrays.get("/loops_opened", step))
             return saved
         for step, cause in self.damaged.items():
             raise ValueError(
                 f"cannot resume from {self.folder / str(step)}: it is damaged, or not from "
-                f"optax_vr ({cause}), and no earlier checkpoint is sound"
-            ) from cause
+                f"optax_vr ({_gist(cause)}), and no earlier checkpoint is sound"
+            ) from None
         return None
 
     def _read(self, step: int) -> Saved:
