@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _INDEX = re.compile(r"[+-]?\d{1,30}", re.A)
 
 _LABELS = re.compile(r"[+-]?\d+(,[+-]?\d+)+,?", re.A)
