@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from optax_vr import losses
 from optax_vr._core.types import Matrix, TableLike
-from optax_vr._kernels import sharding
+from optax_vr._kernels import packing, sharding
 from optax_vr.linear import _inputs
 
 ClassWeight = str | Mapping[object, float] | None
@@ -42,6 +42,7 @@ class Task(NamedTuple):
     intercept: bool
     factor: np.ndarray  # of each column's penalties
     bounds: np.ndarray | None  # the lower and the upper, each with a row for each column
+    kept: np.ndarray | None = None  # which of the user's columns these are; None for all
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -120,7 +121,7 @@ def _per_column(name: str, values: TableLike, shape: tuple[int, ...]) -> np.ndar
 
 def _factors(penalty_factor: TableLike, columns: int) -> np.ndarray:
     if penalty_factor is None:
-        return np.ones(columns)
+        return np.broadcast_to(1.0, columns)
     factor = _per_column("penalty_factor", penalty_factor, (columns,))
     for j in np.flatnonzero(~(np.isfinite(factor) & (factor >= 0)))[:1]:
         raise ValueError(
@@ -141,6 +142,17 @@ def _limits(bounds: Bounds, shape: tuple[int, ...]) -> np.ndarray | None:
     return limits if np.isfinite(limits).any() else None
 
 
+def _used_columns(X: Matrix, limits: np.ndarray | None) -> np.ndarray | None:
+    """Those with an entry, or with bounds that rule out zero. None if they are most."""
+    if isinstance(X, np.ndarray):
+        return None
+    used = np.zeros(X.shape[1], bool)
+    used[X.indices] = used[0] = True
+    if limits is not None:
+        used |= ((limits[0] > 0) | (limits[1] < 0)).reshape(len(used), -1).any(axis=1)
+    return used if 2 * np.count_nonzero(used) < len(used) else None
+
+
 def read(X: Matrix, y: TableLike, options: Options, mesh: Mesh | None) -> Task:
     """`X` has been through `_inputs.features`."""
     (loss, by_row), (n, d) = losses.chosen(options.loss, options.power), X.shape
@@ -158,5 +170,12 @@ def read(X: Matrix, y: TableLike, options: Options, mesh: Mesh | None) -> Task:
         if not np.isfinite(X.data if scipy.sparse.issparse(X) else X).all():
             _inputs.check_finite(X)  # while rows still have the caller's numbers
         X, weight = X[kept], weight[kept]
-    columns = _factors(options.penalty_factor, d), _limits(options.bounds, (d, *outputs))
-    return Task(X, y, weight, offset, classes, loss, by_row, bool(options.fit_intercept), *columns)
+    factor, limits = _factors(options.penalty_factor, d), _limits(options.bounds, (d, *outputs))
+    used = _used_columns(X, limits)
+    if used is not None:
+        places = np.flatnonzero(used)
+        entries = (csr := packing.as_csr(X)).data, np.searchsorted(places, csr.indices), csr.indptr
+        X = scipy.sparse.csr_array(entries, (len(y), len(places)))
+        factor, limits = factor[places], None if limits is None else limits[:, places]
+    intercept = bool(options.fit_intercept)
+    return Task(X, y, weight, offset, classes, loss, by_row, intercept, factor, limits, used)

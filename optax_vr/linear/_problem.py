@@ -99,8 +99,10 @@ class Problem(NamedTuple):
         params[features:] = self.baseline
         if init is not None:
             coef, intercept = (np.asarray(x, float) for x in init)
-            if coef.shape != params[:features].shape:
-                raise ValueError(f"init.coef has shape {coef.shape}, not {params[:features].shape}")
+            kept = self.task.kept
+            if coef.shape != (shape := (features if kept is None else len(kept), *self.shape[1:])):
+                raise ValueError(f"init.coef has shape {coef.shape}, not {shape}")
+            coef = coef if kept is None else coef[kept]
             if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
                 raise ValueError(
                     "init holds a NaN or an infinity; start from a fit that did not fail"
@@ -115,13 +117,17 @@ class Problem(NamedTuple):
         """In the user's columns."""
         shift, unit = self.frame
         coef = (params[: len(unit)].T / unit).T.astype(params.dtype)
+        every = coef
+        if (kept := self.task.kept) is not None:
+            every = np.zeros((len(kept), *coef.shape[1:]), coef.dtype)
+            every[kept] = coef
         if not self.task.intercept:
-            return Params(coef, np.zeros(params.shape[1:], params.dtype)[()])
+            return Params(every, np.zeros(params.shape[1:], params.dtype)[()])
         intercept = params[-1].astype(float) + self.level - shift @ coef
         variation = np.sqrt(self.statistics.spread[:-1] @ params[:-1].astype(float) ** 2)
         if np.all(np.abs(intercept) <= _WIDE_INTERCEPT * variation + np.abs(params[-1])):
             intercept = intercept.astype(params.dtype)
-        return Params(coef, intercept)
+        return Params(every, intercept)
 
 
 def conditioned(task: Task, l2: Sequence[float | None], mesh: Mesh | None) -> Problem:

@@ -16,7 +16,8 @@ _OUTLYING = 100.0  # times the median, beyond which a column's unit does not rai
 
 
 def _is_wide(problem: Problem) -> bool:
-    return len(problem.frame.unit) >= problem.total_weight
+    kept = problem.task.kept
+    return len(problem.frame.unit if kept is None else kept) >= problem.total_weight
 
 
 def l1_grid(problem: Problem, held: np.ndarray, count: int) -> np.ndarray:
