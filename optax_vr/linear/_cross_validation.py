@@ -1,8 +1,10 @@
 """scikit-learn estimators that choose their penalty by cross-validation."""
 
 import copy
+import inspect
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -19,6 +21,24 @@ from optax_vr.linear._options import Bounds, ClassWeight
 
 Scoring = str | Callable[..., float] | None
 Splitter = object  # whatever scikit-learn takes as `cv`
+
+_NEVER = -1e30  # the score of a class that a fit has not seen
+
+
+def _takes_weights(scorer: Callable[..., float]) -> bool:
+    arguments = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters.values()
+    return any(x.name == "sample_weight" or x.kind is x.VAR_KEYWORD for x in arguments)
+
+
+def _knowing(scorer: Any, classes: np.ndarray | None) -> Callable[..., float]:
+    """A metric of probabilities is told all the classes, since a fold's rows may lack some."""
+    metric = getattr(scorer, "_score_func", None)
+    if metric is None or classes is None or scorer._response_method == "predict":
+        return scorer
+    if "labels" in inspect.signature(metric).parameters:
+        scorer = copy.copy(scorer)
+        scorer._kwargs = {"labels": classes} | scorer._kwargs
+    return scorer
 
 
 class _Searching(Linear):
@@ -40,6 +60,8 @@ class _Searching(Linear):
         scorer, grid = check_scoring(self, self.scoring), self.l2
         if grid is None:
             grid = 0.0 if is_auto(self.l1) or np.ndim(self.l1) else "auto"
+        if sample_weight is not None and not _takes_weights(scorer):
+            warnings.warn("scoring takes no sample_weight, so the scores go without", stacklevel=2)
         paths = self._paths(posed, grid, self.l1)
         # Of several classes against the rest, the one that needs the strongest penalties.
         penalties = max((path.penalties for path in paths), key=lambda x: x[0][::-1])
@@ -47,11 +69,14 @@ class _Searching(Linear):
         for train, test in splits:
             classes, fits = self._fold(posed, paths, penalties, train)
             rows, own = (posed.X[test], posed.y[test]), {}
-            if sample_weight is not None:
+            if sample_weight is not None and _takes_weights(scorer):
                 own["sample_weight"] = weights(sample_weight, len(posed.y))[test]
             judge._usual_offset = np.asarray(offset)[test] if np.ndim(offset) else offset
             for results in fits:
-                scores.append(scorer(judge._adopt(results, classes), *rows, **own))
+                judge._adopt(results, classes)
+                scores.append(
+                    _knowing(scorer, posed.classes)(judge._with(posed.classes), *rows, **own)
+                )
                 doubtful += [x for x in results if x.status != Status.CONVERGED][:1]
 
         self.scores_ = np.reshape(np.array(scores, float), (len(splits), len(penalties)))
@@ -63,6 +88,18 @@ class _Searching(Linear):
         results = [next(path.fits(penalties[best : best + 1], None)) for path in paths]
         self._warn([*results, *doubtful], stacklevel=3)
         return self._adopt(results, posed.classes)
+
+    def _with(self, classes: np.ndarray | None) -> Self:
+        """Gives the classes that its own rows lacked a probability of zero."""
+        if classes is None or len(classes) == len(self.classes_):
+            return self
+        coef, intercept, seen = self.coef_, self.intercept_, np.isin(classes, self.classes_)
+        if len(coef) == 1:
+            coef, intercept = np.r_[0 * coef, coef], np.r_[0 * intercept, intercept]
+        self.coef_ = np.zeros((len(classes), coef.shape[1]), coef.dtype)
+        self.classes_, self.intercept_ = classes, np.full(len(classes), _NEVER, intercept.dtype)
+        self.coef_[seen], self.intercept_[seen] = coef, intercept
+        return self
 
     def _judge(self) -> Self:
         """A copy to hold the folds' fits. It is given arrays, so it knows no names of columns."""
