@@ -1,7 +1,7 @@
 """A pytree of arrays, seen as rows."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ def as_array(leaf: TableLike, where: str) -> Array | Sparse:
 
 def with_dicts(data: Tree) -> Tree:
     """`data` with a dict for each mapping that JAX takes for a leaf, such as an `.npz` archive."""
+    if isinstance(data, Iterator):
+        return data
     opened = lambda x: with_dicts(dict(x)) if isinstance(x, Mapping) and not _is_leaf(x) else x
     return jax.tree.map(opened, data, is_leaf=_is_leaf)
 

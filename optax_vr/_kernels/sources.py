@@ -1,7 +1,8 @@
 """Data that stays on the host: memory-mapped arrays, or a source of batches."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from optax_vr._kernels.objective import Objective, choose_batch_size
 
 CHUNK_BYTES = 2**24
 SAMPLE_BYTES = 2**25
+MOST_BATCHES = 2**20  # in a source that does not say how many it has
 
 
 def is_mapped(data: Tree) -> bool:
@@ -70,21 +72,33 @@ class Batches:
                 "reads all rows again; pass a re-iterable, or a function that makes the iterator"
             )
         self.sample, self.n = None, 0
-        for batch in self._read():
-            self.n += rows.count(batch)
-
-    def _read(self) -> Iterator[Tree]:
-        layout = lambda batch: jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", batch)
-        for number, batch in enumerate(self.source() if callable(self.source) else self.source):
-            batch = _on_host(batch, f"batch {number} of data")
-            if self.sample is None and rows.count(batch):
-                self.sample = jax.tree.map(lambda x: x[:1].copy(), batch)
-            if rows.count(batch) and layout(batch) != layout(self.sample):
+        length = len(self.source) if isinstance(self.source, Sized) else 0
+        for number, batch in enumerate(self._batches()):
+            shape = getattr(next(iter(jax.tree.leaves(batch)), None), "shape", ())
+            if self.sample is None or not shape:  # the others are checked at the next reading
+                shape = (rows.count(self._checked(batch, number)),)
+            self.n += shape[0]
+            if max(self.n, length) >= 2**31 or number >= max(length, MOST_BATCHES):
                 raise ValueError(
-                    f"batch {number} of data has rows like {layout(batch)}, but the first had "
-                    f"{layout(self.sample)}; all batches must be alike"
+                    f"data seems never to end; the limit is {MOST_BATCHES:,} batches, unless it "
+                    "has a len(), and 2^31 - 1 rows. It must give each row once and then stop, so "
+                    "leave out any repeat()"
                 )
-            yield batch
+
+    def _batches(self) -> Iterable[Tree]:
+        return self.source() if callable(self.source) else self.source
+
+    def _checked(self, batch: Tree, number: int) -> Tree:
+        layout = lambda batch: jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", batch)
+        batch = _on_host(batch, f"batch {number} of data")
+        if self.sample is None and rows.count(batch):
+            self.sample = jax.tree.map(lambda x: x[:1].copy(), batch)
+        if rows.count(batch) and layout(batch) != layout(self.sample):
+            raise ValueError(
+                f"batch {number} of data has rows like {layout(batch)}, but the first had "
+                f"{layout(self.sample)}; all batches must be alike"
+            )
+        return batch
 
     def chunks(self, size: int) -> Iterator[Tree]:
         """The batches cut anew to `size` rows, so that one compiled program serves them."""
@@ -92,9 +106,10 @@ class Batches:
             lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), self.sample
         )
         chunk, filled, seen = empty(), 0, 0
-        for batch in self._read():
+        for batch in map(self._checked, self._batches(), itertools.count()):
             length, used = rows.count(batch), 0
-            seen += length
+            if (seen := seen + length) > self.n:
+                break
             while used < length:
                 step = min(size - filled, length - used)
                 for target, leaf in zip(jax.tree.leaves(chunk), jax.tree.leaves(batch)):
