@@ -53,12 +53,32 @@ def _unshared(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return jaxpr.replace(eqns=eqns, outvars=own(jaxpr.outvars))
 
 
+def _with_refs_read(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """With a copy of its own of each `Ref` that it closes over, whose value is then a constant."""
+
+    def read(x: Tree) -> Tree:
+        with contextlib.nullcontext() if checks.is_traced(x) else jax.core.eval_context():
+            return x[...] if isinstance(x, jax.Ref) else x
+
+    values = list(map(read, closed.consts))
+
+    def run(*args: Array) -> list[Array]:
+        own = (
+            jax.new_ref(y) if isinstance(x, jax.Ref) else y for x, y in zip(closed.consts, values)
+        )
+        return jax.core.eval_jaxpr(closed.jaxpr, list(own), *args)
+
+    return jax.make_jaxpr(run)(*closed.in_avals)
+
+
 class Trace:
     """One run of a function on abstract values."""
 
     def __init__(self, function: Callable[..., Tree], args: Tree) -> None:
         # A new lambda, or JAX would answer from a cache of its own.
         closed, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        if any(isinstance(x, jax.Ref) for x in closed.consts):
+            closed = _with_refs_read(closed)
         self.jaxpr, self.consts = _unshared(closed.jaxpr), list(closed.consts)
         self.literals = _literals(self.jaxpr)
         self.constants = [*self.consts, *map(_value, self.literals)]

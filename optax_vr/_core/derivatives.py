@@ -1,7 +1,10 @@
 """Takes the derivative of what a user has written, or keeps one out of the loops."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from optax_vr._core import control, memory
 from optax_vr._core.arrays import divide
@@ -10,20 +13,40 @@ from optax_vr._core.types import Array, Linear, Tree
 _PRODUCT_BYTES = 2**25  # of the intermediate values of the products that are taken at once
 
 
-def products(function: Linear, at: Array, directions: Array, span: Array) -> jax.Array:
-    """The Jacobian at a point times each row of `directions`.
+def _has_forward_mode(jaxpr: core.Jaxpr) -> bool:
+    """JAX lets the forward derivative of a `custom_vjp` be traced, and fails only when it runs."""
+    return all(
+        eqn.primitive.name != "custom_lin"
+        and all(map(_has_forward_mode, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
-    A function that has no forward derivative is differenced, over sqrt(eps) (|at| + span) at most.
+
+def symmetric_jacobian(function: Linear, at: Array) -> Linear | None:
+    """Of a gradient or a proximal operator: in forward mode, else in reverse, else None."""
+    forward = lambda vector: jax.jvp(function, (at,), (vector,))[1]
+    reverse = lambda vector: jax.vjp(function, at)[1](vector)[0]
+    for product in map(jax.jit, (forward, reverse)):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            if _has_forward_mode(product.trace(at).jaxpr.jaxpr):
+                return product
+    return None
+
+
+def products(function: Linear, at: Array, directions: Array, span: Array) -> jax.Array:
+    """A symmetric Jacobian at a point, times each row of `directions`.
+
+    A function that has no derivative is differenced, over sqrt(eps) (|at| + span) at most.
     """
     function = jax.jit(lambda x, function=function: function(x))  # so that it is traced only once
-    exact = lambda vector: jax.jvp(function, (at,), (vector,))[1]
-    try:
+    if (exact := symmetric_jacobian(function, at)) is not None:
         if len(directions) == 1:
             return exact(directions[0])[None]
         at_once = _PRODUCT_BYTES // max(memory.intermediate_bytes(function, at), 1)
-        return control.in_rounds(exact, jnp.asarray(directions), at_once)
-    except (TypeError, ValueError, NotImplementedError):
-        longest, here = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span), function(at)
+        with contextlib.suppress(NotImplementedError):  # as for a callback that cannot be mapped
+            return control.in_rounds(exact, jnp.asarray(directions), at_once)
+        return jax.lax.map(exact, directions)
+    longest, here = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span), function(at)
 
     def differenced(vector: jax.Array) -> Array:
         step = divide(1, divide(jnp.abs(vector), longest).max(), 1.0)

@@ -73,14 +73,15 @@ class Linearised(NamedTuple):
 
 
 def linearised(problem: Problem, params: jax.Array) -> Linearised:
-    (value, grad), both = jax.linearize(problem.evaluate, params)
-    return Linearised(params, value, grad, lambda v: both(v)[1])
+    """The Hessian is symmetric, so it takes reverse mode, which more losses have."""
+    grad, times, value = jax.vjp(lambda x: problem.evaluate(x)[::-1], params, has_aux=True)
+    return Linearised(params, value, grad, lambda v: times(v)[0])
 
 
 def face_at(problem: Problem, at: Linearised, steps: jax.Array) -> tuple[jax.Array, Face]:
     """Where a proximal step of those sizes lands, and the face there."""
-    landed, along = jax.linearize(lambda y: problem.prox(y, steps), at.params - steps * at.grad)
-    return landed, Face(steps, along)
+    landed, along = jax.vjp(lambda y: problem.prox(y, steps), at.params - steps * at.grad)
+    return landed, Face(steps, lambda v: along(v)[0])
 
 
 def change(function: Callable[[Problem], Tree], problem: Problem, dots: list[Tree]) -> Tree:
