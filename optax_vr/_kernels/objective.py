@@ -12,12 +12,15 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr import losses
 from optax_vr._compiling import explicit_meshes, splitting, staging
-from optax_vr._core import arrays, checks, random, trees
+from optax_vr._core import arrays, checks, memory, random, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Count, Data, Loss, Params, Scalar, Tree, Updates, ValueFn
 from optax_vr._curvature.kernels import Sizes
 from optax_vr._kernels import chunks, rows, sampling, sharding
 from optax_vr._kernels.sharding import Shards
+
+_BACKWARD = 16  # the most memory that a gradient is taken to need, over that of its loss
+_TESTED = 1024  # rows on which a loss is tested for being a mean
 
 
 def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
@@ -171,6 +174,33 @@ class Objective:
                 both = staging.stage(jax.value_and_grad(self.loss), examples)
             return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
         return dataclasses.replace(self, loss=loss), loss.shapes
+
+    @property
+    def may_split(self) -> bool:
+        """Whether a full gradient may be put together from parts of the rows."""
+        if self.shards is not None or self.n > self.rows_at_once:
+            return True
+        if self.chunk_size is not None or rows.has_sparse(self.data):
+            return (self.chunk_size or self.n) < self.n and not rows.has_sparse(self.data)
+        loss = getattr(self.loss, "both", self.loss)
+        made = memory.bytes_made(loss.jaxpr) if isinstance(loss, staging.Staged) else np.inf
+        return self.n > chunks.NEVER_CHUNKED and _BACKWARD * made > chunks.ACTIVATION_BYTES
+
+    def _some(self, most: int) -> jax.Array:
+        """An even number of evenly spaced rows."""
+        held = rows.count(self.data)
+        count = max(min(most, held) // 2, 1) * 2
+        real = jnp.asarray(self.real_rows).astype(jnp.uint32)
+        return jnp.arange(count, dtype=jnp.uint32) * max(held // count, 1) % real
+
+    def is_mean(self, x: Array) -> jax.Array:
+        halves = self._some(min(self.chunk_size or _TESTED, _TESTED)).reshape(2, -1)
+        found = chunks.is_mean(self.mean_loss, x, self.data, halves)
+        return found if self.shards is None else self.shards.total(1 - found) == 0
+
+    def grows_with_rows(self, x: Array) -> jax.Array:
+        found = chunks.grows_with_rows(self.mean_loss, x, self.data, self._some(self.batch_size))
+        return found if self.shards is None else self.shards.total(1 * found) > 0
 
     def evaluate(self, params: Params) -> tuple[jax.Array, Updates]:
         """The loss and its gradient over all rows."""

@@ -1,23 +1,33 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from optax_vr import losses
 from optax_vr._compiling import splitting
+from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Data, Loss, Params, Scalar
+from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar
+from optax_vr._curvature.kernels import WIDEST
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.optimizers import optimizer_for
+from optax_vr._job.plain import Plain
 from optax_vr._job.recipes import Recipe
 from optax_vr._kernels import rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
 from optax_vr._kernels.sources import Streamed
+from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Setup
 from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
@@ -80,6 +90,53 @@ def make_job(
         proximal_for(optimizer.outline.constraint, penalty)
     if isinstance(penalty, Penalty):
         jax.eval_shape(lambda x: penalty.value(penalty.inside(trees.widen(x))), layout.abstract)
+    return job
+
+
+@functools.cache
+def _on_devices(test: Callable[[Objective, Array], Array]) -> Function:
+    return lambda objective, x: objective.per_device(test, x)
+
+
+def _refuse_unless(is_mean: Flag) -> None:
+    if not is_mean:
+        raise ValueError(
+            "the loss on some rows is not the mean of the losses on their two halves, so it cannot "
+            "be evaluated in parts; return a mean over rows, or else keep the rows in memory on "
+            "one device and pass their number as chunk_size"
+        )
+
+
+def _warn_if(grows: Flag) -> None:
+    if grows:
+        warnings.warn(
+            "the loss grows with the number of rows, as a sum does, but a method that steps on "
+            "minibatches needs their mean: divide by the rows in the batch",
+            stacklevel=8,
+        )
+
+
+def with_mean_checked(job: Job, x: Array) -> Job:
+    """A loss that is no mean over rows is evaluated whole, unless the user has split the rows."""
+    objective, method, traced = job.flat_objective, job.optimizer.outline, not checks.at_top_level()
+    if isinstance(objective.loss, losses.Penalised):
+        return job
+    test = lambda function: Program(objective)(_on_devices(function), x)
+    whole_steps = (
+        isinstance(method, Auto) and job.layout.size <= WIDEST and method.inner_steps is None
+    )
+    if not (traced or whole_steps or isinstance(method, Plain)) and job.objective.epoch > 1:
+        _warn_if(test(Objective.grows_with_rows))
+    if not objective.may_split:
+        return job
+    is_mean, in_memory = test(Objective.is_mean), type(objective) is Objective
+    if traced:
+        jax.lax.cond(is_mean, lambda: None, lambda: jax.debug.callback(_refuse_unless, is_mean))
+    elif not is_mean and in_memory and objective.shards is None and objective.chunk_size is None:
+        whole = dataclasses.replace(job.objective, chunk_size=objective.n)
+        return dataclasses.replace(job, objective=whole)
+    else:
+        _refuse_unless(is_mean)
     return job
 
 

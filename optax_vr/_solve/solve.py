@@ -6,7 +6,9 @@ import functools
 import jax
 import optax
 
+from optax_vr._compiling import splitting
 from optax_vr._core import checks
+from optax_vr._core.derivatives import detached
 from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree
 from optax_vr._implicit import solution
 from optax_vr._job.result import Result
@@ -134,6 +136,8 @@ def solve(
         result = runs(job, **given)
     else:
         result = solution.underived(runs, job, **given)
+        if not checks.at_top_level():  # the derivative may split rows where the run did not
+            arguments.with_mean_checked(splitting.detached(job), job.layout.ravel(detached(params)))
         result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
     if not has_aux:
         return result

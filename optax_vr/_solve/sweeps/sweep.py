@@ -118,7 +118,8 @@ def _run(
     wanted: Sequence[jax.Device] | None,
     max_lanes: int | None,
 ) -> Result:
-    traced, x, placed = not checks.at_top_level(), job.layout.ravel(params), job
+    traced, x = not checks.at_top_level(), job.layout.ravel(params)
+    placed = job = arguments.with_mean_checked(job, x)
     devices, mesh = _placement(wanted, len(steps) * len(keys), traced)
     if mesh is not None or devices != jax.local_devices()[:1]:
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
