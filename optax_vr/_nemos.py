@@ -1,5 +1,6 @@
 """`solve` as a solver for NeMoS's models."""
 
+import copyreg
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import optax
 from optax_vr._core import checks, trees
 from optax_vr._core.types import Array, Key, Tree
 from optax_vr._job.result import Result, Status
+from optax_vr._kernels import chunks, rows
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._proximal.entrywise import Entrywise
@@ -79,7 +81,11 @@ def _parts(
     return nothing, penalty(value, lambda p, step: prox(p, strength, step))
 
 
-class AutoSVRG:
+class _Registering(type):
+    """Unpickling such a class registers it, as in the worker processes of a grid search."""
+
+
+class AutoSVRG(metaclass=_Registering):
     """The signatures are NeMoS's, which it checks by name."""
 
     method: ClassVar[Callable[[], optax.GradientTransformation]] = auto_svrg
@@ -99,6 +105,7 @@ class AutoSVRG:
     ) -> None:
         self._loss, self._has_aux, self.maxiter = unregularized_loss, has_aux, maxiter
         self._parts = functools.partial(_parts, regularizer, strength=regularizer_strength)
+        self._is_sum = jax.jit(self._grows)
         self._solve = functools.partial(solve, tol=tol, batch_size=batch_size, key=key)
         self.fun = regularizer.penalized_loss(unregularized_loss, init_params, regularizer_strength)
 
@@ -140,17 +147,40 @@ class AutoSVRG:
     def _run(self, params: Tree, data: Tree, loops: int, resume: Result | None) -> Result:
         smooth, rest = self._parts(params)
 
-        def loss(params: Tree, batch: Tree) -> Tree:
+        def loss(params: Tree, batch: Tree, is_sum: Array) -> Tree:
             found = self._loss(params, *batch)
             value, aux = found if self._has_aux else (found, None)
-            return (value + smooth(params), aux) if self._has_aux else value + smooth(params)
+            value = value * jnp.where(is_sum, rows.count(data) / rows.count(batch), 1) + smooth(
+                params
+            )
+            return (value, aux) if self._has_aux else value
 
         run = functools.partial(self._solve, loss, params, data, type(self).method())
-        return run(has_aux=self._has_aux, penalty=rest, max_outer=loops, resume=resume)
+        options = {"args": (self._is_sum(params, data),), "has_aux": self._has_aux}
+        return run(penalty=rest, max_outer=loops, resume=resume, **options)
+
+    def _grows(self, params: Tree, data: Tree) -> Array:
+        """A GLM's loss is a mean over the rows, but that of a GLM-HMM's M-step is their sum."""
+        value = lambda params, batch: jax.tree.leaves(self._loss(params, *batch))[0]
+        count = rows.count(data)
+        return chunks.grows_with_rows(value, params, data, jnp.arange(0, count, 1 + count // 256))
 
 
 class AdaSVRG(AutoSVRG):
     method = adasvrg
+
+
+def _registered(name: str) -> type:
+    register_with_nemos()
+    return globals()[name]
+
+
+def _reduced(solver: type) -> Tree:
+    ours = solver in (AutoSVRG, AdaSVRG)
+    return (_registered, (solver.__name__,)) if ours else solver.__qualname__
+
+
+copyreg.pickle(_Registering, _reduced)
 
 
 def _stats(value: Array, steps: Tree, converged: Tree, spent: Tree) -> Tree:
