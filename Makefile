@@ -34,6 +34,7 @@ benchmarks: $(VENV)/.benchmark
 			scaling loading; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
+	$(BIN)/python benchmarks/truthful_stopping.py --other-families
 
 reproduce: $(VENV)/.cli
 	$(BIN)/python benchmarks/reproduce.py

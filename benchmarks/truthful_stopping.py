@@ -1,4 +1,4 @@
-"""Whether CONVERGED means right, on random problems whose optima Newton's method finds.
+"""Whether CONVERGED means right, on random problems whose minima Newton's method finds.
 
 It exits with 1 if a run says CONVERGED at a gap over 1e-8 in float64 or 1e-5 in float32.
 """
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import other_families
 import random_problems
 import shared_loss
 from random_problems import LOSSES, SHAPES, Problem
@@ -91,15 +92,30 @@ def study(cases: Iterable[Case]) -> Iterable[Outcome]:
         yield Outcome(case, problem.traits, status, random_problems.gap(problem, params))
 
 
+def of_other_families(seeds: Iterable[int]) -> Iterable[Outcome]:
+    """Default `solve` on losses that are not convex, or no mean over rows."""
+    for seed in seeds:
+        name = list(other_families.FAMILIES)[seed // 2 % len(other_families.FAMILIES)]
+        case, family = Case(name, 32 << seed % 2, (0, 0), "", seed), other_families.FAMILIES[name]
+        with jax.enable_x64(True):
+            start, rows = jax.tree.map(case.dtype, family.draw(np.random.default_rng(seed)))
+        with jax.enable_x64(case.bits == 64):
+            result = vr.solve(family.loss, start, rows, key=seed)
+        gap = other_families.gap(name, np.asarray(result.params), start, rows)
+        yield Outcome(case, (), result.status, gap)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--call", choices=set(CALLERS), help="one for all problems, not a mix")
+    parser.add_argument("--other-families", action="store_true", help=of_other_families.__doc__)
     args = parser.parse_args()
-    cases = map(draw, range(args.first_seed, args.first_seed + args.problems))
+    seeds = range(args.first_seed, args.first_seed + args.problems)
+    cases = (case._replace(caller=args.call or case.caller) for case in map(draw, seeds))
     groups = collections.defaultdict(list)
-    for outcome in study(case._replace(caller=args.call or case.caller) for case in cases):
+    for outcome in of_other_families(seeds) if args.other_families else study(cases):
         groups[outcome.case[:2]].append(outcome)
         if outcome.false or (args.call and outcome.status != vr.Status.CONVERGED):
             print(outcome, flush=True)
