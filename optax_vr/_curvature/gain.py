@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
     blurred: Array  # directions taken for flat, as between columns that differ in their last bits
     point: Point  # a lower one if the point is no local minimum, and else itself
     lower: Array
+    degenerate: Array  # no gain is in sight, but on a plateau or the like that proves nothing
 
 
 def _allowed(model: Model, search: Iterate, limits: Tolerances, final: Flag) -> Array:
@@ -82,6 +83,7 @@ def estimate(
         where(excess <= 1, model.blurred, 0),
         point,
         doubtful & False,
+        doubtful & False,
     )
 
     def examined(old: Estimate) -> Estimate:
@@ -91,6 +93,7 @@ def estimate(
             passes=old.passes + finding.passes,
             point=finding.point,
             lower=finding.lower,
+            degenerate=flat & ~finding.lower,
         )
 
     suspect = ((excess <= 1) | final) & (model.indefinite | model.dead.any())

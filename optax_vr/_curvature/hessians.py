@@ -24,8 +24,6 @@ GRADIENT_SHARE, MATRIX_MEMORY = 1e-2, 1e-4
 UNSAMPLED_SHARE = 0.25
 # The share of the diagonal that is added starts at so many eps, and falls by the second number.
 FIRST_FLOOR, FLOOR_CUT = 100.0, 1e3
-# The most that a parameter's unit falls at once; its curvature may be back after one step.
-UNIT_FALL = 30.0
 _AT_ONCE = 2**15  # rows times directions, whose products then stay in the cache
 
 
@@ -142,8 +140,8 @@ def measure(
         added = GRADIENT_SHARE * damping.level + UNSAMPLED_SHARE * (1 - sampled)
         hessian = (hessian + finite(divide(added * covariance, dispersion))) / (1 + added)
         typical = arrays.lengths(grads)
-        seen, least = (typical > 0) & (dispersion > 0), where(first, 0, units / UNIT_FALL)
-        units = where(seen, xp.maximum(typical * inverse_root(dispersion), least), units)
+        seen = (typical > 0) & (dispersion > 0)
+        units = where(seen, typical * inverse_root(dispersion), units)
         magnitude = row_loss + finite(arrays.norm(typical * x)) / (8 * sizes.rows**0.5)
         noise = dispersion / sizes.rows**0.5
         passes = passes + sketch.groups.astype(dtype) * (sizes.group / sizes.rows)

@@ -33,11 +33,13 @@ from optax_vr._proximal.operators import Proximal
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
 _CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softmax's do
+# A parameter counts as dead below this share of its standard error, over the number of parameters.
+_FADED = 1e-2
 
 
 class Model(NamedTuple):
     preconditioner: Preconditioner  # 1 / M, and zero in the flat directions
-    hessian: Callable[..., Array]  # the true one over all rows, times a vector; here or at a point
+    hessian: Linear  # the true one, over all rows
     slope: Array
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
@@ -244,9 +246,9 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         moved = x + put(xp.zeros_like(x), places, move) * units * root
         return divide(of_group(identity, 0, moved)[1], scale[places])
 
-    def whole_hessian(v: Array, at: Array = x) -> Array:
+    def whole_hessian(v: Array) -> Array:
         largest = abs(v).max()  # taken out, so that a float32 kernel neither overflows nor fades
-        product = on_face(lambda rows: in_double(kernels.products(at, rows, span)[0]))
+        product = on_face(lambda rows: in_double(kernels.products(x, rows, span)[0]))
         return largest * units * product((units * divide(v, largest))[None])[0]
 
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
@@ -277,7 +279,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         signal=where(alike, net_size, _beyond_one_parameter(grads, effect) / overstated),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
         lengths=units * root,
-        dead=scale * where(x == 0, 1, abs(x)) <= where(x == 0, 0, eps * root**2),
+        dead=(scale == 0) | ((x != 0) & (abs(position) < _FADED / (len(x) * sizes.rows**0.5))),
         indefinite=indefinite,
         uneven=spread > 16 * rounding,
         margin=64 * rounding + limits.most * root**2,

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from optax_vr._core import control, random
-from optax_vr._core.arrays import divide, dot, finite, lengths, namespace, put, where
+from optax_vr._core.arrays import divide, dot, finite, inverse_root, lengths, namespace, put, where
 from optax_vr._core.types import Array, Flag, Point, Scalar
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.local_model import Model
 from optax_vr._proximal.operators import Proximal
 
 _LANCZOS_STEPS = 40
-_SIZES, _SHRINK = 8, 4.0  # of the probes along one line, and the ratio of each to the next
-_DEAD_PROBES, _FLAT_WALKS = 3 * _SIZES, 6
+_SIZES, _SHRINK = 10, 4.0  # of the probes along one line, and the ratio of each to the next
+# Probes of dead parameters; and fewer beyond so many rows times parameters, unless some are zero.
+_DEAD_PROBES, _FEW_PROBES, _CHEAP = 32, 2, 2**22
 # A direction is flat if doubling the parameters along it costs less than this, in dispersions.
 # Where rounding is over the second number, that cannot be told.
 _FLAT, _UNCLEAR = 1e-7, 1e-2
@@ -28,7 +29,7 @@ class Finding(NamedTuple):
     point: Point  # the lower one, if there is one
     lower: Array
     changed: Array  # some probe has another loss
-    concave: Array  # some probe's tangent passes above the stationary point
+    concave: Array  # the tangent at some probe passes above another point
     passes: Array
 
 
@@ -43,18 +44,21 @@ def _probed(
     inside = lambda x: kernels.proximal(_penalty, x) if kernels.constrained else (x, 0)
     x, value = old.point.params, old.point.value + inside(old.point.params)[1]
 
-    def probe(i: Array, carry: tuple[Finding, Array]) -> tuple[Finding, Array]:
-        (at, penalty), so_far = inside(place(i)), carry[0]
-        point = kernels.evaluate(at)
-        point = Point(*(y.astype(x.dtype) for y in point))
-        rise, slope = point.value + penalty - value, dot(point.grad, point.params - x)
-        lower = (rise < -model.margin) & (abs(rise + slope) < np.inf)
-        concave = point.value - old.point.value > slope + model.margin + 1e-3 * abs(slope)
-        seen = so_far.changed | (abs(rise) > model.margin), so_far.concave | concave
-        new = Finding(control.select(lower, point, old.point), lower, *seen, so_far.passes + 1)
-        return new, carry[1] - 1
+    def above(at: Point, other: Point) -> Array:
+        slope = dot(at.grad, other.params - at.params)
+        return at.value + slope - other.value > model.margin + 1e-3 * abs(slope)
 
-    return control.repeat(lambda c: ~c[0].lower & (c[1] > 0), probe, (old, count))[0]
+    def probe(i: Array, carry: tuple[Finding, Point, Array]) -> tuple[Finding, Point, Array]:
+        (at, penalty), (so_far, last, left) = inside(place(i)), carry
+        point = Point(*(y.astype(x.dtype) for y in kernels.evaluate(at)))
+        rise = point.value + penalty - value
+        lower = (rise < -model.margin) & (abs(rise) + lengths(point.grad) < np.inf)
+        concave = so_far.concave | above(point, old.point) | above(point, last) | above(last, point)
+        seen = so_far.changed | (abs(rise) > model.margin), concave
+        new = Finding(control.select(lower, point, old.point), lower, *seen, so_far.passes + 1)
+        return new, point, left - 1
+
+    return control.repeat(lambda c: ~c[0].lower & (c[2] > 0), probe, (old, old.point, count))[0]
 
 
 def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
@@ -70,7 +74,7 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
         for _ in range(2):
             new = new - dot(dot(basis, new), basis)
             new = divide(new, lengths(new))
-        product = finite(model.hessian(new, x))
+        product = finite(model.hessian(new))
         return put(basis, i, new), put(bent, i, product), product
 
     blank = *xp.zeros((2, steps, len(x)), x.dtype), xp.zeros_like(x)
@@ -84,72 +88,70 @@ def _size(i: Array, like: Array) -> Array:
 
 
 def _along_least_curvature(
-    kernels: Kernels, model: Model, old: Finding, x: Array, key: Array
-) -> tuple[Finding, Array, Array]:
-    """Probes both ways from x, if that curvature is negative. The Ritz pairs come with it."""
-    (values, vectors), xp = _ritz(model, x, key), namespace(x)
+    kernels: Kernels, model: Model, old: Finding, values: Array, vectors: Array
+) -> Finding:
+    """Probes both ways, from where that curvature alone would gain several dispersions."""
+    x, xp = old.point.params, namespace(values)
     direction = vectors[0] * model.lengths
-    direction = divide(direction, divide(abs(direction), xp.maximum(abs(x), model.lengths)).max())
+    reach = divide(1, divide(abs(direction), xp.maximum(abs(x), model.lengths)).max())
+    direction = direction * xp.minimum(reach, inverse_root(values[0], np.inf))
     place = lambda i: x + where(i % 2 == 0, direction, -direction) * _size(i // 2, x)
     count = where(values[0] < -model.eps * abs(values).max(), np.int32(2 * _SIZES), np.int32(0))
-    old = old._replace(passes=old.passes + len(values))
-    return _probed(kernels, model, old, place, count), values, vectors
+    return _probed(kernels, model, old._replace(passes=old.passes + len(values)), place, count)
 
 
 def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) -> Finding:
-    """Random moves leave a start of zeros. Random factors lead back from where a slope has faded."""
+    """Random moves leave a start of zeros. Roots lead back from where slopes have faded."""
     x, xp = old.point.params, namespace(old.point.params)
 
     def place(i: Array) -> Array:
         noise = random.normal(random.fold(key, i), len(x), x.dtype)
         added = x + _size(i // 2, x) * noise * where(x == 0, 1, x)
-        scaled = x * xp.exp(noise - (i // 4).astype(x.dtype))
+        scaled = xp.sign(x) * abs(x) ** (0.6 ** (i // 2).astype(x.dtype)) * xp.exp(noise)
         return where(model.dead, where((i % 2 == 0) | (x == 0), added, scaled), x)
 
-    count = where(model.dead.any(), np.int32(_DEAD_PROBES), np.int32(0))
+    cheap = kernels.sizes.rows * len(x) <= _CHEAP
+    count = where((model.dead & (x == 0)).any() | cheap, np.int32(_DEAD_PROBES), _FEW_PROBES)
+    count = where(model.dead.any(), count, 0)
     return _probed(kernels, model, old, place, count)
 
 
-def _accidentally_flat(
+def _is_degenerate(
     kernels: Kernels, model: Model, x: Array, values: Array, vectors: Array, key: Array
-) -> Array:
-    """The flat directions as rows, if there are more of them than at a random point nearby.
+) -> bool:
+    """Whether there are more flat directions than at random points, nearby or nearer to 1.
 
-    Those of a symmetry, such as a factorisation's scale, are there at every point. Others mark a
-    degenerate point, as where two components of a mixture have merged.
+    Those of a symmetry, such as a factorisation's scale, are there at every point. Others show that
+    components of a mixture have merged, or that the parameters are on their way to infinity.
     """
     scale = np.maximum(abs(x), model.lengths)
     stretched = vectors * divide(scale, model.lengths)
-    values, vectors = np.linalg.eigh(finite((stretched.T * values) @ stretched))
+    values = np.linalg.eigvalsh(finite((stretched.T * values) @ stretched))
     rounding = 8 * model.eps * values[-1]
-    flat = vectors.T[(values <= max(_FLAT, rounding)) & (rounding < _UNCLEAR)] * scale
-    if len(flat):
-        nearby = kernels.evaluate(x + scale * random.normal(key, len(x), x.dtype) / 10)
-        grads = finite(kernels.sketch(nearby, key).per_row(kernels.sizes)[0])  # type: ignore[union-attr]
+    flat = np.sum(values <= max(_FLAT, rounding)) if rounding < _UNCLEAR else 0
+
+    def symmetries(power: float) -> int:
+        noise = random.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
+        there = kernels.evaluate(np.sign(x) * abs(x) ** power + noise * scale**power)
+        grads = finite(kernels.sketch(there, key).per_row(kernels.sizes)[0])  # type: ignore[union-attr]
         singular = np.linalg.svd(divide(grads, lengths(grads)[None]), compute_uv=False)
-        flat = flat[: len(flat) * (len(flat) > np.sum(singular < 1e3 * model.eps))]
-    return flat
+        return len(x) - int(np.sum(singular > 1e3 * model.eps))
+
+    return flat > 0 and any(symmetries(power) < flat for power in (1, 0.25, 0))
 
 
 def examine(kernels: Kernels, model: Model, point: Point, key: Array) -> tuple[Finding, Flag]:
     """With it comes whether the point is on a plateau, or degenerate, and so proves nothing."""
     x, no = point.params, model.indefinite & False
     found = _among_the_dead(kernels, model, Finding(point, no, no, no, 0 * model.passes), key)
-    doubtful = found.changed & (found.concave | model.indefinite)
-    doubtful |= model.dead.all() & model.uneven
-    if namespace(x) is not np:
-        saddle = lambda old: _along_least_curvature(kernels, model, old, x, key)[0]
-        return control.when(model.indefinite & ~found.lower, saddle, found), doubtful
-    if found.lower or not model.indefinite:
-        return found, doubtful
-    found, *pairs = _along_least_curvature(kernels, model, found, x, key)
-    if found.lower or len(x) > _LANCZOS_STEPS or kernels.constrained:
-        return found, doubtful
-    # Further along a line of minima, the curvature across it may be negative.
-    flat = _accidentally_flat(kernels, model, x, pairs[0], pairs[1], key)
-    for i in np.arange(_FLAT_WALKS if len(flat) else 0):
-        walk = dot(random.normal(random.fold(key, i // 2), len(flat), x.dtype), flat)
-        there = x + (-1) ** i * 2.0 ** (i // 2) * divide(walk, lengths(divide(walk, abs(x)))) * 2
-        if not found.lower:
-            found = _along_least_curvature(kernels, model, found, there, key)[0]
-    return found, doubtful | (len(flat) > 0)
+    plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
+
+    def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
+        values, vectors = _ritz(model, x, key)
+        found = _along_least_curvature(kernels, model, old[0], values, vectors)
+        whole = namespace(x) is np and len(values) == len(x) and not kernels.constrained
+        if whole and not (found.lower or old[1]):
+            return found, np.bool_(_is_degenerate(kernels, model, x, values, vectors, key))
+        return found, old[1]
+
+    return control.when(model.indefinite & ~found.lower, by_curvature, (found, plateau))

@@ -68,7 +68,7 @@ def _look(
         seen = backend.review(carry.state, shown).verdict
     reported = backend.kernels.reported_norm(shown, seen.residual)
     record = lambda run: stopping.record(plan, run, loop, shown, seen, reported)
-    run = Run(carry, point, review, best, residual, no, no, no)
+    run = Run(carry, point, review, best, residual, no, no, no, no)
     return control.when(~loop.probing if backend.probes else True, record, run)
 
 

@@ -2,20 +2,27 @@
 
 import contextlib
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
 from optax_vr._compiling.programs import Program
-from optax_vr._core import checks, random, threads
-from optax_vr._core.types import Count, Key, Params, Path, Scalar, Tree
+from optax_vr._core import checks, control, random, threads
+from optax_vr._core.arrays import namespace
+from optax_vr._core.types import Count, Key, Params, Path, Point, Scalar, Tree
+from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job.carry import Carry
 from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
-from optax_vr._job.result import Result
+from optax_vr._job.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.sources import Source
-from optax_vr._solve import loop, second_run
+from optax_vr._methods.default.auto import AutoState
+from optax_vr._methods.method import method_state
+from optax_vr._solve import arguments, loop, second_run
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.progress import progress_bar
 from optax_vr._solve.stopping import Run
@@ -37,16 +44,30 @@ def _advance(backend: Backend, plan: Plan, run: Run, until: Count) -> Run:
     return loop.advance(backend, plan, run, until, run.carry.key)
 
 
+def _if_still_true(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) -> Carry:
+    """If the loss at the stored answer is another now, what was learned about it is dropped."""
+    point, xp = backend.kernels.evaluate(stored.answer), namespace(stored.answer)
+    seen = backend.review(fresh.state, point).verdict
+    room = tolerances(plan.layout).eps ** 0.5 * (abs(stored.loss) + stored.grad_norm)
+    other = (abs(seen.value - stored.loss) > room) | (abs(seen.residual - stored.grad_norm) > room)
+    anew = stored._replace(loss=stored.loss + xp.inf, tol=fresh.tol, rtol=fresh.rtol)
+    if isinstance(method_state(fresh.state), AutoState):  # no other method remembers a loss
+        anew = anew._replace(params=stored.answer, state=fresh.state)
+    return control.select(other, anew, stored)
+
+
 def _look_again(backend: Backend, plan: Plan, carry: Carry) -> Run:
     return loop.first_look(backend, plan, carry, resumed=True)
 
 
-_PROGRAMS = {f: _traced(f) for f in (loop.start, loop.first_look, _look_again, _advance)}
+_PROGRAMS = {
+    f: _traced(f) for f in (loop.start, loop.first_look, _if_still_true, _look_again, _advance)
+}
 
 
 def drive(
     advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Watcher], every: int
-) -> Carry:
+) -> Run:
     """Advances to the end, and shows the watchers the run after every so many loops."""
     with np.errstate(all="ignore"):
         while run.running or run.due:
@@ -54,7 +75,7 @@ def drive(
             run = advance(run, np.int32(until if watchers else loop.UNBOUNDED))
             for watch in watchers:
                 watch(run.carry)
-    return run.carry
+    return run
 
 
 def _caller(job: Job, plan: Plan, source: Source | None) -> Callable[..., Tree]:
@@ -74,6 +95,19 @@ def _caller(job: Job, plan: Plan, source: Source | None) -> Callable[..., Tree]:
     return lambda function, *args: function(backend, plan, *args)
 
 
+def _name_nan_gradients(job: Job, point: Point) -> None:
+    leaves = jax.tree.leaves_with_path(job.layout.unravel(np.asarray(point.grad), wide=True))
+    names = [
+        f"params{jax.tree_util.keystr(path)}" for path, x in leaves if not np.isfinite(x).all()
+    ]
+    if names and np.isfinite(np.asarray(point.value)):
+        warnings.warn(
+            f"the loss is finite, but its gradient in {', '.join(names[:5])} is not. A norm or a "
+            "root at zero does that, and so does a NaN on the unused side of jnp.where",
+            stacklevel=6,
+        )
+
+
 @np.errstate(all="ignore")
 @threads.one_blas_thread()
 def run(
@@ -88,17 +122,20 @@ def run(
     resume: Result | None = None,
     checkpoint: Path | None = None,
     every: int = 1,
+    repeats: bool = True,
 ) -> Result:
     traced, key = not checks.at_top_level(), random.key_data(0 if key is None else key)
     if traced and not (source is None and checkpoint is None):
         raise TypeError(
             "streamed data and checkpoints need the host; call solve outside jit, vmap and grad"
         )
-    call, x = _caller(job, plan, source), job.layout.ravel(params)
+    job = arguments.with_mean_checked(job, x := job.layout.ravel(params))
+    call = _caller(job, plan, source)
     carry = fresh = call(loop.start, x, key if traced else np.asarray(key), tol)
 
     def resumed(saved: Saved, what: str) -> Carry:
-        return job.working(restored(job.stored(fresh), saved, what, plan), fresh)
+        carry = job.working(restored(job.stored(fresh), saved, what, plan), fresh)
+        return call(_if_still_true, carry, fresh)
 
     if resume is not None:
         carry = resumed(saved_run(resume._carry), "this result")
@@ -118,10 +155,21 @@ def run(
             return finish(job, call(_advance, first, loop.UNBOUNDED).carry)
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        carry = drive(lambda *args: call(_advance, *args), first, watchers, every)
+        last = drive(lambda *args: call(_advance, *args), first, watchers, every)
 
-    def again(wide: Job, plan: Plan) -> Result:
-        return run(wide, plan, params, carry.key, None, progress=progress)
-
-    result = finish(job, second_run.in_double(job, plan, carry, again))
-    return dataclasses.replace(result, _carry=job.stored(carry))
+    carry = shown = last.carry
+    if int(carry.status) == Status.NONFINITE:
+        _name_nan_gradients(job, last.point)
+    if repeats and second_run.may_repeat(plan, carry):
+        options: dict[str, Tree] = {
+            "key": carry.key,
+            "tol": None,
+            "source": source,
+            "repeats": False,
+        }
+        again = functools.partial(run, progress=progress, **options)
+        if last.degenerate:
+            shown = second_run.disturbed(job, x, carry, functools.partial(again, job, plan))
+        else:
+            shown = second_run.in_double(job, plan, carry, functools.partial(again, params=params))
+    return dataclasses.replace(finish(job, shown), _carry=job.stored(carry))

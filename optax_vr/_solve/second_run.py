@@ -1,12 +1,16 @@
-"""Repeats in float64 a float32 run that has stalled, and rounds the answer with care."""
+"""Repeats a run that has stalled: from a disturbed start, or in float64.
+
+The carry that comes back is to report, with the repeats as one more loop. It is not one to resume.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from optax_vr._core.types import Array, Point
+from optax_vr._core import random
+from optax_vr._core.types import Array, Params, Point, Scalar
 from optax_vr._curvature import gain
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE
@@ -18,6 +22,7 @@ from optax_vr._kernels.compiled import CompiledKernels
 from optax_vr._methods.method import UNKNOWN_STEP_SIZE
 from optax_vr._solve.backends import backend_for
 
+_RESTARTS = 4
 _MOST_FACTOR = 3e-4  # by which a factor differs from 1; its square is far below the promised gap
 _DRAWS, _ENTRIES = 4096, 2**24  # at most so many, with so many numbers in all
 _PASSES = 4  # a gradient and a sketch at the exact answer, and a gradient at each rounded one
@@ -38,14 +43,40 @@ def _rounded(kernels: Kernels, point: Point, key: Array) -> Array:
     return draws[:, np.argmin(costs)]
 
 
-def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Result]) -> Carry:
-    """The carry to report, in which the second run is one more loop. It is not one to resume.
+def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: Status) -> Carry:
+    """`numbers` are the loss, the gradient norm, the passes and the loops of the repeats."""
+    history, (loss, norm, passes, loops) = (
+        np.array(carry.history),
+        np.array(numbers, carry.tol.dtype),
+    )
+    passes += History(*history[carry.outer]).passes
+    history[carry.outer + 1] = loss, norm, passes, UNKNOWN_STEP_SIZE, loops
+    carry = carry._replace(history=history, outer=carry.outer + 1, status=np.int32(status))
+    return carry._replace(answer=answer.astype(history.dtype), loss=loss, grad_norm=norm)
 
-    That run is from the start, since the first may have drifted far in directions that are flat.
-    """
-    alone = isinstance(job.optimizer, Direct) and not plan.average  # a chain has one dtype
+
+def may_repeat(plan: Plan, carry: Carry) -> bool:
     stalled = plan.default_tol and int(carry.status) == Status.STALLED
-    if not (alone and stalled and int(carry.outer) < plan.max_outer):
+    return stalled and not plan.average and int(carry.outer) < plan.max_outer
+
+
+def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result]) -> Carry:
+    """For a run that a symmetric or saturated start has led to a degenerate point."""
+    answer, status, numbers = carry.answer, Status.STALLED, [carry.loss, carry.grad_norm, 0, 0]
+    for i in range(_RESTARTS):
+        noise = random.normal(random.fold(np.asarray(carry.key), i), len(x), x.dtype)
+        result = run(job.layout.unravel(np.where(x == 0, noise / 2, x * np.exp(noise / 2))))
+        numbers[2:] = numbers[2] + result.passes, numbers[3] + result.outer_loops
+        if not result.failed and result.loss < numbers[0]:
+            answer, numbers[:2] = job.layout.ravel(result.params), (result.loss, result.grad_norm)
+            if result.status == Status.CONVERGED:
+                return _appended(carry, answer, numbers, result.status)
+    return _appended(carry, answer, numbers, status)
+
+
+def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Result]) -> Carry:
+    """From the start, since the first run may have drifted far in directions that are flat."""
+    if not isinstance(job.optimizer, Direct):  # a chain is traced for one dtype
         return carry
     with jax.enable_x64(True):
         if (wide := job.in_double()) is None:
@@ -60,14 +91,6 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
         verdicts = [backend.review(state, point).verdict for point in points]
         better = 0 if verdicts[0].value <= verdicts[1].value else 1
         found = gain.estimate(kernels, points[better], key, CHECKED_IN_DOUBLE, final=np.True_)
-    history, (loss, norm) = np.array(carry.history), np.array(verdicts[better][:2], np.float32)
-    passes = History(*history[carry.outer]).passes + second.passes + _PASSES + found.passes
-    history[carry.outer + 1] = loss, norm, passes, UNKNOWN_STEP_SIZE, second.outer_loops
-    return carry._replace(
-        answer=points[better].params.astype(np.float32),
-        history=history,
-        outer=carry.outer + 1,
-        status=np.int32(Status.CONVERGED if found.excess <= 1 else Status.STALLED),
-        loss=loss,
-        grad_norm=norm,
-    )
+    numbers = (*verdicts[better][:2], second.passes + _PASSES + found.passes, second.outer_loops)
+    status = Status.CONVERGED if found.excess <= 1 else Status.STALLED
+    return _appended(carry, points[better].params, numbers, status)

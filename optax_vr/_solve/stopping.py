@@ -39,6 +39,7 @@ class Run(NamedTuple):
     due: Array  # whether the answer is to be checked
     final: Array  # the run has stopped improving, or is ending anyway
     moved: Array  # a check has put a lower point in the place of the one reviewed
+    degenerate: Array  # the last check found a plateau or the like
 
     @property
     def running(self) -> Array:
@@ -126,20 +127,21 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
     carry, xp = run.carry, namespace(run.residual)
     zero, limits = xp.zeros_like(carry.passes), tolerances(plan.layout)
 
-    blank = (zero, zero, run.point, xp.zeros_like(run.due))
+    blank = (zero, zero, run.point, *xp.zeros((2,), bool))
 
-    def measure() -> tuple[Array, Array, Point, Array]:
+    def measure() -> tuple[Array, Array, Point, Array, Array]:
         if (bound := kernels.gain_bound(run.best, run.final)) is not None:
             return bound, *blank[1:]
         key = random.fold(carry.key, ~carry.loops_opened)
         found = gain.check(kernels, run.best, key, limits, run.final)
         point = Point(*(x.astype(y.dtype) for x, y in zip(found.point, run.point)))
-        return found.excess, found.passes, point, found.lower
+        return found.excess, found.passes, point, found.lower, found.degenerate
 
-    excess, passes, point, lower = control.apart(run.due, measure, blank)
+    excess, passes, point, lower, degenerate = control.apart(run.due, measure, blank)
     alive = (carry.status == RUNNING) | (carry.status == int(Status.STALLED))
     moved = lower & alive & (carry.outer < plan.max_outer)
     status = where(run.due & (excess <= 1), np.int32(Status.CONVERGED), carry.status)
+    status = where(degenerate & alive & run.review.settled, np.int32(Status.STALLED), status)
     status, point = where(moved, np.int32(RUNNING), status), control.select(moved, point, run.point)
     going, passes = run.due & (status == RUNNING), where(run.due, passes, 0).astype(zero.dtype)
     fall = where(xp.isfinite(excess) & going, xp.clip(excess, 1, None) ** -0.5 / 2, 0.1)
@@ -152,4 +154,5 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
         passes=carry.passes + where(going, passes, 0),
         tol=where(going, tol, carry.tol).astype(zero.dtype),
     )
-    return run._replace(carry=carry, point=point, due=xp.zeros_like(run.due), moved=moved)
+    flags = {"due": xp.zeros_like(run.due), "moved": moved, "degenerate": degenerate}
+    return run._replace(carry=carry, point=point, **flags)

@@ -242,7 +242,7 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         return PreconditionedState(
             loop=new_loop("auto_svrg", params, steps),
             record=acceptance.new_record(params, setup),
-            pairs=pairs.new_pairs(params, pairs.MEMORY),
+            pairs=(kept := pairs.new_pairs(params, pairs.MEMORY)),
             preconditioner=preconditioner,
             damping=hessians.new_damping(params) if dense else None,
             measurements=jnp.int32(0),
@@ -252,7 +252,7 @@ class PreconditionedSVRG(Method[PreconditionedState]):
             scale=full(1),
             limits=Limits(full(1), full(0), full(0)),
             descent=momentum.new_descent(params),
-            weights=full(0, pairs.MEMORY),
+            weights=full(0, len(kept.s)),
             **{name: full(0, size) for name in (*vectors, "rest", "target")},
         )
 

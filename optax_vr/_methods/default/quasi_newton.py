@@ -214,7 +214,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
 
         def step(i: Array, carry: _Carry) -> _Carry:
             due = self.due(carry[0], kernels) | (undone & (i == 0))
-            state, going = self._step(control.when(due, measure, carry[0]), kernels, due, i == 0)
+            state, going = self._step(control.when(due, measure, carry[0]), kernels, i == 0)
             return state, going & (i + 1 < most) & (_left(state) > 0), carry[2] + 1
 
         first = (state, xp.array(True), xp.zeros((), np.int32))
@@ -227,7 +227,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         )
 
     def _step(
-        self, state: QuasiNewtonState, kernels: Kernels, measured: Array, first: Array
+        self, state: QuasiNewtonState, kernels: Kernels, first: Array
     ) -> tuple[QuasiNewtonState, Array]:
         """With it comes whether to go on. A step that failed is kept only as a loop's first."""
         old, xp = state.progress, namespace(state.base)
@@ -261,6 +261,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
             fall=where(found.fell & (old.waited > 0), fall, old.fall),
             waited=old.waited + 1,
         )
+        measured = (old.waited == 0) & (state.measurements > 0)
         damping = control.when(measured, lambda x: x.after_step(found.multiple), state.damping)
         passes = state.passes + found.trials
         real = (gain > state.record.rounding) | (level < old.level)

@@ -123,9 +123,9 @@ class LinearKernels(Kernels):
         picked = _ALL if rows is None else rows % self.sizes.rows
         X, weight = task.X[picked], task.weight[picked]
         terms, transposed = self.terms_of(self._times(X, x), picked), X.T
-        weight = per_row(weight * (self.sizes.rows / len(weight)), terms.slope)
+        share = per_row(weight * (self.sizes.rows / len(weight)), terms.slope)
         summed = lambda by_row, v: (
-            self._summed(transposed, weight * by_row).ravel() + self._penalised(v)
+            self._summed(transposed, share * by_row).ravel() + self._penalised(v)
         )
         found = [summed(terms.times(self._times(X, v)), v) for v in directions]
         return np.array(found), summed(terms.slope, x)
