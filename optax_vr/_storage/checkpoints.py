@@ -6,7 +6,6 @@ import logging
 import os
 import re
 import textwrap
-import traceback
 import uuid
 import warnings
 import zlib
@@ -29,18 +28,27 @@ _WRITTEN = ("about", "arrays", "_CHECKPOINT_METADATA", "commit_success.txt")  # 
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """Orbax logs each array that it fails to read, and asyncio each read that it then drops."""
-    loggers, drop = list(map(logging.getLogger, ("absl", "asyncio"))), lambda _: False
-    for logger in loggers:
-        logger.addFilter(drop)
+    """Orbax logs a warning for each numbered folder that is no checkpoint, and each failed read."""
+    logger, drop = logging.getLogger("absl"), lambda _: False
+    logger.addFilter(drop)
     try:
         yield
-    except Exception as error:
-        traceback.clear_frames(error.__traceback__)
-        raise
     finally:
-        for logger in loggers:
-            logger.removeFilter(drop)
+        logger.removeFilter(drop)
+
+
+def _read_through(arrays: Path) -> None:
+    """Raises at the first damage. Orbax reads all at once, and each read left over then prints."""
+    base = (
+        name + "/"
+        if "://" in (name := os.fspath(arrays))
+        else {"driver": "file", "path": name + "/"}
+    )
+    opening = checks.extra("tensorstore", "checkpoint").KvStore.open(
+        {"driver": "ocdbt", "base": base}
+    )
+    for key in (store := opening.result()).list().result():
+        store.read(key).result()
 
 
 def _gist(error: Exception) -> str:
@@ -182,6 +190,7 @@ class Checkpoints:
             )
         blanks = [np.zeros(item["shape"], jnp.dtype(item["dtype"])) for item in about["arrays"]]
         wanted = args.StandardRestore({str(i): x for i, x in enumerate(blanks) if x.size})
+        _read_through(self.folder / str(step) / "arrays")
         stored = self.manager.restore(step, args=args.Composite(arrays=wanted)).arrays
         arrays = {}
         for i, item in enumerate(about["arrays"]):
