@@ -84,6 +84,13 @@ def test_a_multilabel_file_is_named(tmp_path, text):
         vr.datasets.load_libsvm(tmp_path / "tags")
 
 
+def test_a_bad_number_of_a_million_digits_is_refused(tmp_path):
+    """In quadratic time this would take a day."""
+    (tmp_path / "rows").write_text("1 1:" + "7" * 10**6 + "x\n")
+    with pytest.raises(ValueError, match=r"line 1.*not a number"):
+        vr.datasets.load_libsvm(tmp_path / "rows")
+
+
 @pytest.mark.parametrize("stored", [np.float32, np.float64, np.int32, bool])
 @pytest.mark.parametrize("other", [np.float32, np.float64, np.int32, bool])
 def test_sparse_products_promote_as_dense_ones(stored, other):

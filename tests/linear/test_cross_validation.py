@@ -96,6 +96,28 @@ def test_a_fold_that_lacks_a_class(loss):
     np.testing.assert_allclose(model.scores_.mean(axis=0), search.cv_results_["mean_test_score"])
 
 
+def test_the_log_loss_where_the_held_out_or_the_training_rows_lack_a_class():
+    rare = np.flatnonzero(CLASSES == 0)
+    splits = [
+        (np.arange(N), np.setdiff1d(np.arange(N), rare)),
+        (np.flatnonzero(CLASSES), np.arange(N)),
+    ]
+    model = vr.linear.ClassifierCV(l2=[0.01], cv=splits, scoring="neg_log_loss").fit(X, CLASSES)
+    chances = logistic(0.01, N).fit(X, CLASSES).predict_proba(X)[np.arange(N), CLASSES]
+    assert model.scores_[0, 0] == pytest.approx(np.log(chances[CLASSES > 0]).mean(), abs=1e-6)
+    assert -np.inf < model.scores_[1, 0] < len(rare) / N * np.log(1e-15)
+
+
+def test_a_scorer_that_takes_no_weights_goes_without_and_says_so():
+    error = lambda model, X, y: -np.mean((model.predict(X) - y) ** 2)
+    search = lambda scoring: vr.linear.RegressorCV(l2=[10.0, 0.001], cv=2, scoring=scoring)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        model = search(error).fit(X, VALUES, np.ones(N))
+    np.testing.assert_allclose(
+        model.scores_, search("neg_mean_squared_error").fit(X, VALUES).scores_
+    )
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

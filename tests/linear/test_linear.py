@@ -1,6 +1,7 @@
 """`linear.fit` against scikit-learn, and the forms that its input takes."""
 
 import functools
+import tracemalloc
 
 import jax
 import numpy as np
@@ -187,6 +188,23 @@ def test_a_wide_sparse_model_with_an_intercept():
     y = np.sign(np.random.default_rng(0).normal(size=60) + 0.5)
     peer = Logistic(solver="newton-cg").fit(a, y)
     assert_same(vr.linear.fit(scipy.sparse.csr_matrix(a), y), peer.coef_[0], peer.intercept_[0])
+
+
+def test_columns_with_no_entry_cost_only_their_zeros():
+    places = np.sort(np.random.default_rng(0).choice(2**21, DIM, replace=False))
+    rows = scipy.sparse.csr_array(X)
+    hashed = scipy.sparse.csr_array((rows.data, places[rows.indices], rows.indptr), (N, 2**21))
+    tracemalloc.start()
+    result = vr.linear.fit(hashed, LABELS)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * result.params.coef.nbytes and np.count_nonzero(result.params.coef) == DIM
+    np.testing.assert_allclose(
+        result.params.coef[places], vr.linear.fit(X, LABELS).params.coef, atol=1e-6
+    )
+    assert vr.linear.fit(hashed, LABELS, init=result.params).outer_loops == 0
+    lower = np.where(np.arange(2**21) == places[0] + 1, 0.5, -np.inf)
+    assert vr.linear.fit(hashed, LABELS, bounds=(lower, None)).params.coef[places[0] + 1] == 0.5
 
 
 def test_the_papers_methods_and_sweep_on_sparse_rows():

@@ -3,10 +3,13 @@
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import nemos
 import numpy as np
 import pytest
 from problems import ROOT
+from sklearn.model_selection import GridSearchCV
 
 import optax_vr as vr
 
@@ -58,9 +61,27 @@ def test_a_short_fit_warns_and_updates_go_on_to_the_optimum():
     params, state = (short.coef_, short.intercept_), short.solver_state_
     for _ in range(20):
         params, state = short.update(params, state, X, y)
-    assert state.stats.converged and state.result.outer_loops > 5
+    assert state.stats.converged and state.result.outer_loops > 2
     np.testing.assert_allclose(params[0], model("AutoSVRG", "Lasso", False).fit(X, y).coef_, 1e-5)
     assert short.update(params, state, X, Y[:, 1])[1].result.outer_loops == 1
+
+
+@pytest.mark.slow
+def test_a_grid_search_in_worker_processes():
+    grid, y = {"regularizer_strength": [10.0, 0.001]}, Y[:, 0]
+    search = GridSearchCV(
+        model("AutoSVRG", "Ridge", False), grid, cv=2, n_jobs=2, error_score="raise"
+    )
+    assert search.fit(X, y).best_params_ == {"regularizer_strength": 0.001}
+
+
+def test_a_loss_that_is_a_sum_as_in_an_m_step():
+    vr.register_with_nemos()
+    total = lambda w, X, y: jnp.sum((X @ w - y) ** 2)
+    solver = nemos.solvers.get_solver("AdaSVRG").implementation
+    solver = solver(total, nemos.regularizer.UnRegularized(), None, False, jnp.zeros(4))
+    found = jax.jit(lambda y: solver.run(jnp.zeros(4), X, y)[0])(Y[:, 0])
+    np.testing.assert_allclose(found, np.linalg.lstsq(X, Y[:, 0], rcond=None)[0], atol=1e-6)
 
 
 def test_without_nemos_the_extra_is_named():

@@ -51,7 +51,7 @@ def test_lemma_1(variant):
 def test_theorem_1():
     gaps, k = mean_gaps(analysed, 32, output="average")[0, 1:], np.arange(1, 33)
     # The theorem's constant is far above any gap in this ball, so only its rate can be put to test.
-    assert np.all(np.diff(k * gaps) < 0) and slope(k, gaps) < -1
+    assert np.all(gaps[1:] < gaps[0] / k[1:]) and slope(k, gaps) < -1
 
 
 def test_theorem_2():

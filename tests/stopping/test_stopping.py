@@ -247,7 +247,7 @@ def test_measurements_that_overflow_are_no_proof():
     assert not passes_as_right(np.float32(0), rows, loss)
 
 
-@pytest.mark.parametrize("seed", [167, 417, 571, 729, 925, 1187])
+@pytest.mark.parametrize("seed", [167, 417, 491, 571, 729, 910, 925, 1187])
 def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
     """A biased gradient or Hessian, a faint penalty, a near-exact fit, and an overflowing start."""
     (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg")])

@@ -1,8 +1,11 @@
 """Where checkpoints go, whose they are, and what happens when one is damaged."""
 
 import json
+import os
 import pathlib
 import shutil
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -119,3 +122,37 @@ def test_when_every_step_is_damaged_nothing_is_touched(tmp_path):
     with pytest.raises(ValueError, match="no earlier checkpoint is sound"):
         run(4, checkpoint=tmp_path)
     assert sorted(tmp_path.rglob("*")) == files
+
+
+def test_the_users_files_among_the_checkpoints_are_kept(tmp_path):
+    run(3, checkpoint=tmp_path)
+    own = [tmp_path / step / "results.csv" for step in ("1", "3", "5", "007", "2025")]
+    for file in own:
+        file.parent.mkdir(exist_ok=True)
+        file.write_text("kept")
+    run(5, checkpoint=tmp_path)
+    np.testing.assert_array_equal(run(8, checkpoint=tmp_path).history, run(8).history)
+    assert [file.read_text() for file in own] == ["kept"] * 5
+    assert len(list(tmp_path.glob("*/about"))) == 2
+
+
+@pytest.mark.parametrize("method", [vr.auto_svrg(), vr.auto_svrg(inner_steps=9), vr.adasvrg()])
+def test_a_run_on_other_rows_is_only_a_start(method, tmp_path):
+    solve = lambda data, **options: vr.solve(logistic, np.zeros(5), data, method, **options)
+    other = solve((DATA[0], -DATA[1]), checkpoint=tmp_path, checkpoint_every=99)
+    for source in ({"resume": other}, {"checkpoint": tmp_path, "checkpoint_every": 99}):
+        result = solve(DATA, **source)
+        assert result.status == vr.Status.CONVERGED
+        np.testing.assert_allclose(result.params, -other.params, atol=1e-6)
+
+
+def test_a_truncated_checkpoint_gives_one_line(tmp_path):
+    run(3, checkpoint=tmp_path)
+    DAMAGE["arrays cut short"](tmp_path / "3")
+    code = "import jax, test_checkpoints as t; jax.config.update('jax_enable_x64', True)\n"
+    code += f"t.run(4, checkpoint={str(tmp_path)!r})"
+    paths = os.pathsep.join([str(pathlib.Path(__file__).parent), *sys.path])
+    errors = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": paths}, capture_output=True
+    ).stderr.decode()
+    assert "is damaged" in errors and len(errors.splitlines()) <= 2, errors  # with the source line

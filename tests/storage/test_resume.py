@@ -50,8 +50,8 @@ def test_killed_runs_resume_to_the_same_bits(tmp_path):
         np.testing.assert_array_equal(ours, theirs)
 
 
-def test_ctrl_c_stops_a_long_call():
-    process, shown = launch("endless"), ""
+def test_ctrl_c_stops_a_long_call(tmp_path):
+    process, shown = launch("endless", tmp_path), ""
     try:
         while "gradient norm" not in shown and process.poll() is None:
             shown += process.stderr.read(1)

@@ -90,10 +90,9 @@ def checkpointed(folder, cache):
     np.savez(f"{folder}.npz", result.params, *result.history)
 
 
-def endless():
-    vr.solve(
-        loss, START, (X, Y), vr.svrg(1e-9), batch_size=1, max_outer=10**6, tol=0, progress=True
-    )
+def endless(folder):
+    options = {"tol": 0, "progress": True, "checkpoint": folder, "checkpoint_every": 10**5}
+    vr.solve(loss, START, (X, Y), vr.svrg(1e-9), batch_size=1, max_outer=10**6, **options)
 
 
 if __name__ == "__main__":
