@@ -31,6 +31,7 @@ FEW = {
     "no memory of the last Hessian": {"hessians.MATRIX_MEMORY": 0.0},
     "a constant damping": {"hessians.Damping.after_step": lambda self, _: self},
     "a constant floor": {"hessians.FLOOR_CUT": 1.0},
+    "units that fall at once": {"hessians.UNIT_FALL": np.inf},
     "no bound on the dispersion": {"hessians.DISPERSION": 1e30},
     "no shrinking of a far start": {"acceptance.FAR": np.inf},
     "one curvature condition": {"line_search.TIGHT": 0.9, "line_search.FAR_OUT": 0.9},

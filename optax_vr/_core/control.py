@@ -80,7 +80,8 @@ def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where wanted, for work so costly that lanes take it in turn or skip it."""
     if not isinstance(wanted, jax.core.Tracer):
         return compute() if wanted else otherwise
-    traced = jax.make_jaxpr(compute)()
+    if (traced := jax.make_jaxpr(compute)()).effects:  # JAX cannot put a `Ref` under a custom rule
+        return when(wanted, lambda _: compute(), otherwise)
 
     @sequential_vmap
     def lane(

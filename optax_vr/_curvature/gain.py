@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     passes: Array
     unsure: Array  # more precision could change that
     blurred: Array  # directions taken for flat, as between columns that differ in their last bits
+    last_bits: Array  # as in `Model`
     point: Point  # a lower one if the point is no local minimum, and else itself
     lower: Array
     degenerate: Array  # no gain is in sight, but on a plateau or the like that proves nothing
@@ -81,6 +82,7 @@ def estimate(
         model.passes + search.steps.astype(excess.dtype),
         where(excess <= 1, doubtful | faint, final & (doubtful | (excess < _CLOSE))),
         where(excess <= 1, model.blurred, 0),
+        model.last_bits,
         point,
         doubtful & False,
         doubtful & False,
@@ -106,7 +108,13 @@ def check(kernels: Kernels, point: Point, key: Array, limits: Tolerances, final:
     in_doubt = namespace(found.excess) is np and not found.lower and (found.unsure or found.blurred)
     if not (in_doubt and (wide := kernels.in_double())):
         return found
-    chance = beyond_chance(int(found.blurred), kernels.sizes.rows)
-    limits = CHECKED_IN_DOUBLE if found.unsure else chance
-    again = estimate(wide, wide.evaluate(point.params), key, limits, final)
-    return again._replace(passes=found.passes + 1 + again.passes)
+    point, passes = wide.evaluate(point.params), found.passes + 1
+    if not found.unsure:
+        again = estimate(
+            wide, point, key, beyond_chance(int(found.blurred), kernels.sizes.rows), final
+        )
+        if again.excess > 1 or again.last_bits >= found.last_bits:
+            return again._replace(passes=passes + again.passes)
+        passes += again.passes
+    again = estimate(wide, point, key, CHECKED_IN_DOUBLE, final)
+    return again._replace(passes=passes + again.passes)

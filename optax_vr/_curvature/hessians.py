@@ -24,6 +24,8 @@ GRADIENT_SHARE, MATRIX_MEMORY = 1e-2, 1e-4
 UNSAMPLED_SHARE = 0.25
 # The share of the diagonal that is added starts at so many eps, and falls by the second number.
 FIRST_FLOOR, FLOOR_CUT = 100.0, 1e3
+# The most that a parameter's unit falls at once; its curvature may be back after one step.
+UNIT_FALL = 30.0
 _AT_ONCE = 2**15  # rows times directions, whose products then stay in the cache
 
 
@@ -107,7 +109,7 @@ def lowered(damping: Damping, basis: Array, grad: Array, noise: Scalar, eps: flo
     """
     slope, floor = dot(grad, basis), damping.floor
     held = floor * ((damping.units * dot(basis, slope)) ** 2).sum()
-    binds = (held > dot(slope, slope) / 10) & (held * floor > (4 * eps) ** 2 * noise)
+    binds = (held > dot(slope, slope) / 1e3) & (held * floor > (4 * eps) ** 2 * noise)
     lower = namespace(grad).maximum(floor / FLOOR_CUT, (4 * eps) ** 2)
     return damping._replace(floor=where(binds, lower, floor))
 
@@ -140,8 +142,8 @@ def measure(
         added = GRADIENT_SHARE * damping.level + UNSAMPLED_SHARE * (1 - sampled)
         hessian = (hessian + finite(divide(added * covariance, dispersion))) / (1 + added)
         typical = arrays.lengths(grads)
-        seen = (typical > 0) & (dispersion > 0)
-        units = where(seen, typical * inverse_root(dispersion), units)
+        seen, least = (typical > 0) & (dispersion > 0), where(first, 0, units / UNIT_FALL)
+        units = where(seen, xp.maximum(typical * inverse_root(dispersion), least), units)
         magnitude = row_loss + finite(arrays.norm(typical * x)) / (8 * sizes.rows**0.5)
         noise = dispersion / sizes.rows**0.5
         passes = passes + sketch.groups.astype(dtype) * (sizes.group / sizes.rows)

@@ -44,6 +44,7 @@ class Model(NamedTuple):
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
     blurred: Array  # how many of them may be no more than nearly flat
+    last_bits: Array  # directions that are flat, or that float32 rounding of the rows could explain
     drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
     size: Array  # the sum of M_jj x_j^2: what a relative error of 1 in each parameter costs
@@ -55,6 +56,7 @@ class Model(NamedTuple):
     indefinite: Array  # whether the group's Hessian is
     uneven: Array  # whether the rows' losses differ
     margin: Array  # the least change in the loss that counts
+    level: Array  # the size of the loss, in dispersions
     eps: float
 
 
@@ -100,7 +102,7 @@ def _lone_curvatures(products: Linear, key: Array, typical: Array, root: Array) 
     # Where no row varies, as under a smoothness penalty, (H z)^2 / (z . H z) <= H_jj must do.
     least = finite(bent * divide(bent, (bent * probes).sum(axis=1, keepdims=True))).max(axis=0)
     least = where(root * namespace(least).sqrt(least) > 100 * typical, least, 0)
-    return where(abs(first - second) < 1e-4 * first, first, least)
+    return where(abs(first - second) < 1e-4 * abs(first), first, least)
 
 
 class _Block(NamedTuple):
@@ -109,7 +111,9 @@ class _Block(NamedTuple):
     slope: Array  # along each direction
     faint: Array  # whether any of that curvature is a faint penalty's
     blurred: Array
+    last_bits: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
+    penalised: Array  # whether a penalty shows along some shifts, though more than one hides it
     twice: Array  # whether it took a second group
 
 
@@ -151,23 +155,31 @@ def _invert_block(
     faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
     # Exact copies round alike, and any softmax with a free intercept has one common shift.
     count = (idle & (singular > eps / _CANCELLING)).sum()
-    blurred, shifts = (
-        where(rounded.any() & (count == 1), 0, count),
-        where(rounded[:, None], turn, 0),
+    return _Block(
+        basis=basis,
+        idle=where(idle, curvature, 0),
+        slope=slope,
+        faint=faint,
+        blurred=where(rounded.any() & (count == 1), 0, count),
+        last_bits=(idle | (singular < 2.0**-23)).sum(),
+        shifts=where(rounded[:, None], turn, 0),
+        penalised=(~idle & (singular < noise)).any() & (rounded.sum() > 1),
+        twice=suspect.any(),
     )
-    return _Block(basis, where(idle, curvature, 0), slope, faint, blurred, shifts, suspect.any())
 
 
 def _drift(
-    shifts: Array, slope: Array, position: Array, slope_after: Linear, eps: float
+    block: _Block, slope: Array, position: Array, slope_after: Linear, eps: float
 ) -> tuple[Array, Array]:
     """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains.
 
     Rounding looks like a pull too, but does not grow with the shift as a penalty's does.
     Also returns whether it took a group to see that.
     """
+    shifts = block.shifts
     shift, far = dot(dot(shifts, position), shifts), eps**-0.25
-    drifted = abs(shift) > 2 * abs(position - shift)  # offsets make parameters large without drift
+    # Offsets make parameters large without any drift.
+    drifted = block.penalised | (abs(shift) > 2 * abs(position - shift))
     gain = lambda slope: where(drifted, abs(dot(dot(shifts, slope), shifts) * shift), 0).sum() / 2
     further = control.when(drifted.any(), lambda _: slope_after((far - 1) * shift) / far, slope)
     return namespace(slope).fmin(gain(slope), gain(further)), drifted.any()
@@ -221,6 +233,8 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         bend = _lone_curvatures(lambda z: of_group(z)[0], key, typical, root)
     identity = xp.eye(len(places), dtype=x.dtype)
     hessian, own = map(finite, of_group(identity))
+    dented = (bend < -(eps**0.5) * abs(bend).max()).any()
+    bend = xp.maximum(bend, 0)
     bend = xp.sqrt(put(bend, places, xp.maximum(xp.diag(hessian), 0)))
 
     # Where the group has a gradient, it shows the dispersion itself.
@@ -258,7 +272,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     effect, noise = dot(grads, position), divide(centred, typical).max() ** 2
     shared = dot(position[places], dot(hessian, position[places]))
     net_size = (dot(effect, effect) + xp.maximum(shared, 0)) / 2
-    drift, probed = _drift(block.shifts, slope[places], position[places], slope_after, eps)
+    drift, probed = _drift(block, slope[places], position[places], slope_after, eps)
     # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
     slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
     indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
@@ -272,6 +286,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         + where(blocked > 0, divide(blocked, root**2, np.inf), 0),
         faint=block.faint,
         blurred=block.blurred,
+        last_bits=block.last_bits,
         drift=drift,
         noise=noise,
         size=dot(position**2, diagonal),
@@ -280,8 +295,9 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
         lengths=units * root,
         dead=(scale == 0) | ((x != 0) & (abs(position) < _FADED / (len(x) * sizes.rows**0.5))),
-        indefinite=indefinite,
+        indefinite=indefinite | dented,
         uneven=spread > 16 * rounding,
         margin=64 * rounding + limits.most * root**2,
+        level=divide(abs(value), root**2),
         eps=eps,
     )

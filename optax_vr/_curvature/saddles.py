@@ -17,7 +17,7 @@ from optax_vr._curvature.local_model import Model
 from optax_vr._proximal.operators import Proximal
 
 _LANCZOS_STEPS = 40
-_SIZES, _SHRINK = 10, 4.0  # of the probes along one line, and the ratio of each to the next
+_SIZES, _SHRINK = 12, 4.0  # of the probes along one line, and the ratio of each to the next
 # Probes of dead parameters; and fewer beyond so many rows times parameters, unless some are zero.
 _DEAD_PROBES, _FEW_PROBES, _CHEAP = 32, 2, 2**22
 # A direction is flat if doubling the parameters along it costs less than this, in dispersions.
@@ -90,11 +90,12 @@ def _size(i: Array, like: Array) -> Array:
 def _along_least_curvature(
     kernels: Kernels, model: Model, old: Finding, values: Array, vectors: Array
 ) -> Finding:
-    """Probes both ways, from where that curvature alone would gain several dispersions."""
+    """Probes both ways, from where that curvature alone would gain more than there is."""
     x, xp = old.point.params, namespace(values)
     direction = vectors[0] * model.lengths
-    reach = divide(1, divide(abs(direction), xp.maximum(abs(x), model.lengths)).max())
-    direction = direction * xp.minimum(reach, inverse_root(values[0], np.inf))
+    room = xp.maximum(where(x == 0, 1, abs(x)), model.lengths)
+    needed = xp.sqrt(1 + model.level) * inverse_root(values[0], np.inf)
+    direction = direction * xp.minimum(divide(1, (abs(direction) / room).max()), needed)
     place = lambda i: x + where(i % 2 == 0, direction, -direction) * _size(i // 2, x)
     count = where(values[0] < -model.eps * abs(values).max(), np.int32(2 * _SIZES), np.int32(0))
     return _probed(kernels, model, old._replace(passes=old.passes + len(values)), place, count)

@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     """Why a run stopped. Under `jit`, `vmap` and in a sweep it is an array of these values.
 
     Attributes:
-      CONVERGED: little of the loss is left to gain at the returned parameters; or, if `tol` was
+      CONVERGED: little of the loss is left to gain near the returned parameters; or, if `tol` was
         given, their gradient norm is at most that.
       MAX_OUTER: the budget of outer loops, or the method's last stage, ended first.
       STALLED: the method can do no better, and the point is not shown to be converged.

@@ -17,17 +17,15 @@ from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar
-from optax_vr._curvature.kernels import WIDEST
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.optimizers import optimizer_for
-from optax_vr._job.plain import Plain
 from optax_vr._job.recipes import Recipe
+from optax_vr._job.result import Result, Status
 from optax_vr._kernels import rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
 from optax_vr._kernels.sources import Streamed
-from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Setup
 from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
@@ -107,30 +105,30 @@ def _refuse_unless(is_mean: Flag) -> None:
         )
 
 
-def _warn_if(grows: Flag) -> None:
-    if grows:
+def warn_of_a_sum(job: Job, x: Array, result: Result) -> None:
+    """That is tested only if minibatch steps have failed, or not converged in ten loops."""
+    ours = result.method not in ("optax", "quasi_newton") and job.objective.epoch > 1
+    lost = np.all(result.failed | (result.outer_loops >= 10) & (result.status != Status.CONVERGED))
+    if not (ours and lost and np.any(result.tol)) or isinstance(
+        job.objective.loss, losses.Penalised
+    ):
+        return
+    if Program(job.flat_objective)(_on_devices(Objective.grows_with_rows), x):
         warnings.warn(
             "the loss grows with the number of rows, as a sum does, but a method that steps on "
             "minibatches needs their mean: divide by the rows in the batch",
-            stacklevel=8,
+            stacklevel=7,
         )
 
 
 def with_mean_checked(job: Job, x: Array) -> Job:
     """A loss that is no mean over rows is evaluated whole, unless the user has split the rows."""
-    objective, method, traced = job.flat_objective, job.optimizer.outline, not checks.at_top_level()
-    if isinstance(objective.loss, losses.Penalised):
+    objective = job.flat_objective
+    if isinstance(objective.loss, losses.Penalised) or not objective.may_split:
         return job
-    test = lambda function: Program(objective)(_on_devices(function), x)
-    whole_steps = (
-        isinstance(method, Auto) and job.layout.size <= WIDEST and method.inner_steps is None
-    )
-    if not (traced or whole_steps or isinstance(method, Plain)) and job.objective.epoch > 1:
-        _warn_if(test(Objective.grows_with_rows))
-    if not objective.may_split:
-        return job
-    is_mean, in_memory = test(Objective.is_mean), type(objective) is Objective
-    if traced:
+    is_mean = Program(objective)(_on_devices(Objective.is_mean), x)
+    in_memory = type(objective) is Objective
+    if not checks.at_top_level():
         jax.lax.cond(is_mean, lambda: None, lambda: jax.debug.callback(_refuse_unless, is_mean))
     elif not is_mean and in_memory and objective.shards is None and objective.chunk_size is None:
         whole = dataclasses.replace(job.objective, chunk_size=objective.n)

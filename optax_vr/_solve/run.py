@@ -17,11 +17,11 @@ from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job.carry import Carry
 from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
+from optax_vr._job.plain import PlainState
 from optax_vr._job.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.sources import Source
-from optax_vr._methods.default.auto import AutoState
-from optax_vr._methods.method import method_state
+from optax_vr._methods.method import method_state, with_method_state
 from optax_vr._solve import arguments, loop, second_run
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.progress import progress_bar
@@ -31,7 +31,7 @@ from optax_vr._storage.checkpoints import Checkpoints
 from optax_vr._storage.names import Saved, saved_run
 from optax_vr._storage.resume import restored
 
-Watcher = Callable[[Carry], None]
+Watcher = Callable[[Run], None]
 
 
 def _traced(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -45,14 +45,14 @@ def _advance(backend: Backend, plan: Plan, run: Run, until: Count) -> Run:
 
 
 def _if_still_true(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) -> Carry:
-    """If the loss at the stored answer is another now, what was learned about it is dropped."""
+    """If the loss at the stored answer is another now, our method starts afresh from there."""
     point, xp = backend.kernels.evaluate(stored.answer), namespace(stored.answer)
     seen = backend.review(fresh.state, point).verdict
     room = tolerances(plan.layout).eps ** 0.5 * (abs(stored.loss) + stored.grad_norm)
     other = (abs(seen.value - stored.loss) > room) | (abs(seen.residual - stored.grad_norm) > room)
     anew = stored._replace(loss=stored.loss + xp.inf, tol=fresh.tol, rtol=fresh.rtol)
-    if isinstance(method_state(fresh.state), AutoState):  # no other method remembers a loss
-        anew = anew._replace(params=stored.answer, state=fresh.state)
+    if not isinstance(own := method_state(fresh.state), PlainState):
+        anew = anew._replace(params=stored.answer, state=with_method_state(stored.state, own))
     return control.select(other, anew, stored)
 
 
@@ -65,16 +65,12 @@ _PROGRAMS = {
 }
 
 
-def drive(
-    advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Watcher], every: int
-) -> Run:
-    """Advances to the end, and shows the watchers the run after every so many loops."""
-    with np.errstate(all="ignore"):
-        while run.running or run.due:
-            until = min(int(run.carry.loops_opened) + every, int(loop.UNBOUNDED))
-            run = advance(run, np.int32(until if watchers else loop.UNBOUNDED))
-            for watch in watchers:
-                watch(run.carry)
+def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Watcher]) -> Run:
+    """Advances to the end, a loop at a time, and shows the watchers the run after each."""
+    while run.running or run.due:
+        run = advance(run, np.int32(int(run.carry.loops_opened) + 1))
+        for watch in watchers:
+            watch(run)
     return run
 
 
@@ -149,13 +145,14 @@ def run(
                         f"give resume or a folder with a checkpoint ({checkpoint}), not both"
                     )
                 carry = resumed(saved, str(folder.folder))
-            watchers.append(lambda carry: folder.save(job.stored(carry)))
+            due = lambda run: run.carry.loops_opened % every == 0 or not (run.running or run.due)
+            watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
             return finish(job, call(_advance, first, loop.UNBOUNDED).carry)
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        last = drive(lambda *args: call(_advance, *args), first, watchers, every)
+        last = drive(lambda *args: call(_advance, *args), first, watchers)
 
     carry = shown = last.carry
     if int(carry.status) == Status.NONFINITE:
@@ -172,4 +169,7 @@ def run(
             shown = second_run.disturbed(job, x, carry, functools.partial(again, job, plan))
         else:
             shown = second_run.in_double(job, plan, carry, functools.partial(again, params=params))
-    return dataclasses.replace(finish(job, shown), _carry=job.stored(carry))
+    result = finish(job, shown)
+    if repeats:
+        arguments.warn_of_a_sum(job, x, result)
+    return result if shown is carry else dataclasses.replace(result, _carry=job.stored(carry))

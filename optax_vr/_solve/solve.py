@@ -129,7 +129,7 @@ def solve(
         progress=progress,
         source=source,
         checkpoint=checkpoint,
-        every=1 if checkpoint is None else every,
+        every=every,
     )
     given = {"params": params, "key": key, "tol": tol, "resume": resume}
     if source is not None:

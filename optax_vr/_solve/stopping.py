@@ -86,7 +86,7 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
         # At a start that is the answer, the gradient is small only beside the loss over its size.
         size = where((old.tol > 0) | (old.rtol == 0), 0, divide(abs(loss), norm(shown.params)))
         near = tolerances(plan.layout).gain ** 0.5 * finite(size)
-        tol = xp.maximum(old.tol, xp.maximum(old.rtol * seen.residual, near))
+        tol = where(seen.residual < near, near, xp.maximum(old.tol, old.rtol * seen.residual))
         tol = where(sound, tol, old.tol)
         return new._replace(scale=abs(loss) + grad_norm * (1 + norm(old.answer)), tol=tol)
 

@@ -34,8 +34,8 @@ PRODUCT_SPEED = 8
 SKETCH_STEPS = 4
 # With a new Hessian, the logarithm of the gain falls by about this much at each step.
 FAST = 3.0
-# The gain that is aimed at, as a share of the loss, in units of eps^1.5 or 1e-15 if that is more.
-AIM = 0.1, 1e-15
+# The gain that is aimed at is this share of the loss, or eps^1.5 / 10 if that is more.
+AIM = 1e-17
 
 
 class Progress(NamedTuple):
@@ -94,7 +94,7 @@ def _first_scale(state: QuasiNewtonState) -> Array:
 def _left(state: QuasiNewtonState) -> Array:
     """By how much the logarithm of the gain has yet to fall, after the next step."""
     xp, (_, _, _, level, fall, _), record = namespace(state.base), state.progress, state.record
-    aim = xp.maximum(AIM[0] * record.eps**1.5, AIM[1]) * record.magnitude
+    aim = xp.maximum(record.eps**1.5 / 10, AIM) * record.magnitude
     return level - fall - xp.log(aim + np.finfo(aim.dtype).tiny)
 
 

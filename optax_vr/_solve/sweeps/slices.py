@@ -38,7 +38,7 @@ def drive(
     check: Callable[[tuple[int, ...], Run], Run],
     run: Run,
     max_outer: Array,
-    watch: Callable[[Carry], None] | None,
+    watch: Callable[[Run], None] | None,
 ) -> Carry:
     """Until no lane runs. Where the slices end has no effect on the result."""
     loops, room = 1, FIRST_ROOM
@@ -53,5 +53,5 @@ def drive(
         growth = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), _SLICE_GROWTH)
         loops = max(1, int((run.carry.loops_opened.max() - first) * growth))
         if watch:
-            watch(run.carry)
+            watch(run)
     return run.carry._replace(history=resized(run.carry.history, int(max_outer) + 1))

@@ -153,7 +153,10 @@ def _run(
             return slices.drive(advance, check, runs, plan.max_outer, watch)
 
     rounds = map(run_round, tiles.step_index, tiles.seed_index)
-    return dataclasses.replace(finish(job, jax.tree.map(tiles.gather, *rounds)), _carry=None)
+    result = finish(job, jax.tree.map(tiles.gather, *rounds))
+    if not traced:
+        arguments.warn_of_a_sum(placed, x, result)
+    return dataclasses.replace(result, _carry=None)
 
 
 def _placement(

@@ -86,7 +86,7 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
     advance = lambda run, until: loop.advance(backend, plan, run, until, key)
     bar = progress_bar(budget.max_outer, True) if budget.progress else contextlib.nullcontext()
     with bar as watch:
-        carry = drive(advance, run, [watch] if watch else [], 1).carry
+        carry = drive(advance, run, [watch] if watch else []).carry
     return result_of(carry, kernels.centred(carry.answer, -1), None, method.name)
 
 
