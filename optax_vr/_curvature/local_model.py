@@ -33,7 +33,8 @@ from optax_vr._proximal.operators import Proximal
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
 _CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softmax's do
-# A parameter counts as dead below this share of its standard error, over the number of parameters.
+# A parameter counts as dead if both it and 1 are below this share of its standard error, over the
+# number of parameters.
 _FADED = 1e-2
 
 
@@ -294,7 +295,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         signal=where(alike, net_size, _beyond_one_parameter(grads, effect) / overstated),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
         lengths=units * root,
-        dead=(scale == 0) | ((x != 0) & (abs(position) < _FADED / (len(x) * sizes.rows**0.5))),
+        dead=scale * xp.maximum(abs(x), 1) <= root**2 * (_FADED / (len(x) * sizes.rows**0.5)),
         indefinite=indefinite | dented,
         uneven=spread > 16 * rounding,
         margin=64 * rounding + limits.most * root**2,

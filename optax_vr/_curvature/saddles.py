@@ -119,7 +119,7 @@ def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) ->
 
 def _is_degenerate(
     kernels: Kernels, model: Model, x: Array, values: Array, vectors: Array, key: Array
-) -> bool:
+) -> Flag:
     """Whether there are more flat directions than at random points, nearby or nearer to 1.
 
     Those of a symmetry, such as a factorisation's scale, are there at every point. Others show that

@@ -57,7 +57,7 @@ def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: St
 
 def may_repeat(plan: Plan, carry: Carry) -> bool:
     stalled = plan.default_tol and int(carry.status) == Status.STALLED
-    return stalled and not plan.average and int(carry.outer) < plan.max_outer
+    return stalled and not plan.average and int(carry.outer) < int(plan.max_outer)
 
 
 def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result]) -> Carry:

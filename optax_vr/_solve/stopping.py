@@ -127,7 +127,8 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
     carry, xp = run.carry, namespace(run.residual)
     zero, limits = xp.zeros_like(carry.passes), tolerances(plan.layout)
 
-    blank = (zero, zero, run.point, *xp.zeros((2,), bool))
+    no = xp.zeros_like(run.due)
+    blank = (zero, zero, run.point, no, no)
 
     def measure() -> tuple[Array, Array, Point, Array, Array]:
         if (bound := kernels.gain_bound(run.best, run.final)) is not None:
@@ -154,5 +155,5 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
         passes=carry.passes + where(going, passes, 0),
         tol=where(going, tol, carry.tol).astype(zero.dtype),
     )
-    flags = {"due": xp.zeros_like(run.due), "moved": moved, "degenerate": degenerate}
+    flags = {"due": no, "moved": moved, "degenerate": degenerate}
     return run._replace(carry=carry, point=point, **flags)
