@@ -15,7 +15,7 @@ from optax_vr._curvature.kernels import Kernels, Sizes
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
 # if these come to under so many passes. Each later sample has as many more.
-ROWS_PER_PARAMETER, SAMPLE_PASSES = 16, 4
+ROWS_PER_PARAMETER, SAMPLE_PASSES = 16, 10
 # Where hardly a row has curvature, the dispersion is taken as this many times a row's loss.
 DISPERSION = 10.0
 # At a damping of 1, these shares of the gradients' covariance and of the last matrix are added.
@@ -26,7 +26,7 @@ UNSAMPLED_SHARE = 0.25
 FIRST_FLOOR, FLOOR_CUT = 100.0, 1e3
 # The most that a parameter's unit falls at once; its curvature may be back after one step.
 UNIT_FALL = 30.0
-_AT_ONCE = 2**15  # rows times directions, whose products then stay in the cache
+_AT_ONCE = 2**16  # rows times directions, whose products then stay in the cache
 
 
 class Damping(NamedTuple):

@@ -29,7 +29,7 @@ MEMORY = 30
 # A loop has at most so many steps, over at most so many rows times parameters in all.
 LONGEST, LOOP_WORK = 32, 2**24
 # Products with many directions at once take this many times less, each, than a gradient does.
-PRODUCT_SPEED = 8
+PRODUCT_SPEED = 4
 # The steps that the sketch and the algebra of a measurement take in time.
 SKETCH_STEPS = 4
 # With a new Hessian, the logarithm of the gain falls by about this much at each step.
@@ -89,6 +89,13 @@ def _first_scale(state: QuasiNewtonState) -> Array:
     size, loss = arrays.lengths(state.progress.point.grad), state.record.magnitude
     guess = divide(where(loss > 0, divide(loss, size), 1), size, 1.0)
     return where((state.measurements == 0) & (guess > 0) & (guess < np.inf), guess, 1)
+
+
+def _with_first_guess(progress: Progress) -> Progress:
+    """A gradient whose entries differ by orders of magnitude foretells slow progress."""
+    size = abs(progress.point.grad)
+    even = 10 * divide(namespace(size).median(size), size.max(), 1.0)
+    return progress._replace(fall=FAST * namespace(size).minimum(even, 1))
 
 
 def _left(state: QuasiNewtonState) -> Array:
@@ -151,7 +158,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         cost = SKETCH_STEPS + sizes.parameters * share / PRODUCT_SPEED
         wait = xp.minimum(cost, 2 + math.isqrt(sizes.parameters))
         first = state.measurements == 0  # that one must be compiled too, and undoes any units
-        return self.saves(state, where(first, 3 * cost, cost), where(first, 0, wait))
+        return self.saves(state, where(first, 3 * cost, cost), where(first, wait / 4, wait))
 
     def measured(self, state: QuasiNewtonState, kernels: Kernels, key: Array) -> QuasiNewtonState:
         basis, count, now = state.preconditioner.basis, state.measurements, state.progress
@@ -187,6 +194,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
             pairs=pairs.forgotten(now.pairs, stale),
             scale=where(stale, 0, now.scale),
         )
+        now = control.when(state.loop.outer == 1, _with_first_guess, now)
         loop, none = state.loop.restart(1), namespace(base).zeros_like(base)
         state = state._replace(loop=loop, base=base, progress=now, passes=none)
 
