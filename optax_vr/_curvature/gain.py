@@ -99,6 +99,7 @@ def estimate(
         )
 
     suspect = ((excess <= 1) | final) & (model.indefinite | model.dead.any())
+    suspect |= found.blurred > 0
     return found if kernels.convex else control.when(suspect, examined, found)
 
 

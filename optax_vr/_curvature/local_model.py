@@ -28,7 +28,7 @@ from optax_vr._core.types import Array, Linear, Point
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.newton import Face
 from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._curvature.tolerances import Tolerances
+from optax_vr._curvature.tolerances import Tolerances, by_chance
 from optax_vr._proximal.operators import Proximal
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value
@@ -45,6 +45,8 @@ class Model(NamedTuple):
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
     blurred: Array  # how many of them may be no more than nearly flat
+    leap: Array  # Newton's step along them, in the user's units
+    chance: Array  # what fitting mere rounding could gain by that
     last_bits: Array  # directions that are flat, or that float32 rounding of the rows could explain
     drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
@@ -112,6 +114,7 @@ class _Block(NamedTuple):
     slope: Array  # along each direction
     faint: Array  # whether any of that curvature is a faint penalty's
     blurred: Array
+    leap: Array
     last_bits: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
     penalised: Array  # whether a penalty shows along some shifts, though more than one hides it
@@ -162,6 +165,7 @@ def _invert_block(
         slope=slope,
         faint=faint,
         blurred=where(rounded.any() & (count == 1), 0, count),
+        leap=-dot(where(idle, slope / curvature, 0), turn),
         last_bits=(idle | (singular < 2.0**-23)).sum(),
         shifts=where(rounded[:, None], turn, 0),
         penalised=(~idle & (singular < noise)).any() & (rounded.sum() > 1),
@@ -287,6 +291,8 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         + where(blocked > 0, divide(blocked, root**2, np.inf), 0),
         faint=block.faint,
         blurred=block.blurred,
+        leap=put(xp.zeros_like(x), places, block.leap) * units * root,
+        chance=by_chance(block.blurred.astype(x.dtype), sizes.rows) * root**2,
         last_bits=block.last_bits,
         drift=drift,
         noise=noise,

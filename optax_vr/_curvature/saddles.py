@@ -1,7 +1,8 @@
 """Whether a stationary point is a local minimum, and a lower point nearby if it is not.
 
-This is asked only if some rows show a negative curvature, or a parameter is *dead*: no row has a
-slope or a curvature in it. Only the loss itself, evaluated at a probe, counts as proof of a way on.
+This is asked only if some rows show a negative curvature, rounding may hide a slight one, or a
+parameter is *dead*: no row has a slope or a curvature in it. Only the loss itself, evaluated at a
+probe, counts as proof of a way on.
 """
 
 from collections.abc import Callable
@@ -117,6 +118,13 @@ def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) ->
     return _probed(kernels, model, old, place, count)
 
 
+def _through_the_blur(kernels: Kernels, model: Model, old: Finding) -> Finding:
+    """Along directions whose slope and curvature may both be rounding, the loss may still fall."""
+    place, count = lambda _: old.point.params + model.leap, (model.blurred > 0).astype(np.int32)
+    found = _probed(kernels, model._replace(margin=model.margin + model.chance), old, place, count)
+    return found._replace(changed=old.changed, concave=old.concave)
+
+
 def _is_degenerate(
     kernels: Kernels, model: Model, x: Array, values: Array, vectors: Array, key: Array
 ) -> Flag:
@@ -144,7 +152,8 @@ def _is_degenerate(
 def examine(kernels: Kernels, model: Model, point: Point, key: Array) -> tuple[Finding, Flag]:
     """With it comes whether the point is on a plateau, or degenerate, and so proves nothing."""
     x, no = point.params, model.indefinite & False
-    found = _among_the_dead(kernels, model, Finding(point, no, no, no, 0 * model.passes), key)
+    found = _through_the_blur(kernels, model, Finding(point, no, no, no, 0 * model.passes))
+    found = _among_the_dead(kernels, model, found, key)
     plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optax_vr._core.layout import Layout
+from optax_vr._core.types import Scalar
 
 
 class Tolerances(NamedTuple):
@@ -33,10 +34,12 @@ def tolerances(layout: Layout) -> Tolerances:
     return _DOUBLE if layout.uniform and layout.dtype == np.float64 else _SINGLE
 
 
-def beyond_chance(directions: int, rows: int) -> Tolerances:
-    """For columns that are copies but for their last bits. Fitting mere rounding is no gain.
+def by_chance(directions: Scalar, rows: int) -> Scalar:
+    """A direction that is noise gains chi-squared over twice the rows, in dispersions."""
+    return (directions + 8) / rows
 
-    A direction that is noise gains chi-squared over twice the rows, in dispersions.
-    """
-    chance = (directions + 8) / rows
+
+def beyond_chance(directions: int, rows: int) -> Tolerances:
+    """For columns that are copies but for their last bits. Fitting mere rounding is no gain."""
+    chance = float(by_chance(directions, rows))
     return CHECKED_IN_DOUBLE._replace(gain=chance, final_gain=chance)

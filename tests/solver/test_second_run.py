@@ -54,7 +54,8 @@ def test_resuming_ends_at_the_same_answer():
         jax.tree.map(np.testing.assert_array_equal, resumed.params, whole.params)
 
 
-def test_a_loss_that_insists_on_float32_stalls():
+@pytest.mark.parametrize("key", range(6))
+def test_a_loss_that_insists_on_float32_stalls(key):
     narrow = lambda params, batch: loss(jax.tree.map(jnp.float32, params), batch)
-    result = solve(narrow)
+    result = solve(narrow, key=key)
     assert result.status == vr.Status.STALLED and result.outer_loops == result.state.loop.outer
