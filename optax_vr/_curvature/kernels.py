@@ -10,45 +10,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from optax_vr._core.arrays import in_double, lengths, namespace, norm
-from optax_vr._core.types import Array, Count, Flag, Point, Scalar, ValueFn
+from optax_vr._core.arrays import in_double, lengths, norm
+from optax_vr._core.types import Array, Flag, Point, ValueFn
+from optax_vr._curvature.sizes import Sizes
 
 T = TypeVar("T")
-
-WIDEST = 768  # parameters that get a dense matrix; its factorisation then takes well under a second
-_SKETCH_ENTRIES = 2**23  # bounds the sketch of a wide model
-_SPARE_BUCKETS, _FEWEST_BUCKETS = 16, 32
-
-
-class Sizes(NamedTuple):
-    rows: int
-    parameters: int
-    batch_size: int
-    devices: int = 1
-    at_once: int = 512  # rows, enough to hide the fixed cost of a call
-
-    @property
-    def buckets(self) -> int:
-        """Of a sketch. With two for each parameter, its eigenvalues are right to a factor of 10."""
-        wanted = 2 * min(self.parameters, WIDEST) + _SPARE_BUCKETS
-        return min(wanted, max(_FEWEST_BUCKETS, _SKETCH_ENTRIES // self.parameters))
-
-    @property
-    def block(self) -> int:
-        """The parameters whose correlations so many buckets can tell."""
-        return (self.buckets - _SPARE_BUCKETS) // 2
-
-    @property
-    def group(self) -> int:
-        """The rows that go into a bucket at once."""
-        wanted = min(max(self.batch_size, self.at_once), self.rows // self.buckets)
-        return max(1, wanted // self.devices) * self.devices
-
-    def spaced(self, first: Array, count: int) -> Array:
-        """About so many evenly spaced rows, as indices for each device."""
-        count = max(1, count // self.devices)
-        spacing = -(-self.rows // (self.devices * count))
-        return first // 2 + spacing * namespace(first).arange(count, dtype=np.uint32)
 
 
 class Sketch(NamedTuple):
@@ -57,11 +23,16 @@ class Sketch(NamedTuple):
     sums: Array  # a row for each bucket: the gradient, and then the loss
     groups: Array  # how many were added
 
-    def per_row(self, sizes: Sizes) -> tuple[Array, Array]:
-        """G, with G^T G about the covariance of the rows' gradients; and their losses' spread."""
-        sums = in_double(self.sums)
-        sums = sums * namespace(sums).sqrt(sizes.group / self.groups.astype(sums.dtype))
-        return sums[:, :-1], lengths(sums[:, -1])
+    def scale(self, sizes: Sizes) -> Array:
+        """The sums times this are a matrix G, with G^T G about the rows' covariance."""
+        return (sizes.group / self.groups.astype(in_double(self.sums[0, :1]).dtype)) ** 0.5
+
+    def grads(self, sizes: Sizes) -> Array:
+        return in_double(self.sums[:, :-1]) * self.scale(sizes)
+
+    def spread(self, sizes: Sizes) -> Array:
+        """Of the rows' losses."""
+        return lengths(in_double(self.sums[:, -1])) * self.scale(sizes)
 
 
 class Kernels(abc.ABC):
@@ -85,9 +56,13 @@ class Kernels(abc.ABC):
         `span` is a length for each parameter, for a loss whose gradient must be differenced.
         """
 
-    def sketch(self, point: Point, key: Array) -> Sketch | None:
-        """One pass. None if the loss is known only as a whole."""
+    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch | None:
+        """One pass, with `brief` as in `Sizes`. None if the loss is known only as a whole."""
         return None
+
+    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
+        """`function(minibatches, *args)` as one kernel."""
+        raise NotImplementedError
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         """`function(prox, *args)` for the flat constraint or penalty, compiled if it must be."""
@@ -127,6 +102,5 @@ class Minibatches(Kernels):
     def average(self, tree: T) -> T:
         """Over the devices."""
 
-    def passes(self, rows: Count) -> Scalar:
-        """Of evaluating so many rows on each device."""
-        return rows * (self.sizes.devices / self.sizes.rows)
+    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
+        return function(self, *args)

@@ -11,11 +11,11 @@ import numpy as np
 from jax.sharding import PartitionSpec as P
 
 from optax_vr import losses
-from optax_vr._compiling import explicit_meshes, splitting, staging
+from optax_vr._compiling import explicit_meshes, splitting, staging, work
 from optax_vr._core import arrays, checks, memory, random, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Count, Data, Loss, Params, Scalar, Tree, Updates, ValueFn
-from optax_vr._curvature.kernels import Sizes
+from optax_vr._curvature.sizes import Sizes, matrices
 from optax_vr._kernels import chunks, rows, sampling, sharding
 from optax_vr._kernels.sharding import Shards
 
@@ -80,6 +80,7 @@ class Objective:
     chunk_size: int | None  # rows per call in a full gradient; None to go by memory
     args: tuple[Tree, ...] = dataclasses.field(default=(), kw_only=True)  # the loss's other numbers
     layout: Layout | None = dataclasses.field(default=None, kw_only=True)  # if it takes a vector
+    times: work.Work = dataclasses.field(default=work.Work(), kw_only=True)
 
     @property
     def epoch(self) -> int:
@@ -96,7 +97,9 @@ class Objective:
     @property
     def sizes(self) -> Sizes:
         assert self.layout is not None
-        return Sizes(self.n, self.layout.size, self.batch_size, self.devices)
+        sizes = Sizes(self.n, self.layout.size, self.batch_size, self.devices)
+        sizes = sizes._replace(row_time=self.times.gradient, product_time=self.times.product)
+        return sizes._replace(matrices=matrices(self.layout.shapes))
 
     @property
     def dtype(self) -> np.dtype:
@@ -160,7 +163,9 @@ class Objective:
         ]
         examples = [(params, rows.abstract(self.data, size), *args) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
-            return self, _penalised.eval_shape(self.loss.loss, self.loss.l2, *examples[0])
+            traced = _penalised.trace(self.loss.loss, self.loss.l2, *examples[0])
+            times = work.of_loss(traced.jaxpr.jaxpr, sizes[0])
+            return dataclasses.replace(self, times=times), traced.out_info
         with arrays.full_precision():
             loss = staging.stage(self.loss, examples)
         if getattr(loss.shapes, "shape", None) != ():
@@ -169,11 +174,12 @@ class Objective:
                 f"{jax.tree.map(lambda x: x.shape, loss.shapes)}; "
                 "return the mean over the batch, and anything else with has_aux=True"
             )
+        times = work.of_loss(loss.jaxpr, sizes[0])
         if explicit_meshes.any_explicit(loss.constants):
             with arrays.full_precision():
                 both = staging.stage(jax.value_and_grad(self.loss), examples)
-            return dataclasses.replace(self, loss=Differentiated(both)), loss.shapes
-        return dataclasses.replace(self, loss=loss), loss.shapes
+            return dataclasses.replace(self, loss=Differentiated(both), times=times), loss.shapes
+        return dataclasses.replace(self, loss=loss, times=times), loss.shapes
 
     @property
     def may_split(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from optax_vr._core import memory
 from optax_vr._core.types import Data, Loss, Tree
-from optax_vr._curvature.kernels import Sizes
+from optax_vr._curvature.sizes import Sizes
 from optax_vr._kernels import rows
 from optax_vr._kernels.objective import Objective, choose_batch_size
 

@@ -33,6 +33,7 @@ from optax_vr._core.types import (
     ValueFn,
 )
 from optax_vr._curvature.kernels import Kernels
+from optax_vr._curvature.sizes import Sizes
 from optax_vr._proximal.operators import Proximal
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
@@ -48,6 +49,9 @@ class Setup(NamedTuple):
     key: Array
     all_rows: bool = True  # whether `Context.kernels` will see all rows, or a sample of a stream
     eps: Scalar = 0.0  # of the loss's dtype
+    sizes: Sizes | None = None
+    held: bool = False  # whether all rows are in memory
+    constrained: bool = False  # whether there is a penalty
 
 
 class Phase(enum.Enum):
@@ -95,7 +99,7 @@ def accepting(value: Array, residual: Array) -> Verdict:
 class Review(NamedTuple):
     verdict: Verdict
     notes: Tree = ()  # whatever else `review` worked out that `open` will need
-    settled: Flag = np.False_  # the method has just come to think that nothing is left to gain
+    settled: Count = 0  # loops in a row after which the method thought nothing left to gain
 
 
 class Loop(NamedTuple):

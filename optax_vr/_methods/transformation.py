@@ -15,7 +15,8 @@ import optax
 from optax_vr._core import checks, control, derivatives, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Flag, Params, Point, State, Tree, Updates, ValueFn
-from optax_vr._curvature.kernels import Kernels, Sizes
+from optax_vr._curvature.kernels import Kernels
+from optax_vr._curvature.sizes import Sizes
 from optax_vr._methods.method import Context, Method, method_states
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty, proximal_for

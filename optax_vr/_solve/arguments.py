@@ -78,7 +78,11 @@ def make_job(
     # On a stream only the host can go through all rows, and it cannot do so from inside a chain.
     all_rows = not isinstance(objective, Streamed) or method_of(method) is not None
     eps = float(jnp.finfo(value.dtype).eps) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
-    setup = Setup(objective.epoch, None, all_rows, eps)  # type: ignore[arg-type]
+    sizes, held = (
+        dataclasses.replace(objective, layout=layout).sizes,
+        not isinstance(objective, Streamed),
+    )
+    setup = Setup(objective.epoch, None, all_rows, eps, sizes, held, penalty is not None)  # type: ignore[arg-type]
     optimizer = optimizer_for(method, layout, value, setup, swept)
     with arrays.full_precision():
         penalty = splitting.split(penalty, layout.abstract).join()
@@ -126,7 +130,9 @@ def with_mean_checked(job: Job, x: Array) -> Job:
     objective = job.flat_objective
     if isinstance(objective.loss, losses.Penalised) or not objective.may_split:
         return job
-    is_mean = Program(objective)(_on_devices(Objective.is_mean), x)
+    program, test = Program(objective), _on_devices(Objective.is_mean)
+    is_mean = program.in_numpy(test, x) if objective.shards is None else None
+    is_mean = program(test, x) if is_mean is None else is_mean
     in_memory = type(objective) is Objective
     if not checks.at_top_level():
         jax.lax.cond(is_mean, lambda: None, lambda: jax.debug.callback(_refuse_unless, is_mean))
