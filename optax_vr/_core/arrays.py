@@ -15,6 +15,7 @@ import scipy.linalg
 
 from optax_vr._core.types import Array, Count, Flag, Scalar
 
+_LARGE = 2**15  # entries
 _ON_HOST = frozenset({np.ndarray, bool, int, float, *np.sctypeDict.values()})
 
 
@@ -37,8 +38,10 @@ def full_precision() -> contextlib.AbstractContextManager[object]:
 
 
 def where(condition: Flag, a: Scalar, b: Scalar) -> Array:
-    if type(condition) is np.bool_ and isinstance(a, np.generic) and type(b) in (type(a), float):
-        return a if condition else type(a)(b)  # as below, in a tenth of the time
+    if type(condition) is np.bool_:  # as below, in a tenth of the time
+        typed, other = (b, a) if type(a) in (int, float) else (a, b)
+        if isinstance(typed, np.floating) and type(other) in (type(typed), float, int):
+            return type(typed)(a if condition else b)
     return namespace(condition, a, b).where(condition, a, b)[()]
 
 
@@ -55,6 +58,10 @@ def norm(vector: Array) -> Array:
 
 def lengths(columns: Array) -> Array:
     """Euclidean norms along the first axis, whose squares may be outside the dtype's range."""
+    if type(columns) is np.ndarray and columns.ndim == 2 and columns.size > _LARGE:
+        found = np.sqrt(np.einsum("ij,ij->j", columns, columns, dtype=np.float64))  # copies nothing
+        if 1e-100 < found.max() < 1e100:
+            return found.astype(columns.dtype, copy=False)
     xp, largest = namespace(columns), abs(columns).max(axis=0, keepdims=True)
     return largest[0] * xp.sqrt((divide(columns, largest) ** 2).sum(axis=0))
 
@@ -86,7 +93,7 @@ def put(array: Array, index: Count | tuple[Count | slice, ...], value: Scalar) -
 
 def in_double(array: Array) -> Array:
     """On the host, where float64 is always there and costs little; else as it is."""
-    return array.astype(np.float64) if namespace(array) is np else array
+    return array.astype(np.float64, copy=False) if namespace(array) is np else array
 
 
 def cholesky(matrix: Array) -> Array:

@@ -33,18 +33,21 @@ def symmetric_jacobian(function: Linear, at: Array) -> Linear | None:
     return None
 
 
-def products(function: Linear, at: Array, directions: Array, span: Array) -> jax.Array:
+def products(
+    function: Linear, at: Array, directions: Array, span: Array, *, small: bool = False
+) -> jax.Array:
     """A symmetric Jacobian at a point, times each row of `directions`.
 
     A function that has no derivative is differenced, over sqrt(eps) (|at| + span) at most.
+    `small` says that all products at once need little memory.
     """
     function = jax.jit(lambda x, function=function: function(x))  # so that it is traced only once
     if (exact := symmetric_jacobian(function, at)) is not None:
         if len(directions) == 1:
             return exact(directions[0])[None]
-        at_once = _PRODUCT_BYTES // max(memory.intermediate_bytes(function, at), 1)
+        each = 0 if small else memory.intermediate_bytes(function, at)
         with contextlib.suppress(NotImplementedError):  # as for a callback that cannot be mapped
-            return control.in_rounds(exact, jnp.asarray(directions), at_once)
+            return control.in_rounds(exact, jnp.asarray(directions), _PRODUCT_BYTES // max(each, 1))
         return jax.lax.map(exact, directions)
     longest, here = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span), function(at)
 

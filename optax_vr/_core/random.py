@@ -48,6 +48,11 @@ def fold(key: Array, number: Count) -> Array:
     return bits(key, 2 * xp.asarray(number).astype(np.uint32)[None] + xp.arange(2, dtype=np.uint32))
 
 
+def _rest(x: Array, divisor: int) -> Array:
+    """Of unsigned numbers, in one operation where `%` traces ten."""
+    return x % divisor if namespace(x) is np else jax.lax.rem(x, np.uint32(divisor))
+
+
 def group(key: Array, number: Count, size: int, groups: int) -> Array:
     """One of `groups` random groups of `size` indices, which together hold each index once.
 
@@ -55,8 +60,12 @@ def group(key: Array, number: Count, size: int, groups: int) -> Array:
     rounds of a Feistel network, and a group is then a column.
     """
     row = namespace(key, number).arange(size, dtype=np.uint32)
-    column = (bits(key, row) // 2 + namespace(number).asarray(number, np.uint32)) % groups
-    return (bits(~key, column) // 2 + row) % size * groups + column
+    row, number = (
+        row.reshape((1,) * (np.ndim(number) - 1) + (-1,)),
+        namespace(number).asarray(number, np.uint32),
+    )
+    column = _rest((bits(key, row) >> 1) + number, groups)
+    return _rest((bits(~key, column) >> 1) + row, size) * groups + column
 
 
 def uniform(key: Array, counter: Array) -> Array:

@@ -39,8 +39,8 @@ def mean_in_chunks(
 
 def is_mean(loss: Loss, x: Array, data: Data, halves: Array) -> jax.Array:
     """Whether the loss and its gradient on some rows are the means of those on their two halves."""
-    on = lambda indices: jax.value_and_grad(loss)(x, rows.take(data, indices))
-    whole, parts = on(halves.ravel()), jax.lax.map(on, halves)
+    on = jax.jit(lambda indices: jax.value_and_grad(loss)(x, rows.take(data, indices)))
+    whole, parts = on(halves.ravel()), tuple(map(jnp.stack, zip(on(halves[0]), on(halves[1]))))
     rounding = max(float(jnp.finfo(y.dtype).eps) for y in whole if y.dtype.kind in "fV") ** 0.5
 
     def differs(whole: jax.Array, parts: jax.Array, least: Array) -> jax.Array:

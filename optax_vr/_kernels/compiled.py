@@ -1,4 +1,7 @@
-"""The same kernels as the host sees them: each is compiled when first needed, and gives NumPy."""
+"""The same kernels as the host sees them: each is compiled when first needed, and gives NumPy.
+
+One with so little work that compiling it would never pay is interpreted instead.
+"""
 
 import contextlib
 import functools
@@ -12,6 +15,7 @@ from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import trees
 from optax_vr._core.types import Array, Data, Point, Tree
 from optax_vr._curvature.kernels import Kernels, Sketch
+from optax_vr._curvature.sizes import INTERPRETED
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, to_device
 from optax_vr._kernels.sources import Source
@@ -19,6 +23,8 @@ from optax_vr._kernels.traced import TracedKernels
 from optax_vr._proximal.operators import Proximal
 
 T = TypeVar("T")
+
+_STEPS = 5  # gradients, about, for each call of another kernel
 
 
 class Problem(Protocol):
@@ -50,6 +56,11 @@ def _with_prox(function: Function) -> Function:
     return lambda problem, *args: function(problem.flat_prox(), *args)
 
 
+@functools.cache
+def _sketch(brief: bool) -> Function:
+    return lambda kernels, point, key, first=0: kernels.sketch(point, key, brief, first)
+
+
 def _value_and_grad(kernels: TracedKernels, x: Array, rows: Array | None) -> Tree:
     return kernels.evaluate(x, rows)[1:]
 
@@ -62,31 +73,46 @@ class CompiledKernels(Kernels):
             self.objective = problem.flat_objective
             self._rows = Program(self.objective)
         self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
+        self._interprets = type(self.objective) is Objective and self.objective.shards is None
 
     def _call(self, program: Program, function: Function, *args: Tree) -> Tree:
         with self._precision():
             return jax.tree.map(np.asarray, program(function, *args))
 
-    def _run(self, kernel: Function, *args: Tree, chunk: Data = None) -> Tree:
+    def _run(self, kernel: Function, *args: Tree, chunk: Data = None, time: float = np.inf) -> Tree:
+        """`time` is that of a call, or of several if there will be many."""
+        if self._interprets and time < INTERPRETED:
+            with self._precision():
+                if (found := self._rows.in_numpy(_on_devices(kernel), None, *args)) is not None:
+                    return found
         return self._call(self._rows, _on_devices(kernel), chunk, *args)
 
-    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
         """For a kernel whose result is a mean over all rows."""
-        return self._run(kernel, *args)
+        return self._run(kernel, *args, time=time)
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:
         run, x = self._mean if rows is None else self._run, x.astype(self.dtype, copy=False)
-        value, grad = run(_value_and_grad, x, rows)
+        time = self.sizes.row_time * (_STEPS * self.sizes.rows if rows is None else len(rows))
+        value, grad = run(_value_and_grad, x, rows, time=time)
         return Point(x, value[()], grad)
 
     def products(
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
     ) -> tuple[Array, Array]:
-        run = self._mean if rows is None else self._run
-        return run(TracedKernels.products, *trees.on_host((x, directions, span), self.dtype), rows)
+        run, time = (
+            self._mean if rows is None else self._run,
+            self.sizes.products_time(len(directions), rows),
+        )
+        given = trees.on_host((x, directions, span), self.dtype)
+        return run(TracedKernels.products, *given, rows, time=time)
 
-    def sketch(self, point: Point, key: Array) -> Sketch:
-        return self._run(TracedKernels.sketch, trees.on_host(point, self.dtype), key)
+    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
+        time = self.sizes._replace(brief=brief).sketch_time
+        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
+
+    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
+        return self._run(function, *args)
 
     @functools.cached_property
     def _prox(self) -> Proximal | Program:
@@ -115,7 +141,7 @@ class StreamedKernels(CompiledKernels):
         chunks = lambda: source.chunks(self.objective.rows_at_once)
         self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())
 
-    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
         total = None
         for chunk in self._chunks():
             share = np.float64(count(chunk) / self.sizes.rows)
@@ -123,10 +149,10 @@ class StreamedKernels(CompiledKernels):
             total = part if total is None else jax.tree.map(np.add, total, part)
         return trees.on_host(total, self.dtype)
 
-    def sketch(self, point: Point, key: Array) -> Sketch:
+    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
         total = Sketch(np.zeros(()), np.zeros((), np.int32))
         point = trees.on_host(point, self.dtype)
         for chunk in self._chunks():
-            part = self._run(TracedKernels.sketch, point, key, total.groups, chunk=chunk)
+            part = self._run(_sketch(brief), point, key, total.groups, chunk=chunk)
             total = Sketch(*map(np.add, total, part))
         return total

@@ -1,5 +1,6 @@
 """The kernels of a user's loss, as JAX code. On a mesh they run once on each device."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from optax_vr._core import derivatives, random, trees
 from optax_vr._core.types import Array, Count, Point, ValueFn
 from optax_vr._curvature.kernels import Minibatches, Sketch
+from optax_vr._curvature.sizes import INTERPRETED
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, take
 from optax_vr._proximal.operators import Proximal
@@ -47,20 +49,38 @@ class TracedKernels(Minibatches):
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
     ) -> tuple[Array, Array]:
         gradient = jax.jit(lambda x: self.evaluate(x, rows).grad)
-        return derivatives.products(gradient, x, directions, span), gradient(x)
+        small = self.sizes.products_time(len(directions), rows) < INTERPRETED
+        return derivatives.products(gradient, x, directions, span, small=small), gradient(x)
 
-    def sketch(self, point: Point, key: Array, first: Count = 0) -> Sketch:
+    def sketch(self, point: Point, key: Array, brief: bool = False, first: Count = 0) -> Sketch:
         """`first` groups have been added before, from other chunks of a stream."""
-        buckets, size, x = self.sizes.buckets, self.objective.local(self.sizes.group), point.params
+        sizes = self.sizes._replace(brief=brief)
+        buckets, size, x = sizes.buckets, self.objective.local(sizes.group), point.params
         groups = -(-self.held // size)
 
-        def add(i: Array, total: Array) -> Array:
-            value, grad = jax.value_and_grad(self.loss_on(random.group(key, i, size, groups)))(x)
+        def change(rows: Array) -> Array:
+            value, grad = jax.value_and_grad(self.loss_on(rows))(x)
             # A loss may be undefined on so few rows, as a mean with weights is if all are zero.
-            change = jnp.append(grad - point.grad, value - point.value)
+            found = jnp.append(grad - point.grad, value - point.value)
+            return jnp.where(jnp.isnan(found), 0, found)
+
+        if sizes.sketch_time < INTERPRETED and isinstance(first, int):
+            with contextlib.suppress(
+                NotImplementedError
+            ):  # as for a callback that cannot be mapped
+                every = jax.vmap(change)(
+                    random.group(key, np.arange(groups)[:, None], size, groups)
+                )
+                every = jax.lax.pad(
+                    every, every.dtype.type(0), ((0, -groups % buckets, 0), (0, 0, 0))
+                )
+                total = every.reshape(-1, buckets, len(x) + 1).sum(axis=0)
+                return Sketch(self.average(total), np.int32(groups))
+
+        def add(i: Array, total: Array) -> Array:
             bucket = jax.lax.rem(first + i, jnp.int32(buckets))
             old = jax.lax.dynamic_index_in_dim(total, bucket, allow_negative_indices=False)
-            new = old + jnp.where(jnp.isnan(change), 0, change)[None]
+            new = old + change(random.group(key, i, size, groups))[None]
             return jax.lax.dynamic_update_index_in_dim(
                 total, new, bucket, 0, allow_negative_indices=False
             )

@@ -19,18 +19,27 @@ CORRELATED[:, 1:4] = CORRELATED[:, :1] + X[:, 1:4] * [0.3, 0.1, 0.01]
 loss = vr.losses.objective("squared", 1e-4)
 
 
-def test_each_kernel_is_compiled_once_and_only_when_it_is_needed():
+def test_each_kernel_is_made_once_and_only_when_it_is_needed():
     options.quick()
     with compilations() as seen:
         easy = vr.solve(loss, START, (X, Y), tol=1e-4)
-    assert (easy.state.measurements, len(seen)) == (0, 1)  # the loss with its gradient
+    assert (easy.state.spent.hessians, len(seen)) == (0, 1)  # the loss with its gradient
     easy, hard = (vr.solve(loss, START, (columns, Y)) for columns in (X, CORRELATED))
     with compilations() as seen:
         vr.solve(loss, START, (2 * CORRELATED, Y), key=1)
-    assert hard.state.measurements > 0 and not seen
+    assert hard.state.spent.hessians > 0 and not seen
     for result, columns in ((easy, X), (hard, CORRELATED)):
         assert result.status == vr.Status.CONVERGED
         np.testing.assert_allclose(result.params, newton(loss, START, (columns, Y))[0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("copies", "compiled"), [(1, False), (800, True)])
+def test_only_much_work_is_compiled(copies, compiled):
+    data = np.tile(CORRELATED[3:], (copies, 1)), np.tile(Y[3:], copies)
+    with compilations() as seen:
+        result = vr.solve(loss, START, data)
+    assert any("backend_compile" in event for event in seen) == compiled
+    np.testing.assert_allclose(result.params, newton(loss, START, data)[0], atol=1e-4)
 
 
 @pytest.mark.parametrize("tol", [None, 1e-9])

@@ -91,8 +91,13 @@ def by_hand(method, loss, params, data, batches, route="full_value_fn"):
 
 @contextlib.contextmanager
 def compilations():
+    """Notes what is compiled, and what is traced to be interpreted."""
     seen = []
-    note = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+
+    def note(event, *_, fun_name=None, **__):
+        if "backend_compile" in event or ("jaxpr_trace" in event and fun_name == "optax_vr"):
+            seen.append(event)
+
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
         yield seen
@@ -106,8 +111,8 @@ def counted(loss, sizes):
     def noting(params, batch):
         leaf = jax.tree.leaves(batch)[0]
         rows = leaf.shape[0]
-        # Under a `vmap` over single rows, an argument makes it run once for each.
-        jax.debug.callback(lambda *_: sizes.append(rows), *[leaf] * (rows == 1))
+        # Under a `vmap` over groups of rows, the argument makes it run once for each.
+        jax.debug.callback(lambda _: sizes.append(rows), leaf[0])
         return loss(params, batch)
 
     return noting
