@@ -14,8 +14,8 @@ from optax_vr._core.arrays import divide, dot
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Flag, Linear
 from optax_vr._curvature import diagonals, hessians, newton
-from optax_vr._curvature.kernels import WIDEST
 from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature.sizes import WIDEST
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._implicit import conditions
 from optax_vr._implicit.conditions import Problem

@@ -11,10 +11,9 @@ import scipy.special
 
 import optax_vr as vr
 from optax_vr._core.types import Point
-from optax_vr._curvature import hessians, low_rank, newton
-from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature import hessians, newton
+from optax_vr._curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._kernels.traced import TracedKernels
 from optax_vr._methods.default import line_search, pairs
 from optax_vr._solve import arguments
 
@@ -89,31 +88,25 @@ def test_a_weighted_mean_gets_its_own_hessian():
     np.testing.assert_allclose(values, 1, atol=0.1)
 
 
-def test_low_rank_undoes_units_and_offsets():
-    n, d, rng = 4000, 300, np.random.default_rng(3)
-    X = np.c_[rng.normal(size=(n, 10)), np.eye(d - 11)[rng.integers(d - 11, size=n)], np.ones(n)]
-    y = X[:, 0] + rng.normal(size=n)
-    X[:, :10] = (X[:, :10] + np.geomspace(3, 300, 10)) * 10 ** rng.uniform(-1, 4, 10)
-    loss = lambda w, b: jnp.mean((b[0] @ w - b[1]) ** 2) / 2 + w[:-1] @ w[:-1] / (2 * n)
-    rows = TracedKernels(job_of(loss, np.zeros(d), (X, y)).flat_objective)
-    blank = Preconditioner(np.ones(d), low_rank=np.zeros((low_rank.RANK, d)))
-    measure = jax.jit(lambda key: low_rank.measure(rows, rows.evaluate(jnp.zeros(d)), blank, key))
-    root = np.r_[X, np.eye(d)[:-1]] / n**0.5
-    assert np.linalg.cond(root / np.linalg.norm(root, axis=0)) ** 2 > 1e6  # what a diagonal leaves
-    for seed in range(3):
-        diagonal, _, _, less = measure(np.uint32([seed, 7]))[0]
-        values = np.linalg.eigvals((np.diag(diagonal) - less.T @ less) @ root.T @ root).real
-        assert 0 < values.max() / values.min() < 1e4
-
-
 def test_every_form_of_preconditioner_is_its_matrix():
     rng = np.random.default_rng(0)
-    diagonal, less, v = rng.uniform(2, 3, 6), rng.normal(size=(2, 6)) / 3, rng.normal(size=6)
+    diagonal, other, v = rng.uniform(2, 3, 6), rng.normal(size=(2, 2)), rng.normal(size=6)
     whole, block, places = rng.normal(size=(6, 6)), rng.normal(size=(2, 2)), np.array([0, 2])
     patched = np.diag(diagonal)
     patched[np.ix_(places, places)] = block @ block.T
+    shear, last = np.eye(6), np.array([4, 5])
+    shear[np.ix_(places, last)] = -other @ block
+    regression, matrices = (
+        Regression(last, other, block),
+        (Kronecker(np.array([[2, 3], [4, 5]]), block, other, None),),
+    )
+    product = np.kron(block @ block.T, other @ other.T)
     for found, matrix in [
-        (Preconditioner(diagonal, low_rank=less), np.diag(diagonal) - less.T @ less),
+        (Preconditioner(diagonal, block, places, regression), shear @ patched @ shear.T),
+        (
+            Preconditioner(diagonal, matrices=matrices),
+            scipy.linalg.block_diag(np.diag(diagonal[:2]), product),
+        ),
         (Preconditioner(diagonal, whole), whole @ whole.T),
         (Preconditioner(diagonal, block, places), patched),
         (Preconditioner(diagonal[:3], block, places), np.kron(patched[:3, :3], np.eye(2))),

@@ -80,7 +80,7 @@ def test_what_the_loss_closes_over_under_jit_vmap_and_twice():
 
 def test_a_start_at_the_answer_has_learnt_nothing_and_no_derivative_of_its_own():
     w, hessian, _ = closed()
-    assert not ridge(start=w).state.measurements
+    assert not ridge(start=w).state.spent.hessians
     slope, in_start = jax.jacrev(lambda l2, w: ridge(l2, start=w).params, (0, 1))(L2, w)
     close(slope, -np.linalg.solve(hessian, w))
     assert not in_start.any()

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from optax_vr._core import control, derivatives, random
 from optax_vr._core.arrays import divide, dot, finite, norm
 from optax_vr._core.types import Array, Count, Linear, Point, Scalar
-from optax_vr._curvature import diagonals, hessians, low_rank
+from optax_vr._curvature import diagonals, hessians, structured
 from optax_vr._curvature.hessians import Damping
-from optax_vr._curvature.kernels import WIDEST, Minibatches
+from optax_vr._curvature.kernels import Minibatches
 from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature.sizes import WIDEST
 from optax_vr._methods.default import acceptance, momentum, pairs
 from optax_vr._methods.default.acceptance import Record
 from optax_vr._methods.default.momentum import Descent, Limits
@@ -30,7 +31,7 @@ TRUST_GROWTH, TRUST_CUT = 2.0, 3.0
 OVERSHOOT = 30.0
 # The scale follows the best multiple of the last move to this power, up to the second number.
 SCALE_POWER, LARGEST_SCALE = 0.3, 100.0
-# Each wait for a new low-rank preconditioner is this many times the last, since they change little.
+# Each wait for a new structured preconditioner is this many times the last: they change little.
 WAIT_GROWTH = 4
 # A dense one waits for a loop per so many parameters, which is about what it takes in time.
 PARAMETERS_PER_LOOP = 32
@@ -105,12 +106,12 @@ def _with_new_preconditioner(state: PreconditionedState, context: Context) -> Pr
         random.fold(state.key, state.loop.outer),
         state.measurements,
     )
-    if old.basis is None:
-        assert isinstance(kernels, Minibatches)
-        new, passes = low_rank.measure(kernels, at, old, key)
+    assert kernels is not None
+    if not old.dense:
+        new, _, passes = structured.measure(kernels, at, old, key)
         stale = count == 0
     else:
-        assert kernels is not None and state.damping is not None
+        assert old.basis is not None and state.damping is not None
         damping = state.damping.after_step(state.limits.trust)
         basis, damping, magnitude, passes = hessians.measure(
             kernels, at, old.basis, damping, key, count
@@ -198,7 +199,7 @@ def _descend(state: PreconditionedState, context: Context, change: Array, work: 
     """One step, and where it leads from the snapshot. The last leads on to the next candidate."""
     loop, x, prox = state.loop, state.snapshot, context.prox
     gain = jnp.maximum(-dot(state.rest, state.descent.ahead), 0)
-    fixed = (_preconditioner(state, context), state.limits, loop, x, prox)
+    fixed = (_preconditioner(state, context), state.limits, loop.step, loop.length, x, prox)
     descent, size, pulled = momentum.descend(
         state.descent, state.target, change, work, gain, *fixed
     )
@@ -236,8 +237,10 @@ class PreconditionedSVRG(Method[PreconditionedState]):
             steps = max(int(steps) // 2, min(int(steps), SHORTEST_LOOP))
         if dense := size <= WIDEST:
             preconditioner = Preconditioner(full(1, size), jnp.eye(size, dtype=params.dtype))
+        elif setup is None or setup.sizes is None or setup.constrained:
+            preconditioner = Preconditioner(full(1, size))
         else:
-            preconditioner = Preconditioner(full(1, size), low_rank=full(0, low_rank.RANK, size))
+            preconditioner = structured.identity(params, setup.sizes)
         vectors = ("snapshot", "full_grad", "step_sizes", "levels", "seen", "direction")
         return PreconditionedState(
             loop=new_loop("auto_svrg", params, steps),
