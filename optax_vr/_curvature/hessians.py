@@ -11,11 +11,12 @@ import numpy as np
 from optax_vr._core import arrays, control
 from optax_vr._core.arrays import divide, dot, finite, in_double, inverse_root, namespace, where
 from optax_vr._core.types import Array, Point, Scalar
-from optax_vr._curvature.kernels import Kernels, Sizes
+from optax_vr._curvature.kernels import Kernels
+from optax_vr._curvature.sizes import ALGEBRA, CALLING, Sizes
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
-# if these come to under so many passes. Each later sample has as many more.
-ROWS_PER_PARAMETER, SAMPLE_PASSES = 16, 10
+# if these take less time than so many steps. Each later sample has as many more.
+ROWS_PER_PARAMETER, SAMPLE_STEPS = 16, 2.5
 # Where hardly a row has curvature, the dispersion is taken as this many times a row's loss.
 DISPERSION = 10.0
 # At a damping of 1, these shares of the gradients' covariance and of the last matrix are added.
@@ -61,8 +62,16 @@ def _at_once(sizes: Sizes) -> int:
 def share(sizes: Sizes, count: Scalar) -> Scalar:
     """Of the rows, in the sample after so many others. Beyond a half, sampling saves too little."""
     rows, size = sizes.rows, sizes.parameters
-    first = max(ROWS_PER_PARAMETER * size / rows, SAMPLE_PASSES / size, _at_once(sizes) / rows)
+    cheap = SAMPLE_STEPS * sizes.step_time / (size * sizes.product_time)
+    first = max(ROWS_PER_PARAMETER * size, cheap, _at_once(sizes)) / rows
     return 1.0 if first > 0.5 else namespace(count).minimum(first * (1 + count), 1)
+
+
+def time(sizes: Sizes, count: Scalar) -> Scalar:
+    """That the measurement takes after so many others, with its sketch and its algebra."""
+    rows, size = sizes.rows, sizes.parameters
+    fixed = 2 * sizes.step_time + 2 * CALLING + 8 * ALGEBRA * size**3
+    return fixed + share(sizes, count) * float(rows * size * sizes.product_time)
 
 
 def inverse_factor(matrix: Array, jitter: Scalar) -> Array:
@@ -133,7 +142,7 @@ def measure(
     else:
         # The covariance of the rows' gradients is about the Hessian times the dispersion. A little
         # of it gives a length to steps in which rows have a slope but no curvature.
-        grads, spread = sketch.per_row(sizes)
+        grads, spread = sketch.grads(sizes), sketch.spread(sizes)
         grads = finite(xp.concatenate([grads, in_double(point.grad)[None]]))
         row_loss = abs(point.value) + finite(spread)
         covariance = dot((whitened := dot(grads, basis)).T, whitened)

@@ -14,6 +14,7 @@ class Tolerances(NamedTuple):
     eps: float
     first_check: float  # the fall in the gradient norm at which the gain is first estimated
     gain: float  # what may be left of the loss, over its dispersion
+    early: Scalar  # or this, if it is under `share` and the method's own estimate agrees
     final_gain: float
     share: float  # what may be left in the end, over the loss that the model explains
     most: float  # of that, over the dispersion, unless rounding the parameters costs more
@@ -24,8 +25,8 @@ class Tolerances(NamedTuple):
 
 # The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
 # small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
-_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-12, 1e-9, 1e-10, 1e-12, 1e-10, 2.0**-52)
-_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 1e-9, 1e-6, 1e-6, 0.0, 1e-5, 2.0**-23)
+_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-10, 1e-12, 1e-9, 1e-10, 1e-12, 1e-10, 2.0**-52)
+_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 0.0, 1e-9, 1e-6, 1e-6, 0.0, 1e-5, 2.0**-23)
 # Float32 parameters checked in float64 need less of a margin.
 CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, most=4e-6, measured_eps=_DOUBLE.eps)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from optax_vr._core import random
 from optax_vr._core.types import Array, Params, Point, Scalar
-from optax_vr._curvature import gain
+from optax_vr._curvature.check import gain
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE
 from optax_vr._job.carry import Carry

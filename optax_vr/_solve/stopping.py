@@ -11,7 +11,7 @@ import numpy as np
 from optax_vr._core import control, random
 from optax_vr._core.arrays import divide, finite, namespace, norm, put, where
 from optax_vr._core.types import Array, Point
-from optax_vr._curvature import gain
+from optax_vr._curvature.check import gain
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job.carry import Carry
@@ -113,7 +113,7 @@ def _asking(plan: Plan, run: Run, moved: Array) -> Run:
     # Parameters may wander for ever in directions that change nothing.
     size = norm(carry.answer)
     still = level | (carry.status == int(Status.STALLED)) | (moved <= _STILL * size)
-    small = (run.residual <= carry.tol) | run.review.settled
+    small = (run.residual <= carry.tol) | (run.review.settled == 1)
     due = small | (still & (ending | (stuck & (k % interval == 0))))
     sound = xp.isfinite(run.residual + run.best.value + carry.grad_norm + size)
     return run._replace(due=due & sound & (carry.rtol > 0), final=stuck | ending)
@@ -134,7 +134,8 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
         if (bound := kernels.gain_bound(run.best, run.final)) is not None:
             return bound, *blank[1:]
         key = random.fold(carry.key, ~carry.loops_opened)
-        found = gain.check(kernels, run.best, key, limits, run.final)
+        early = where(run.review.settled > 0, zero + limits.early, 0)
+        found = gain.check(kernels, run.best, key, limits._replace(early=early), run.final)
         point = Point(*(x.astype(y.dtype) for x, y in zip(found.point, run.point)))
         return found.excess, found.passes, point, found.lower, found.degenerate
 
@@ -142,7 +143,7 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
     alive = (carry.status == RUNNING) | (carry.status == int(Status.STALLED))
     moved = lower & alive & (carry.outer < plan.max_outer)
     status = where(run.due & (excess <= 1), np.int32(Status.CONVERGED), carry.status)
-    status = where(degenerate & alive & run.review.settled, np.int32(Status.STALLED), status)
+    status = where(degenerate & alive & (run.review.settled == 1), np.int32(Status.STALLED), status)
     status, point = where(moved, np.int32(RUNNING), status), control.select(moved, point, run.point)
     going, passes = run.due & (status == RUNNING), where(run.due, passes, 0).astype(zero.dtype)
     fall = where(xp.isfinite(excess) & going, xp.clip(excess, 1, None) ** -0.5 / 2, 0.1)

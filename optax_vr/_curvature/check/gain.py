@@ -11,9 +11,9 @@ import numpy as np
 from optax_vr._core import control
 from optax_vr._core.arrays import divide, finite, in_double, namespace, where
 from optax_vr._core.types import Array, Flag, Point
-from optax_vr._curvature import local_model, saddles
+from optax_vr._curvature.check import local_model, saddles
+from optax_vr._curvature.check.local_model import Model
 from optax_vr._curvature.kernels import Kernels
-from optax_vr._curvature.local_model import Model
 from optax_vr._curvature.newton import Iterate, conjugate_gradients
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE, Tolerances, beyond_chance
 
@@ -47,7 +47,8 @@ def _allowed(model: Model, search: Iterate, limits: Tolerances, final: Flag) -> 
     exact_fit = xp.minimum(xp.maximum(rounding, digits), explained)
     exact_fit = where(final, xp.maximum(exact_fit, rounding), exact_fit)
     floor = xp.minimum(xp.maximum(limits.most, 4 * limits.eps**2 * size), explained)
-    usual = where(final, limits.final_gain + floor, limits.gain)
+    early = xp.minimum(limits.early, limits.share * finite(model.signal))
+    usual = xp.maximum(where(final, limits.final_gain + floor, limits.gain), early)
     return xp.maximum(usual, exact_fit - model.noise)
 
 
@@ -68,7 +69,8 @@ def estimate(
     def undecided(search: Iterate) -> Array:
         hopeful = (settled + search.gain <= allowed(search)) & (search.least_curvature > 0)
         more = (search.steps == 0) | (hopeful & (search.steps < _MOST_STEPS))
-        return more & (upper(search) > allowed(search))
+        # In a wide model's rough M these steps gain less than the method's own.
+        return more & (upper(search) > allowed(search)) & (final | (not kernels.sizes.wide))
 
     search = conjugate_gradients(model.hessian, model.preconditioner, model.slope, undecided)
     # Large terms that cancel, as with an offset column, bias the gradient by a few of their ulps.

@@ -7,12 +7,10 @@ model. The Hessian of one group of rows sees what all rows share, like a penalty
 Losses are in units of the dispersion here, and parameters in units that give M a diagonal near 1.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._core import control, random
 from optax_vr._core.arrays import (
     cholesky,
     divide,
@@ -25,17 +23,18 @@ from optax_vr._core.arrays import (
     where,
 )
 from optax_vr._core.types import Array, Linear, Point
+from optax_vr._curvature import columns
+from optax_vr._curvature.check import blocks
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.newton import Face
 from optax_vr._curvature.preconditioner import Preconditioner
 from optax_vr._curvature.tolerances import Tolerances, by_chance
 from optax_vr._proximal.operators import Proximal
 
-_ROUNDING = 4  # units in the last place, in a gradient or a singular value
-_CANCELLING = 1e3  # the same, where a row's terms cancel, as a confident softmax's do
 # A parameter counts as dead if both it and 1 are below this share of its standard error, over the
 # number of parameters.
 _FADED = 1e-2
+_SMALLEST = 1e-20  # entry of a probe, which a float32 kernel must still see
 
 
 class Model(NamedTuple):
@@ -80,131 +79,46 @@ def _along(prox: Proximal, point: Point, steps: Array, rows: Array) -> Array:
     return rows - prox.held(point.params - move, steps, rows, abs(move))
 
 
-def _most_collinear(grads: Array, count: int) -> Array:
-    """The columns that are most nearly parallel to another, as those with a large offset are.
+def _other_curvatures(products: Linear, key: Array, typical: Array, root: Array) -> Array:
+    """What random z show of a Hessian's diagonal, for the parameters outside the block.
 
-    Two such columns have the same signs in all rows, or all opposite. So each column's signs,
-    relative to its first, are read as a binary number, and sorting by that makes them neighbours.
+    Where (H z) / z is far above the rows' covariance, it is a penalty's, if it is so both with z
+    in the user's units and in those of the covariance.
     """
-    xp, unit = namespace(grads), divide(grads, lengths(grads)[None])
-    signs = (unit[1:31] * unit[:1] > 0).astype(np.int32)
-    order = xp.argsort((signs << xp.arange(len(signs), dtype=np.int32)[:, None]).sum(axis=0))
-    unit = unit[:, order]
-    cosine = abs((unit * xp.roll(unit, 1, axis=1)).sum(axis=0))
-    # Parameters that one group alone touches look parallel whatever their rows are.
-    closeness = where((unit * unit).max(axis=0) > 0.9, 0, xp.maximum(cosine, xp.roll(cosine, -1)))
-    return order[xp.argsort(-closeness)[:count]].astype(np.int32)
-
-
-def _lone_curvatures(products: Linear, key: Array, typical: Array, root: Array) -> Array:
-    """What two random z show of a Hessian's diagonal, for the parameters outside the block."""
-    probes = random.normal(key, 2 * typical.size, typical.dtype).reshape(2, -1)
-    bent = products(probes)
-    # The ratios (H z) / z agree where a parameter is coupled to no other, and are its curvature.
-    first, second = finite(bent / probes)
-    # Where no row varies, as under a smoothness penalty, (H z)^2 / (z . H z) <= H_jj must do.
-    least = finite(bent * divide(bent, (bent * probes).sum(axis=1, keepdims=True))).max(axis=0)
-    least = where(root * namespace(least).sqrt(least) > 100 * typical, least, 0)
-    return where(abs(first - second) < 1e-4 * abs(first), first, least)
-
-
-class _Block(NamedTuple):
-    basis: Array  # B, where B B^T is 1 / M
-    idle: Array  # the curvature of each direction that B leaves out, and 0 for the others
-    slope: Array  # along each direction
-    faint: Array  # whether any of that curvature is a faint penalty's
-    blurred: Array
-    leap: Array
-    last_bits: Array
-    shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
-    penalised: Array  # whether a penalty shows along some shifts, though more than one hides it
-    twice: Array  # whether it took a second group
-
-
-def _invert_block(
-    grads: Array,
-    hessian: Array,
-    products: Callable[[Array, int], Array],
-    slope: Array,
-    blur: Array,
-    size: Array,
-    eps: float,
-) -> _Block:
-    """`blur` is the rounding of a column of `grads`, and `size` the length of the whole slope."""
-    xp = namespace(grads)
-    # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
-    # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
-    stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
-    _, singular, turn = xp.linalg.svd(xp.linalg.qr(finite(stacked), mode="r"))
-    least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
-    # The Hessian is measured again in this basis, each entry along the softer of its directions.
-    lower = xp.tril(dot(products(turn, 0), turn.T))
-    bends, slope = xp.diag(lower), dot(turn, slope)
-    curvature = (xp.maximum(singular, least) ** 2 + abs(bends)) / 2
-    idle = (singular <= least) & (abs(slope) <= blur / 4 + _ROUNDING * eps * size)
-
-    # A softmax ignores a shift common to all classes only because its terms cancel. So there the
-    # Hessian is wrong by eps, where for copies of a column it is wrong by eps^2. A faint penalty
-    # looks alike, but is the same in a second group of rows.
-    noise = _CANCELLING * eps
-    suspect = (singular < noise) & (abs(bends) < noise) & (abs(bends) > 30 * singular**2)
-    again = control.when(suspect.any(), lambda _: (products(turn, 1) * turn).sum(axis=1), bends)
-    rounded = suspect & (abs(bends - again) > abs(bends) / 16)
-    idle, curvature = idle | rounded, where(rounded, xp.maximum(curvature, singular), curvature)
-
-    scale = where(idle, 0, 1 / xp.sqrt(curvature))
-    coupling = scale[:, None] * xp.tril(lower, -1) * scale[None] / 2
-    values, vectors = xp.linalg.eigh(finite(coupling + coupling.T))
-    basis = dot(turn.T, scale[:, None] * vectors) / xp.sqrt(xp.maximum(abs(1 + values), eps))[None]
-    faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
-    # Exact copies round alike, and any softmax with a free intercept has one common shift.
-    count = (idle & (singular > eps / _CANCELLING)).sum()
-    return _Block(
-        basis=basis,
-        idle=where(idle, curvature, 0),
-        slope=slope,
-        faint=faint,
-        blurred=where(rounded.any() & (count == 1), 0, count),
-        leap=-dot(where(idle, slope / curvature, 0), turn),
-        last_bits=(idle | (singular < 2.0**-23)).sum(),
-        shifts=where(rounded[:, None], turn, 0),
-        penalised=(~idle & (singular < noise)).any() & (rounded.sum() > 1),
-        twice=suspect.any(),
+    xp, probes, own = (
+        namespace(typical),
+        columns.probes(key, 2, typical),
+        divide(typical, root) ** 2,
     )
+    lone, size = columns.lone_curvatures(products, probes)
+    least = where(typical > 0, typical, np.inf).min()
+    scaled = divide(least, xp.clip(typical, least, least / _SMALLEST), 1.0)
+    also, other = columns.lone_curvatures(products, probes * finite(scaled)[None])
+    size = xp.minimum(size, other)
+    return where(lone != 0, lone, where(also > 0, also, where(size > 20 * own, size / 2, 0)))
 
 
-def _drift(
-    block: _Block, slope: Array, position: Array, slope_after: Linear, eps: float
-) -> tuple[Array, Array]:
-    """A penalty pulls a shift all the way to zero, so its slope alone tells what that gains.
-
-    Rounding looks like a pull too, but does not grow with the shift as a penalty's does.
-    Also returns whether it took a group to see that.
-    """
-    shifts = block.shifts
-    shift, far = dot(dot(shifts, position), shifts), eps**-0.25
-    # Offsets make parameters large without any drift.
-    drifted = block.penalised | (abs(shift) > 2 * abs(position - shift))
-    gain = lambda slope: where(drifted, abs(dot(dot(shifts, slope), shifts) * shift), 0).sum() / 2
-    further = control.when(drifted.any(), lambda _: slope_after((far - 1) * shift) / far, slope)
-    return namespace(slope).fmin(gain(slope), gain(further)), drifted.any()
-
-
-def _beyond_one_parameter(grads: Array, effect: Array) -> Array:
+def _beyond_one_parameter(grads: Array, sizes: Array, effect: Array) -> Array:
     """What the parameters gain over the best model with only one, such as an intercept."""
-    unit = divide(grads, lengths(grads)[None])
-    best = unit[:, abs(dot(effect, unit)).argmax()]
+    place = divide(abs(dot(effect, grads)), sizes).argmax()
+    best = divide(grads[:, place], sizes[place])
     rest = effect - dot(effect, best) * best
     return dot(rest, rest) / 2
 
 
-def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Model:
-    (x, value, grad), sizes, eps = point, kernels.sizes, limits.measured_eps
-    xp, sketch = namespace(x), kernels.sketch(point, key)
+def build(
+    kernels: Kernels, point: Point, key: Array, limits: Tolerances, brief: bool = True
+) -> Model:
+    """On the host, a wide model gets a small block unless more columns are collinear than fit."""
+    (x, value, grad), eps, xp = point, limits.measured_eps, namespace(point.params)
+    sizes = kernels.sizes.briefly if brief and xp is np else kernels.sizes
+    sketch = kernels.sketch(point, key, sizes.brief)
     assert sketch is not None
-    groups = xp.asarray(sketch.groups).astype(x.dtype)
-    (grads, spread), slope, blocked = sketch.per_row(sizes), grad, xp.zeros_like(value)
-    centred = lengths(grads)
+    groups, spread = xp.asarray(sketch.groups).astype(x.dtype), sketch.spread(sizes)
+    # A wide model's sketch is the largest array there is, so it is not copied to be scaled.
+    grads, factor = in_double(sketch.sums[:, :-1]), sketch.scale(sizes)
+    norms, slope, blocked = lengths(grads), grad, xp.zeros_like(value)
+    centred = factor * norms
     typical = xp.hypot(centred, grad)  # the root mean square of a row's gradient
     # The spread of the rows' losses is seldom below the dispersion, and needs no curvature.
     rounding = eps * (abs(value) + abs(grad * x).sum())
@@ -216,6 +130,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         steps, blocked, slope = map(in_double, binding)
         face = Face(steps, lambda rows: in_double(kernels.proximal(_along, point, steps, rows)))
         slope, grads, on_face = face.along(slope[None])[0], face.along(grads), face.matrix
+        norms = lengths(grads)
 
     def of_group(directions: Array, which: int = 0, at: Array = x) -> tuple[Array, Array]:
         """A group's Hessian times directions in the block, and its gradient there."""
@@ -234,8 +149,12 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     places: Array = np.arange(len(x))
     bend = xp.zeros_like(x)
     if wide := sizes.block < len(x):
-        places = _most_collinear(grads, sizes.block)
-        bend = _lone_curvatures(lambda z: of_group(z)[0], key, typical, root)
+        ranking = columns.ranked(grads, norms)
+        if sizes.brief and sizes.block < min(ranking.collinear, kernels.sizes.block):
+            whole = build(kernels, point, key, limits, brief=False)
+            return whole._replace(passes=whole.passes + 1)
+        places = ranking.places[: sizes.block]
+        bend = _other_curvatures(lambda z: of_group(z)[0], key, typical, root)
     identity = xp.eye(len(places), dtype=x.dtype)
     hessian, own = map(finite, of_group(identity))
     dented = (bend < -(eps**0.5) * abs(bend).max()).any()
@@ -249,7 +168,8 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     overstated = xp.clip(divide(shown, root), 1, 10)
     root = where(shown > 0, xp.minimum(root, shown), root)
     scale = xp.hypot(typical, root * bend)
-    units, grads, slope = divide(root, scale), divide(grads, scale[None]), divide(slope, scale)
+    units, slope = divide(root, scale), divide(slope, scale)
+    scaled = factor * divide(grads[:, places], scale[places][None])
     position, inner = divide(divide(x, units), root), units[places][None]
 
     hessian = inner.T * hessian * inner
@@ -257,8 +177,12 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     blur = eps * (1 + xp.sqrt(sizes.group + groups / len(grads)) / 4)
     products = lambda rows, which: finite(of_group(rows * inner, which)[0]) * inner
     steepness = lengths(divide(grad, scale))
-    block = _invert_block(grads[:, places], hessian, products, slope[places], blur, steepness, eps)
-    diagonal = (lengths(grads) ** 2 + (units * bend) ** 2) / 2
+    # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
+    slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
+    indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
+    given = blocks.Measurements(scaled, hessian, products, slope[places], blur, steepness, eps)
+    block = blocks.inverted(given, ~indefinite)
+    diagonal = (divide(factor * norms, scale) ** 2 + (units * bend) ** 2) / 2
     inverse = 1 / xp.maximum(diagonal, eps**2)
 
     def slope_after(move: Array) -> Array:
@@ -274,15 +198,13 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
     reach = 1 + lengths(position)
     settled = xp.minimum(divide(block.slope**2, block.idle), block.idle * reach * reach).sum() / 2
     measured = xp.isfinite(scale).all() & xp.isfinite(root)  # else slopes have been divided to zero
-    effect, noise = dot(grads, position), divide(centred, typical).max() ** 2
+    effect = factor * dot(grads, divide(position, scale))
+    noise = divide(centred, typical).max() ** 2
     shared = dot(position[places], dot(hessian, position[places]))
     net_size = (dot(effect, effect) + xp.maximum(shared, 0)) / 2
-    drift, probed = _drift(block, slope[places], position[places], slope_after, eps)
-    # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
-    slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
-    indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
+    drift, probed = blocks.drift(block, slope[places], position[places], slope_after, eps)
     alike = (noise < eps) | (len(x) == 1)
-    groups += (2 + block.twice.astype(x.dtype)) * (len(places) + 1) + 2 * wide
+    groups += (1 + block.groups) * (len(places) + 1) + 2 * wide
     return Model(
         preconditioner=Preconditioner(inverse, block.basis, places if wide else None),
         hessian=whole_hessian,
@@ -298,7 +220,7 @@ def build(kernels: Kernels, point: Point, key: Array, limits: Tolerances) -> Mod
         noise=noise,
         size=dot(position**2, diagonal),
         net_size=net_size,
-        signal=where(alike, net_size, _beyond_one_parameter(grads, effect) / overstated),
+        signal=where(alike, net_size, _beyond_one_parameter(grads, norms, effect) / overstated),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
         lengths=units * root,
         dead=scale * xp.maximum(abs(x), 1) <= root**2 * (_FADED / (len(x) * sizes.rows**0.5)),

@@ -13,8 +13,8 @@ import numpy as np
 from optax_vr._core import control, random
 from optax_vr._core.arrays import divide, dot, finite, inverse_root, lengths, namespace, put, where
 from optax_vr._core.types import Array, Flag, Point, Scalar
+from optax_vr._curvature.check.local_model import Model
 from optax_vr._curvature.kernels import Kernels
-from optax_vr._curvature.local_model import Model
 from optax_vr._proximal.operators import Proximal
 
 _LANCZOS_STEPS = 40
@@ -142,7 +142,7 @@ def _is_degenerate(
     def symmetries(power: float) -> int:
         noise = random.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
         there = kernels.evaluate(np.sign(x) * abs(x) ** power + noise * scale**power)
-        grads = finite(kernels.sketch(there, key).per_row(kernels.sizes)[0])  # type: ignore[union-attr]
+        grads = finite(kernels.sketch(there, key).grads(kernels.sizes))  # type: ignore[union-attr]
         singular = np.linalg.svd(divide(grads, lengths(grads)[None]), compute_uv=False)
         return len(x) - int(np.sum(singular > 1e3 * model.eps))
 

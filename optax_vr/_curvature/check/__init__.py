@@ -1,0 +1,1 @@
+"""The default stopping rule's estimate of what is left to gain at a point."""
