@@ -15,7 +15,7 @@ from optax_vr._job.chains import Chain
 from optax_vr._job.job import Job
 from optax_vr._kernels.traced import TracedKernels
 from optax_vr._methods.default import acceptance
-from optax_vr._methods.default.auto import Auto, choose
+from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.default.quasi_newton import QuasiNewton
 from optax_vr._methods.method import Context, Loop, Review, Setup, method_state
 from optax_vr._proximal.operators import Proximal
@@ -66,7 +66,7 @@ class WholeSteps(Backend):
             found = self.kernels.proximal(acceptance.review, state._replace(progress=None), point)
         else:
             found = acceptance.review(None, state, point)
-        return found._replace(settled=state.settled == 1)
+        return found._replace(settled=state.settled)
 
     def loop(self, state: State) -> Loop:
         return state.loop
@@ -124,8 +124,8 @@ def whole_steps(job: Job, kernels: Kernels) -> WholeSteps | None:
     method = (optimizer := job.optimizer).outline
     if isinstance(optimizer, Chain) or not isinstance(method, Auto):
         return None
-    chosen = choose(job.layout.size, method.inner_steps, optimizer.setup)
-    return WholeSteps(chosen, optimizer.setup, kernels) if isinstance(chosen, QuasiNewton) else None
+    chosen, setup = method.choose(job.layout.size, optimizer.setup), method.told(optimizer.setup)
+    return WholeSteps(chosen, setup, kernels) if isinstance(chosen, QuasiNewton) else None
 
 
 def backend_for(job: Job, kernels: Kernels | None = None) -> Backend:

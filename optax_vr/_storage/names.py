@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from optax_vr._core.control import UnmaskedBuffer
 from optax_vr._core.types import Array, Point, Tree
 from optax_vr._curvature.hessians import Damping
-from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._job.carry import Carry
 from optax_vr._job.plain import PlainState
 from optax_vr._job.recipes import Recipe
@@ -22,7 +22,8 @@ from optax_vr._methods.default.acceptance import Record
 from optax_vr._methods.default.momentum import Descent, Limits
 from optax_vr._methods.default.pairs import Pairs
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
-from optax_vr._methods.default.quasi_newton import Progress, QuasiNewtonState
+from optax_vr._methods.default.quasi_newton import QuasiNewtonState
+from optax_vr._methods.default.spending import Progress, Spent
 from optax_vr._methods.method import Loop, Verdict, method_state
 from optax_vr._methods.paper.adagrad import AdaGradState
 from optax_vr._methods.paper.hybrid import HybridState
@@ -53,15 +54,18 @@ _FIELDS = {
     StagesState: "inner mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
-    QuasiNewtonState: "loop snapshot full_grad record base progress step_sizes preconditioner "
-    "damping measurements settled key passes",
-    Progress: "point pairs scale level fall waited",
+    QuasiNewtonState: "loop snapshot full_grad record base gained progress step_sizes "
+    "preconditioner damping structured spent settled key passes",
+    Progress: "point pairs scale level first_level fall waited",
+    Spent: "hessians sketches inner_loops looping fall",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
     "measurements waited key passes levels seen limits direction descent weights scale rest target",
     Point: "params value grad",
     Record: "value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
     Pairs: "s y inverse newest",
-    Preconditioner: "diagonal basis places low_rank",
+    Preconditioner: "diagonal basis places regression matrices",
+    Regression: "places weights loadings",
+    Kronecker: "places left right moment",
     Damping: "units floor level",
     Limits: "trust smoothness floor",
     Descent: "ahead position mean work gain noise",

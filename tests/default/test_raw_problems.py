@@ -226,8 +226,14 @@ def test_documents_that_share_rare_words(batch_size):
 
 @pytest.mark.slow
 def test_a_field_that_only_a_smoothness_penalty_holds_between_the_data():
-    result = vr.solve(*other_models.density())
-    assert result.status == CONVERGED and result.passes < 300  # L-BFGS takes about 1,000
+    loss, start, data = other_models.density()
+    result = vr.solve(loss, start, data)
+    both = jax.jit(jax.value_and_grad(lambda w: loss(w.reshape(start.shape), data)))
+    options = {"ftol": 0, "gtol": 0}
+    best = scipy.optimize.minimize(
+        both, start.ravel(), jac=True, method="L-BFGS-B", options=options
+    )
+    assert result.status == CONVERGED and result.loss - best.fun <= 1e-9
 
 
 def test_hessians_are_counted():
@@ -236,7 +242,7 @@ def test_hessians_are_counted():
     result = vr.solve(counted(objective(problem), sizes), problem.start, data, tol=0, max_outer=14)
     jax.effects_barrier()
     # The callback sees two evaluations where the rows are multiplied by all 12 directions at once.
-    hessians = int(result.state.measurements)
+    hessians = int(result.state.spent.hessians)
     assert hessians > 0 and result.passes == pytest.approx(sum(sizes) / 100 + hessians * 10)
 
 

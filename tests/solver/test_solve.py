@@ -240,7 +240,8 @@ def test_a_history_that_outgrows_its_room_is_whole(monkeypatch):
     ("method", "size", "name"),
     [
         (None, 5, "quasi_newton"),
-        (None, 800, "preconditioned_svrg"),
+        (None, 800, "quasi_newton"),
+        (vr.auto_svrg(projection=vr.ball(1.0)), 800, "preconditioned_svrg"),
         (vr.auto_svrg(inner_steps=4), 5, "preconditioned_svrg"),
         (optax.chain(vr.adasvrg()), 5, "adasvrg"),
         (optax.adam(0.1), 5, "optax"),

@@ -89,6 +89,8 @@ def data_of(kind):
 
 def solve_and_resume(name, kind):
     with data_of(kind) as (data, options):
+        if name == "lbfgs":  # its secants are noise on seven rows
+            options = options | {"batch_size": 100}
         run = functools.partial(
             vr.solve, loss, jnp.zeros(DIM), data, METHODS[name](0.05), **options
         )

@@ -8,7 +8,7 @@ import optax
 
 from optax_vr._core import trees
 from optax_vr._core.types import Array, Params, Point, Scalar, Tree, Updates
-from optax_vr._curvature.kernels import WIDEST
+from optax_vr._curvature.sizes import WIDEST
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState, PreconditionedSVRG
 from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState
 from optax_vr._methods.defaults import InnerSteps, Lengths, check_inner_steps
@@ -18,13 +18,6 @@ from optax_vr._proximal.constraints import ProjectionLike, as_proximal
 from optax_vr._proximal.operators import Proximal
 
 AutoState = QuasiNewtonState | PreconditionedState
-
-
-def choose(size: int, inner_steps: Lengths, setup: Setup | None) -> Method:
-    """A dense Hessian over all rows leaves minibatches little to add, where one can be had."""
-    if size <= WIDEST and inner_steps is None and setup is not None and setup.all_rows:
-        return QuasiNewton()
-    return PreconditionedSVRG(inner_steps)
 
 
 def _flat(tree: Tree) -> Array:
@@ -60,6 +53,16 @@ class Auto(Method[AutoState]):
     def constraint(self) -> Proximal | None:
         return self.projection
 
+    def told(self, setup: Setup) -> Setup:
+        return setup._replace(constrained=setup.constrained or self.projection is not None)
+
+    def choose(self, size: int, setup: Setup | None) -> Method:
+        """The quasi-Newton method needs all rows at every step, and a dense matrix for a prox."""
+        if setup is None or self.inner_steps is not None or not setup.all_rows:
+            return PreconditionedSVRG(self.inner_steps)
+        suits = size <= WIDEST or (setup.held and not self.told(setup).constrained)
+        return QuasiNewton() if suits else PreconditionedSVRG()
+
     def chosen(self, state: AutoState) -> Method:
         quasi_newton = isinstance(state, QuasiNewtonState)
         return QuasiNewton() if quasi_newton else PreconditionedSVRG(self.inner_steps)
@@ -74,8 +77,8 @@ class Auto(Method[AutoState]):
         return state._replace(snapshot=trees.cast_like(state.snapshot, params))
 
     def init(self, params: Params, setup: Setup | None) -> AutoState:
-        method = choose(trees.size(params), self.inner_steps, setup)
-        return self._shaped(method.init(_flat(params), setup), params)
+        method = self.choose(trees.size(params), setup)
+        return self._shaped(method.init(_flat(params), setup and self.told(setup)), params)
 
     def passes(self, state: AutoState) -> Scalar:
         return state.passes

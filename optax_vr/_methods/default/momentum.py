@@ -6,9 +6,8 @@ import jax.numpy as jnp
 
 from optax_vr._core import trees
 from optax_vr._core.arrays import divide, dot
-from optax_vr._core.types import Array
+from optax_vr._core.types import Array, Count
 from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._methods.method import Loop
 from optax_vr._proximal.operators import Proximal
 
 # With an effective step of c times the measured inverse curvature, minibatch noise keeps about
@@ -51,7 +50,8 @@ def descend(
     gain: Array,
     preconditioner: Preconditioner,
     limits: Limits,
-    loop: Loop,
+    step: Array,
+    length: Count,
     snapshot: Array,
     prox: Proximal | None,
 ) -> tuple[Descent, Array, tuple[Array, Array] | None]:
@@ -70,7 +70,7 @@ def descend(
     allowed = limits.trust * NOISE_SHARE * jnp.minimum(work, gain)
     effective = jnp.where(allowed > 0, divide(allowed, noise, limit), limit)
     effective = jnp.minimum(effective, divide(limits.trust, limits.floor, jnp.inf))
-    eta, t = jnp.minimum(limit, effective), loop.step.astype(limit.dtype)
+    eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
     beta = jnp.minimum(1 - divide(eta, effective, 1.0), (t - 1) / (t + 2))
     position, pulled = descent.ahead - eta * (target + scaled), None
     if prox is not None:
@@ -81,5 +81,5 @@ def descend(
     if prox is not None:  # the loss may be undefined outside
         inside = prox.inside(snapshot + ahead)
         ahead = jnp.where(inside == snapshot + ahead, ahead, inside - snapshot)
-    mean = trees.running_mean(descent.mean, ahead, jnp.maximum(loop.step - (loop.length >> 1), 1))
+    mean = trees.running_mean(descent.mean, ahead, jnp.maximum(step - (length >> 1), 1))
     return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta), pulled

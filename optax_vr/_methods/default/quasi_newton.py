@@ -1,52 +1,35 @@
-"""L-BFGS with a Wolfe line search, whose first matrix is a measured Hessian once progress is slow.
+"""L-BFGS with a Wolfe line search, whose first matrix gets better when progress is slow.
 
-Every step uses all rows. Where that is cheap, outer loop k takes up to k steps, and otherwise one.
-Vectors are the parameters, flattened. Under `solve` all of this runs on the host, and only the
-kernels are compiled.
+That is at first the identity; then a structured preconditioner or a Hessian; and for a wide model
+at last an inner loop. Outer loop k takes up to k steps. Vectors are the parameters, flattened.
+Under `solve` all of this runs on the host, and only the kernels are compiled.
 """
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from optax_vr._core import arrays, control, random
 from optax_vr._core.arrays import divide, dot, namespace, where
-from optax_vr._core.types import Array, Point, Scalar
-from optax_vr._curvature import hessians, proximal_newton
+from optax_vr._core.types import Array, Linear, Point, Scalar
+from optax_vr._curvature import hessians, proximal_newton, structured
 from optax_vr._curvature.hessians import Damping
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._methods.default import acceptance, line_search, pairs
+from optax_vr._methods.default import acceptance, inner_loop, line_search, pairs, spending
 from optax_vr._methods.default.acceptance import Record
 from optax_vr._methods.default.pairs import Pairs
+from optax_vr._methods.default.spending import FAST, GIVEN_UP, LOOPING, Progress, Spent
 from optax_vr._methods.defaults import initial_key
 from optax_vr._methods.method import Context, Loop, Method, Review, Setup, new_loop
 from optax_vr._proximal.operators import Proximal
 
-MEMORY = 30
-# A loop has at most so many steps, over at most so many rows times parameters in all.
-LONGEST, LOOP_WORK = 32, 2**24
-# Products with many directions at once take this many times less, each, than a gradient does.
-PRODUCT_SPEED = 4
-# The steps that the sketch and the algebra of a measurement take in time.
-SKETCH_STEPS = 4
-# With a new Hessian, the logarithm of the gain falls by about this much at each step.
-FAST = 3.0
-# The gain that is aimed at is this share of the loss, or eps^1.5 / 10 if that is more.
-AIM = 1e-17
-
-
-class Progress(NamedTuple):
-    """What changes at every step."""
-
-    point: Point
-    pairs: Pairs
-    scale: Array  # of the first matrix: s . y / y . P y for the newest pair, or 0 if there is none
-    level: Array  # the logarithm of the last step's gain
-    fall: Array  # a running mean of how much that falls at a step
-    waited: Array  # steps since the Hessian was measured
+# Pairs: the most and the fewest; and the most entries in all of S, between those.
+MEMORY, LEAST_MEMORY, PAIR_ENTRIES = 30, 4, 2**20
+# A loop has at most so many steps; and at first only as many as take so many nanoseconds.
+LONGEST, LOOP_TIME = 32, 2e8
 
 
 class QuasiNewtonState(NamedTuple):
@@ -55,14 +38,25 @@ class QuasiNewtonState(NamedTuple):
     full_grad: Array
     record: Record
     base: Array  # the loss at the snapshot, without any penalty
+    gained: Array  # by all steps so far
     progress: Progress
     step_sizes: Array  # about the inverse of the Hessian's diagonal
-    preconditioner: Preconditioner
-    damping: Damping
-    measurements: Array  # of the Hessian, so far
+    preconditioner: Preconditioner | None  # from the Hessian; None for a wide model
+    damping: Damping | None
+    structured: Preconditioner | None  # which serves until there is a Hessian
+    spent: Spent
     settled: Array  # loops in a row that ended with no more than the aim left to gain
     key: Array
     passes: Array  # spent in the last loop
+
+    def left(self, kernels: Kernels) -> Array:
+        return spending.left(self.progress, self.record, self.gained, kernels.sizes)
+
+    def of_first_matrix(self, function: Callable[[Preconditioner], Array]) -> Array:
+        dense, other = self.preconditioner, self.structured
+        if dense is None or other is None:
+            return function(dense or other)  # type: ignore[arg-type]
+        return control.when(self.spent.hessians > 0, lambda _: function(dense), function(other))
 
 
 class Step(NamedTuple):
@@ -70,12 +64,13 @@ class Step(NamedTuple):
     rise: Scalar | None  # of the penalty along it
 
 
-_Carry = tuple[QuasiNewtonState, Array, Array]  # with whether to go on, and the steps taken
+# With what is left, whether to go on, and the steps taken.
+_Carry = tuple[QuasiNewtonState, Array, Array, Array]
 
 
-def smooth_step(kept: Pairs, preconditioner: Preconditioner, scale: Array, grad: Array) -> Array:
+def smooth_step(kept: Pairs, first_matrix: Linear, scale: Array, grad: Array) -> Array:
     weights, rest = pairs.first_half(kept, grad)
-    return pairs.second_half(kept, weights, -scale * preconditioner(rest))
+    return pairs.second_half(kept, weights, -scale * first_matrix(rest))
 
 
 def _proximal_step(prox: Proximal, kept: Pairs, basis: Array, x: Array, grad: Array) -> Step:
@@ -85,54 +80,86 @@ def _proximal_step(prox: Proximal, kept: Pairs, basis: Array, x: Array, grad: Ar
 
 
 def _first_scale(state: QuasiNewtonState) -> Array:
-    """1 for a Hessian. Before there is one, a first step would use up the whole loss."""
+    """1 for a measured matrix. Before there is one, a first step would use up the whole loss."""
     size, loss = arrays.lengths(state.progress.point.grad), state.record.magnitude
     guess = divide(where(loss > 0, divide(loss, size), 1), size, 1.0)
-    return where((state.measurements == 0) & (guess > 0) & (guess < np.inf), guess, 1)
+    unmeasured = state.spent.hessians + state.spent.sketches == 0
+    return where(unmeasured & (guess > 0) & (guess < np.inf), guess, 1)
 
 
-def _with_first_guess(progress: Progress) -> Progress:
-    """A gradient whose entries differ by orders of magnitude foretells slow progress."""
-    size = abs(progress.point.grad)
-    even = 10 * divide(namespace(size).median(size), size.max(), 1.0)
-    return progress._replace(fall=FAST * namespace(size).minimum(even, 1))
+def _afresh(state: QuasiNewtonState, **spent: Array) -> QuasiNewtonState:
+    """With a new first matrix."""
+    zero = 0 * state.progress.waited
+    progress = state.progress._replace(waited=zero, scale=zero)
+    return state._replace(progress=progress, spent=state.spent._replace(**spent))
 
 
-def _left(state: QuasiNewtonState) -> Array:
-    """By how much the logarithm of the gain has yet to fall, after the next step."""
-    xp, (_, _, _, level, fall, _), record = namespace(state.base), state.progress, state.record
-    aim = xp.maximum(record.eps**1.5 / 10, AIM) * record.magnitude
-    return level - fall - xp.log(aim + np.finfo(aim.dtype).tiny)
+def _sketched(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
+    """It leaves much out, so the pairs stay worth having."""
+    assert state.structured is not None
+    key, count = random.fold(state.key, ~state.spent.sketches), state.spent.sketches + 1
+    found, magnitude, passes = structured.measure(
+        kernels, state.progress.point, state.structured, key
+    )
+    record = state.record._replace(magnitude=magnitude)
+    state = state._replace(structured=found, record=record, passes=state.passes + passes)
+    return _afresh(state, sketches=count)
+
+
+def _loops(kernels: Kernels) -> bool:
+    return kernels.sizes.wide and not kernels.convex and inner_loop.steps(kernels.sizes) > 0
+
+
+def _inner_loop(state: QuasiNewtonState, kernels: Kernels, slope: Array) -> Array:
+    key = random.fold(random.fold(state.key, 2**30), state.spent.inner_loops)
+    given = (state.progress.point.params, slope, state.structured, key)
+    return -kernels.on_minibatches(inner_loop.newton_step, *given)
+
+
+def _counted(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
+    passes = state.passes + (1 + inner_loop.POWER_STEPS / inner_loop.steps(kernels.sizes))
+    spent = state.spent._replace(inner_loops=state.spent.inner_loops + 1)
+    return state._replace(passes=passes, spent=spent)
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method[QuasiNewtonState]):
-    """A linear model overrides `first_preconditioner`, `due`, `measured` and `direction`."""
-
-    memory: int = MEMORY
+    """A linear model overrides `first_matrices`, `due`, `measured` and `direction`."""
 
     name = "quasi_newton"
     takes_steps = False
 
-    def first_preconditioner(self, x: Array) -> Preconditioner:
-        return Preconditioner(namespace(x).ones_like(x), namespace(x).eye(len(x), dtype=x.dtype))
+    def first_matrices(
+        self, x: Array, setup: Setup
+    ) -> tuple[Preconditioner | None, Preconditioner | None]:
+        """The state's `preconditioner` and `structured`."""
+        xp, sizes = namespace(x), setup.sizes
+        assert sizes is not None
+        dense = (
+            None if sizes.wide else Preconditioner(xp.ones_like(x), xp.eye(len(x), dtype=x.dtype))
+        )
+        wanted = not setup.constrained and spending.has_structure(sizes)
+        return dense, structured.identity(x, sizes) if wanted else None
 
     def init(self, params: Array, setup: Setup | None) -> QuasiNewtonState:
-        xp = namespace(params)
+        assert setup is not None
+        xp, (dense, other) = namespace(params), self.first_matrices(params, setup)
         zeros = lambda *shape, dtype=params.dtype: xp.zeros(shape, dtype)[()]
         point = Point(zeros(params.size), zeros(), zeros(params.size))
-        kept = pairs.new_pairs(params, self.memory)
+        kept = pairs.new_pairs(params, min(max(PAIR_ENTRIES // params.size, LEAST_MEMORY), MEMORY))
         return QuasiNewtonState(
             loop=new_loop("auto_svrg", params, 1),
             snapshot=zeros(params.size),
             full_grad=zeros(params.size),
             record=acceptance.new_record(params, setup),
             base=zeros(),
-            progress=Progress(point, kept, zeros(), zeros(), zeros() + FAST, zeros()),
-            step_sizes=zeros(params.size),
-            preconditioner=self.first_preconditioner(params),
-            damping=hessians.new_damping(params),
-            measurements=zeros(dtype=np.int32),
+            gained=zeros(),
+            progress=Progress(point, kept, zeros(), zeros(), zeros(), zeros() + FAST, zeros()),
+            step_sizes=zeros(params.size if dense else 1),
+            preconditioner=dense,
+            damping=dense and hessians.new_damping(params),
+            structured=other,
+            spent=spending.nothing(params),
             settled=zeros(dtype=np.int32),
             key=xp.asarray(initial_key(None, setup)),
             passes=zeros(),
@@ -144,40 +171,36 @@ class QuasiNewton(Method[QuasiNewtonState]):
     def passes(self, state: QuasiNewtonState) -> Scalar:
         return state.passes
 
-    def saves(self, state: QuasiNewtonState, cost: Scalar, wait: Scalar) -> Array:
-        """Whether the aim is reached sooner with a Hessian that takes `cost` steps in time."""
-        left, progress = namespace(state.base).maximum(_left(state), 2 * FAST), state.progress
-        return (progress.waited >= wait) & (left > (left / FAST + cost) * progress.fall)
-
-    def due(self, state: QuasiNewtonState, kernels: Kernels) -> Array:
-        """Far from the answer a Hessian soon goes stale. So each waits for as long as it takes,
-        but at most the root of the size, since a larger one saves more steps.
-        """
-        sizes, xp = kernels.sizes, namespace(state.base)
-        share = hessians.share(sizes, state.measurements.astype(state.base.dtype))
-        cost = SKETCH_STEPS + sizes.parameters * share / PRODUCT_SPEED
-        wait = xp.minimum(cost, 2 + math.isqrt(sizes.parameters))
-        first = state.measurements == 0  # that one must be compiled too, and undoes any units
-        return self.saves(state, where(first, 3 * cost, cost), where(first, wait / 4, wait))
+    def due(self, state: QuasiNewtonState, kernels: Kernels, left: Array) -> Array:
+        return spending.hessian_is_due(state.progress, state.spent, left, kernels.sizes)
 
     def measured(self, state: QuasiNewtonState, kernels: Kernels, key: Array) -> QuasiNewtonState:
-        basis, count, now = state.preconditioner.basis, state.measurements, state.progress
+        assert state.preconditioner is not None and state.damping is not None
+        basis, count, now = state.preconditioner.basis, state.spent.hessians, state.progress
         scale = where(now.scale > 0, now.scale, _first_scale(state))
-        basis = where(count == 0, basis * namespace(basis).sqrt(scale), basis)
+        scale = scale if state.structured is None else scale * state.structured.diagonal
+        basis = where(count == 0, basis * namespace(basis).sqrt(scale).reshape(1, -1), basis)
         found = hessians.measure(kernels, now.point, basis, state.damping, key, count)
         return state._replace(
             preconditioner=state.preconditioner._replace(basis=found.basis),
             damping=found.damping,
             step_sizes=divide(1, found.damping.units**2),
             record=state.record._replace(magnitude=found.magnitude),
-            progress=now._replace(pairs=pairs.forgotten(now.pairs, True), scale=0 * scale),
+            progress=now._replace(pairs=pairs.forgotten(now.pairs, True)),
             passes=state.passes + found.passes,
         )
 
     def direction(self, state: QuasiNewtonState, kernels: Kernels, scale: Array) -> Step:
         (x, _, grad), kept = state.progress.point, state.progress.pairs
+
+        def first_matrix(slope: Array) -> Array:
+            found = state.of_first_matrix(lambda matrix: matrix(slope))
+            looping = _loops(kernels) and state.spent.looping == LOOPING
+            return control.when(looping, lambda _: _inner_loop(state, kernels, slope), found)
+
         if not kernels.constrained:
-            return Step(smooth_step(kept, state.preconditioner, scale, grad), None)
+            return Step(smooth_step(kept, first_matrix, scale, grad), None)
+        assert state.preconditioner is not None
         basis = state.preconditioner.basis * namespace(scale).sqrt(scale)
         return kernels.proximal(_proximal_step, kept, basis, x, grad)
 
@@ -194,7 +217,6 @@ class QuasiNewton(Method[QuasiNewtonState]):
             pairs=pairs.forgotten(now.pairs, stale),
             scale=where(stale, 0, now.scale),
         )
-        now = control.when(state.loop.outer == 1, _with_first_guess, now)
         loop, none = state.loop.restart(1), namespace(base).zeros_like(base)
         state = state._replace(loop=loop, base=base, progress=now, passes=none)
 
@@ -209,29 +231,51 @@ class QuasiNewton(Method[QuasiNewtonState]):
         state = control.when(factor == 1, lambda x: self._descend(x, kernels, undone), state)
         return arrays.finite(state.progress.point.params - point.params), state
 
+    def _improved(
+        self, state: QuasiNewtonState, kernels: Kernels, left: Array, undone: Array
+    ) -> QuasiNewtonState:
+        """With a better first matrix, if that pays or the last loop was undone."""
+
+        def measure(old: QuasiNewtonState) -> QuasiNewtonState:
+            new = self.measured(old, kernels, random.fold(old.key, old.spent.hessians))
+            return _afresh(new, hessians=old.spent.hessians + 1)
+
+        if state.structured is not None:
+            due = spending.sketch_is_due(state.progress, state.spent, left)
+            due |= undone & kernels.sizes.wide
+            state = control.when(due, lambda old: _sketched(old, kernels), state)
+        if state.preconditioner is not None:
+            return control.when(self.due(state, kernels, left) | undone, measure, state)
+        if not _loops(kernels):
+            return state
+        spent = state.spent
+        looping = spending.looping(state.progress, spent, left, kernels.sizes)
+        looping = where(undone & (looping == LOOPING), np.int32(GIVEN_UP), looping)
+        switch = lambda old: _afresh(old, looping=looping, fall=old.progress.mean_fall)
+        return control.when(looping != spent.looping, switch, state)
+
     def _descend(
         self, state: QuasiNewtonState, kernels: Kernels, undone: Array
     ) -> QuasiNewtonState:
-        xp, (rows, size, *_) = namespace(state.base), kernels.sizes
-        most = xp.minimum(state.loop.outer, min(max(LOOP_WORK // (rows * size), 1), LONGEST))
-
-        def measure(state: QuasiNewtonState) -> QuasiNewtonState:
-            state = self.measured(state, kernels, random.fold(state.key, state.measurements))
-            progress = state.progress._replace(waited=0 * state.progress.waited)
-            return state._replace(measurements=state.measurements + 1, progress=progress)
+        xp, number = namespace(state.base), state.loop.outer
+        brief = min(int(LOOP_TIME / kernels.sizes.step_time), LONGEST)
+        most = xp.minimum(xp.minimum(number, LONGEST), xp.maximum(brief, 1 + number // 4))
 
         def step(i: Array, carry: _Carry) -> _Carry:
-            due = self.due(carry[0], kernels) | (undone & (i == 0))
-            state, going = self._step(control.when(due, measure, carry[0]), kernels, i == 0)
-            return state, going & (i + 1 < most) & (_left(state) > 0), carry[2] + 1
+            state = self._improved(carry[0], kernels, carry[1], undone & (i == 0))
+            state, going = self._step(state, kernels, i == 0)
+            left = state.left(kernels)
+            # A run that goes on after it has settled has been told that more is left.
+            wanted = (left > 0) | (i + 1 < state.settled)
+            return state, left, going & (i + 1 < most) & wanted, carry[3] + 1
 
-        first = (state, xp.array(True), xp.zeros((), np.int32))
-        state, _, steps = control.repeat(lambda carry: carry[1], step, first)
+        first = (state, state.left(kernels), xp.array(True), xp.zeros((), np.int32))
+        state, left, _, steps = control.repeat(lambda carry: carry[2], step, first)
         scale = state.progress.scale
         return state._replace(
             loop=state.loop._replace(step=steps, length=steps, step_size=scale),
-            step_sizes=where(state.measurements > 0, state.step_sizes, scale),
-            settled=where(_left(state) > 0, 0, state.settled + 1),
+            step_sizes=where(state.spent.hessians > 0, state.step_sizes, scale),
+            settled=where(left > 0, 0, state.settled + 1),
         )
 
     def _step(
@@ -252,25 +296,37 @@ class QuasiNewton(Method[QuasiNewtonState]):
             evaluate, old.point, move, old.scale > 0, state.record.rounding, rise
         )
         s, y = found.point.params - x, found.point.grad - grad
-        bend = dot(s, y)
-        gain = -dot(s, grad) - bend / 2 - (0 if rise is None else found.multiple * rise)
+        bend, descent = dot(s, y), -dot(s, grad)
+        gain = descent - bend / 2 - (0 if rise is None else found.multiple * rise)
         level = xp.log(abs(gain) + np.finfo(gain.dtype).tiny)
         fall = xp.minimum(xp.maximum(old.level - level, -FAST), 2 * FAST)
         # A step that was far too short shows that the matrix is far off, whatever it gained.
         misjudged = (old.scale > 0) & (found.multiple > line_search.REACH)
         fall = where(misjudged, 0, (old.fall + fall) / 2)
-        rescaled = divide(bend, state.preconditioner.squared_norm(y))
+        rescaled = divide(bend, state.of_first_matrix(lambda matrix: matrix.squared_norm(y)))
+        looping = _loops(kernels) and state.spent.looping == LOOPING
+        best = found.multiple * divide(descent, bend, 1.0)  # of that step
+        rescaled = control.when(
+            looping, lambda _: xp.maximum(scale * abs(best) ** 0.5, 0.3), rescaled
+        )
         usable = found.fell & (rescaled > 0) & (rescaled < np.inf)
         new = Progress(
             point=control.select(found.fell | first, found.point, old.point),
             pairs=pairs.remembered(old.pairs, s, y, usable),
             scale=where(usable, rescaled, old.scale),
             level=where(found.fell, level, old.level),
+            first_level=where(old.waited > 0, old.first_level, level),
             fall=where(found.fell & (old.waited > 0), fall, old.fall),
             waited=old.waited + 1,
         )
-        measured = (old.waited == 0) & (state.measurements > 0)
-        damping = control.when(measured, lambda x: x.after_step(found.multiple), state.damping)
-        passes = state.passes + found.trials
+        measured = (old.waited == 0) & (state.spent.hessians > 0)
+        adapt = lambda damping: damping and damping.after_step(found.multiple)
+        state = state._replace(
+            progress=new,
+            gained=state.gained + where(found.fell, arrays.finite(gain), 0),
+            damping=control.when(measured, adapt, state.damping),
+            passes=state.passes + found.trials,
+        )
+        state = control.when(looping, lambda x: _counted(x, kernels), state)
         real = (gain > state.record.rounding) | (level < old.level)
-        return state._replace(progress=new, damping=damping, passes=passes), found.fell & real
+        return state, found.fell & real
