@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import optax_vr as vr
-from optax_vr.linear._fitting import by_row, runs
+from optax_vr.linear._fitting import by_row, halves, runs
 from optax_vr.linear._options import Options, read
 
 newton = {"solver": "newton-cg", "tol": 1e-12, "max_iter": 10_000}
@@ -109,7 +109,7 @@ def test_columns_that_no_diagonal_can_scale(l1, d):
         @ np.linalg.qr(rng.normal(size=(d, d)))[0]
     )
     y = rng.poisson(np.exp(X @ rng.normal(size=d) / 8))
-    result = vr.linear.fit(X, y, loss="poisson", l2=0, l1=l1, max_outer=100)
+    result = vr.linear.fit(X, y, loss="poisson", l2=0, l1=l1, tol=1e-8, max_outer=100)
     (coef, intercept), history = result.params, result.history
     grad = X.T @ (np.exp(X @ coef + intercept) - y) / 3000
     own = np.where(
@@ -118,3 +118,14 @@ def test_columns_that_no_diagonal_can_scale(l1, d):
     assert result.status == vr.Status.CONVERGED and abs(own).max() < 1e-8
     assert history.passes[result.outer_loops] == result.passes
     assert (np.diff(history.passes[: result.outer_loops + 1]) > 0).all()
+
+
+@pytest.mark.parametrize("classes", [(), (3,)])
+def test_halves_of_a_large_sparse_matrix_multiply_as_the_whole(classes):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((3000, 400), density=0.5, format="csr", rng=rng)
+    w, r = rng.normal(size=(400, *classes)), rng.normal(size=(3000, *classes))
+    matrix, transposed = halves.with_transpose(X)
+    assert all(np.shares_memory(part.data, X.data) for part in (*matrix.parts, *transposed.parts))
+    np.testing.assert_allclose(matrix @ w, X.toarray() @ w, atol=1e-11)
+    np.testing.assert_allclose(transposed @ r, X.toarray().T @ r, atol=1e-11)

@@ -16,12 +16,14 @@ from optax_vr._core import random, trees
 from optax_vr._core.arrays import divide, lengths
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Flag, Matrix, Point
-from optax_vr._curvature.kernels import Kernels, Sizes, Sketch
+from optax_vr._curvature.kernels import Kernels, Sketch
+from optax_vr._curvature.sizes import Sizes
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._kernels import sharding
 from optax_vr._kernels.objective import choose_batch_size
-from optax_vr.linear._fitting import by_row
+from optax_vr.linear._fitting import by_row, halves
 from optax_vr.linear._fitting.by_row import Terms
+from optax_vr.linear._fitting.halves import Halves
 from optax_vr.linear._problem import Problem
 
 T = TypeVar("T")
@@ -47,9 +49,9 @@ class LinearKernels(Kernels):
     def __post_init__(self) -> None:
         problem, task = self.problem, self.problem.task
         self.shape, self.columns = problem.shape, task.X.shape[1]
-        self.sizes = Sizes(
-            problem.rows, int(np.prod(self.shape)), choose_batch_size(None, problem.rows)
-        )
+        sizes = (problem.rows, int(np.prod(self.shape)), choose_batch_size(None, problem.rows))
+        entries = task.X.size * int(np.prod(self.shape[1:])) // max(len(task.y), 1)
+        self.sizes = Sizes(*sizes, row_time=20 + entries)
         self.ridge, self.mean = (
             problem.strengths(self.l2, 2),
             problem.statistics.mean[: self.columns],
@@ -57,7 +59,7 @@ class LinearKernels(Kernels):
         self.prox = problem.prox(self.l1).flat(np.zeros(self.shape, problem.dtype))
         self.constrained = self.l1 is not None or task.bounds is not None
         self._last: tuple[np.ndarray, Terms] | None = None
-        self._transposed = task.X.T
+        self._matrix, self._transposed = halves.with_transpose(task.X)
 
     def centred(self, params: np.ndarray, sign: int = 1) -> np.ndarray:
         """The solver's vector from the problem's parameters; with a sign of -1, the way back."""
@@ -65,12 +67,12 @@ class LinearKernels(Kernels):
         params[self.columns :] += sign * (self.mean @ params[: self.columns])
         return params.ravel() if sign > 0 else params
 
-    def _times(self, X: Matrix, x: Array) -> np.ndarray:
+    def _times(self, X: Matrix | Halves, x: Array) -> np.ndarray:
         params = self.centred(x, -1)  # type: ignore[arg-type]
         z = X @ params[: self.columns]
         return z + params[-1] if self.problem.task.intercept else z
 
-    def _summed(self, transposed: Matrix, by_row: Array) -> np.ndarray:
+    def _summed(self, transposed: Matrix | Halves, by_row: Array) -> np.ndarray:
         """For each parameter, its column times a number for each row."""
         sums = transposed @ by_row
         if not self.problem.task.intercept:
@@ -89,7 +91,7 @@ class LinearKernels(Kernels):
     def terms(self, x: Array) -> Terms:
         """Over all rows. The last are kept: curvature is measured where a search has ended."""
         if self._last is None or not (self._last[0] is x or np.array_equal(self._last[0], x)):
-            self._last = x, self.terms_of(self._times(self.problem.task.X, x))  # type: ignore[assignment]
+            self._last = x, self.terms_of(self._times(self._matrix, x))  # type: ignore[assignment]
         return self._last[1]  # type: ignore[index]
 
     def mean_loss(self, terms: Terms) -> np.ndarray:
@@ -130,13 +132,14 @@ class LinearKernels(Kernels):
         found = [summed(terms.times(self._times(X, v)), v) for v in directions]
         return np.array(found), summed(terms.slope, x)
 
-    def sketch(self, point: Point, key: Array) -> Sketch:
-        task, (n, *_), size = self.problem.task, self.sizes, self.sizes.group
+    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
+        task, sizes = self.problem.task, self.sizes._replace(brief=brief)
+        n, size = sizes.rows, sizes.group
         terms, groups = self.terms(point.params.astype(task.X.dtype)), -(-n // size)
         rows = random.group(key, np.arange(groups)[:, None], size, groups).ravel() % n
-        bucket = np.arange(rows.size) // size % self.sizes.buckets
+        bucket = np.arange(rows.size) // size % sizes.buckets
         picks = scipy.sparse.csr_array(
-            (np.full(rows.size, n / size), (bucket, rows)), (self.sizes.buckets, n)
+            (np.full(rows.size, n / size), (bucket, rows)), (sizes.buckets, n)
         )
 
         def summed(by_row: np.ndarray) -> np.ndarray:

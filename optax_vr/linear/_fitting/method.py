@@ -13,8 +13,9 @@ from optax_vr._core.arrays import divide
 from optax_vr._core.types import Array, Point
 from optax_vr._curvature import hessians
 from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._methods.default import pairs
+from optax_vr._methods.default import pairs, spending
 from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
+from optax_vr._methods.method import Setup
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.kernels import LinearKernels
 
@@ -80,9 +81,10 @@ def _gram(
     task = kernels.problem.task
     X, columns = task.X[rows], places[places < kernels.columns]
     X = X if len(columns) == kernels.columns else X[:, columns]
-    block = np.ones((len(rows), len(places)))
-    X = X if isinstance(X, np.ndarray) else X.toarray()
-    np.subtract(X, kernels.mean[columns], out=block[:, : len(columns)])
+    block = np.asarray(X if isinstance(X, np.ndarray) else X.toarray(), float)  # which is a copy
+    if task.intercept:
+        block -= kernels.mean[columns]
+        block = np.c_[block, np.ones((len(rows), len(places) - len(columns)))]
     block *= np.sqrt(weight)[:, None]
     if size == len(places):
         return block.T @ block
@@ -107,7 +109,7 @@ def _head(kernels: LinearKernels, point: Point, own: Array, side: int) -> np.nda
 
 
 def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> QuasiNewtonState:
-    problem, point, count = kernels.problem, state.progress.point, int(state.measurements)
+    problem, point, count = kernels.problem, state.progress.point, int(state.spent.hessians)
     x, terms, whole = point.params, kernels.terms(point.params), _is_whole(kernels, count)
     mass, ridge = kernels.weighted(kernels.bends(terms)), kernels.ridge.astype(float)
     usual = max(float(mass.sum()), np.finfo(x.dtype).eps) * problem.statistics.spread.astype(float)
@@ -129,6 +131,7 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
         matrix += np.kron(np.diag(usual * flat), np.ones((size // len(places),) * 2))
     # A trace of the usual curvature keeps the steps clear of rounding on collinear columns.
     eps, damping = float(np.finfo(x.dtype).eps), state.damping
+    assert damping is not None
     damping = damping if count else damping._replace(floor=x.dtype.type(eps ** (2 / 3)))
     floor = ridge + damping.floor * usual
     matrix[np.diag_indices(size)] += each(np.where(floor > 0, floor, 1) + missed)
@@ -146,32 +149,39 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
         preconditioner=found,
         damping=damping,
         record=state.record._replace(magnitude=magnitude),
-        progress=state.progress._replace(pairs=kept, scale=x.dtype.type(0)),
+        progress=state.progress._replace(pairs=kept),
         passes=state.passes + (passes + len(rows) / problem.rows),
     )
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearNewton(QuasiNewton):
-    def first_preconditioner(self, x: Array) -> Preconditioner:
-        return Preconditioner(np.ones_like(x))
+    def first_matrices(self, x: Array, setup: Setup) -> tuple[Preconditioner, None]:
+        return Preconditioner(np.ones_like(x)), None
 
-    def due(self, state: QuasiNewtonState, kernels: LinearKernels) -> Array:  # type: ignore[override]
-        if (count := int(state.measurements)) == 0:
+    def due(self, state: QuasiNewtonState, kernels: LinearKernels, left: Array) -> Array:  # type: ignore[override]
+        if (count := int(state.spent.hessians)) == 0:
             return np.True_
         cost = _ALGEBRA_STEPS + _cost(kernels, _side(kernels, count), count)
-        return self.saves(state, cost, min(cost, 20))
+        # Of those that leave much out, each gains less than the last.
+        wait = min(cost, 20) * (1 if _is_whole(kernels, count) else count)
+        return spending.saves(state.progress, left, cost, wait)
 
     def measured(  # type: ignore[override]
         self, state: QuasiNewtonState, kernels: LinearKernels, key: Array
     ) -> QuasiNewtonState:
         """X^T C X cannot show a curvature below its own rounding. Products can."""
-        if state.measurements and state.damping.floor < 64 * np.finfo(float).eps:
+        if (
+            state.spent.hessians
+            and state.damping
+            and state.damping.floor < 64 * np.finfo(float).eps
+        ):
             return super().measured(state, kernels, key)
         return _measure(state, kernels, key)
 
     def direction(self, state: QuasiNewtonState, kernels: LinearKernels, scale: Array) -> Step:  # type: ignore[override]
         """With many parameters, L-BFGS on those that may move, as in OWL-QN (Andrew and Gao)."""
+        assert state.preconditioner is not None
         if not kernels.constrained or state.preconditioner.dense:
             return super().direction(state, kernels, scale)
         (x, _, grad), prox = state.progress.point, kernels.prox
@@ -184,7 +194,7 @@ class LinearNewton(QuasiNewton):
             return Step(target - x, prox.rise(x, target))
 
         kept = pairs.restricted(state.progress.pairs, smooth | (slope != 0))
-        step = stopped_at_kinks(smooth_step(kept, state.preconditioner, scale, slope))
+        step = stopped_at_kinks(smooth_step(kept, state.preconditioner.__call__, scale, slope))
         if grad @ step.move + step.rise < 0:
             return step
         return stopped_at_kinks(-scale * Preconditioner(state.preconditioner.diagonal)(slope))

@@ -15,7 +15,6 @@ from optax_vr._core.types import Data, Key, Scalar, Tree
 from optax_vr._job.finish import result_of
 from optax_vr._job.job import Plan
 from optax_vr._job.result import History, Result
-from optax_vr._methods.default import quasi_newton
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.method import Setup
 from optax_vr._proximal.entrywise import Entrywise
@@ -28,7 +27,6 @@ from optax_vr.linear._fitting.kernels import LinearKernels, per_row
 from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem
 
-_PAIR_ENTRIES = 2**21  # bounds the memory of L-BFGS for a very wide model
 _THREADED_ENTRIES = 2**22  # of a dense matrix, beyond which its products gain from threads
 
 
@@ -77,7 +75,7 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
         kernels.centred(params),
         np.asarray(random.key_data(0 if budget.key is None else budget.key)),
     )
-    method = LinearNewton(min(quasi_newton.MEMORY, max(2, _PAIR_ENTRIES // x.size)))
+    method = LinearNewton()
     backend = WholeSteps(method, Setup(1, key), kernels)
     plan = Plan(
         Layout(x, x.dtype), np.int32(budget.max_outer), budget.max_outer + 1, budget.tol is None
