@@ -4,9 +4,11 @@ import argparse
 import csv
 import functools
 import importlib.util
+import multiprocessing
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,6 +112,12 @@ def race(
             results[name] = jax.block_until_ready(call())
             seconds[name].append(time.perf_counter() - began)
     return {k: Timing(s[0], min(s[1:]), results[k]) for k, s in seconds.items()}
+
+
+def afresh(function: Callable[..., Any], *args: object) -> Any:
+    """Calls it in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *args).result()
 
 
 def geometric_mean(values: Iterable[float]) -> float:

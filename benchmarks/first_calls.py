@@ -1,19 +1,17 @@
 """The first call in a fresh process, and the next, each beside a peer."""
 
 import functools
-import multiprocessing
 import os
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from common import arguments, header, load, race, raw_tables, row
+from common import afresh, arguments, header, load, race, raw_tables, row
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 
@@ -82,11 +80,6 @@ def leaves(count: int) -> float:
     began = time.perf_counter()
     vr.solve(loss, np.split(np.zeros(400), count), (X, y))
     return time.perf_counter() - began
-
-
-def afresh(function: Callable, *args: object) -> object:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *args).result()
 
 
 def main() -> None:

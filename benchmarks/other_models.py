@@ -57,4 +57,15 @@ def density() -> tuple:
     return loss, np.zeros((side, side)), points
 
 
+def league() -> tuple:
+    """Bradley and Terry's strengths of 1,000 players, from two million games between near ranks."""
+    rng, n, d = np.random.default_rng(3), 2_000_000, 1000
+    home = rng.integers(d, size=n, dtype=np.int32)
+    away = np.clip(home + rng.integers(-40, 41, n, dtype=np.int32), 0, d - 1)
+    truth = np.linspace(-10, 10, d) + rng.normal(size=d) / 2
+    y = np.sign(truth[home] - truth[away] + rng.logistic(size=n))
+    loss = lambda w, b: jax.nn.softplus(b[2] * (w[b[1]] - w[b[0]])).mean() + w @ w / (100 * n)
+    return loss, np.zeros(d), (home, away, y)
+
+
 MODELS = {"choices": choices, "censored": censored, "density": density}
