@@ -76,6 +76,11 @@ def test_a_parameter_that_the_loss_ignores_is_no_plateau():
     assert result.status == CONVERGED and list(result.params[7:]) == [0, 5]
 
 
+def test_merged_components_that_one_group_of_rows_takes_for_a_minimum():
+    (outcome,) = study.of_other_families([106])
+    assert outcome.status == CONVERGED and outcome.right
+
+
 @pytest.mark.parametrize("first", [0, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_slice_of_the_other_families(first):
     outcomes = list(study.of_other_families(range(1, 20, 2) if first == 0 else range(20, 140)))

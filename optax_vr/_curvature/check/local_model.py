@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._core import control
 from optax_vr._core.arrays import (
     cholesky,
     divide,
@@ -55,7 +56,7 @@ class Model(NamedTuple):
     passes: Array  # spent on making it
     lengths: Array  # the unit of each parameter
     dead: Array  # the parameters in which no row has a slope or a curvature to speak of
-    indefinite: Array  # whether the group's Hessian is
+    indefinite: Array  # whether the group's Hessian is, or that of all rows may well be
     uneven: Array  # whether the rows' losses differ
     margin: Array  # the least change in the loss that counts
     level: Array  # the size of the loss, in dispersions
@@ -104,6 +105,15 @@ def _beyond_one_parameter(grads: Array, sizes: Array, effect: Array) -> Array:
     best = divide(grads[:, place], sizes[place])
     rest = effect - dot(effect, best) * best
     return dot(rest, rest) / 2
+
+
+def _between_twins(x: Array, grads: Array, sizes: Array, key: Array, eps: float) -> Array:
+    """A random move that parts parameters with equal values and slopes, as from an equal start."""
+    xp, order = namespace(x), namespace(x).argsort(x)
+    alike = lambda y: abs(y - xp.roll(y, -1)) < eps**0.5 * abs(y)
+    twins = alike(x[order]) & alike(where(columns.rare(grads), 0, sizes)[order])
+    parts = where(twins, columns.probes(key, 1, x)[0] * x[order], 0)
+    return put(xp.zeros_like(x), order, parts - xp.roll(parts, 1))
 
 
 def build(
@@ -180,6 +190,11 @@ def build(
     # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
     slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
     indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
+    # Between twins one group may show any curvature, so only the same in a second is a penalty's.
+    parting = _between_twins(x, grads, norms, key, eps)
+    along = lambda which: dot(of_group(parting[None], which)[0][0], parting)
+    differs = lambda _: abs(along(0) - along(1)) > eps**0.5 * dot(parting * bend, parting * bend)
+    dented |= control.when(parting.any(), differs, dented)
     given = blocks.Measurements(scaled, hessian, products, slope[places], blur, steepness, eps)
     block = blocks.inverted(given, ~indefinite)
     diagonal = (divide(factor * norms, scale) ** 2 + (units * bend) ** 2) / 2
