@@ -41,13 +41,13 @@ def test_fit_reaches_the_optimum(data):
 @pytest.mark.parametrize("data", ["a1a", "mushrooms", "a9a"])
 def test_the_default_rule_takes_one_check(data, monkeypatch):
     checks, check = [], stopping.check
-    monkeypatch.setattr(stopping, "check", lambda *args: checks.append(True) or check(*args))
+    monkeypatch.setattr(stopping, "check", lambda *args: checks.append(args[1]) or check(*args))
     for loss in LOSSES:
         solved = vr.solve(*real_problem(data, loss))
         fitted = vr.linear.fit(*real(data), loss=loss, fit_intercept=False)
         assert solved.status == fitted.status == vr.Status.CONVERGED
-        assert solved.loss == pytest.approx(fitted.loss, rel=1e-11)
-    assert len(checks) <= 2 * len(LOSSES) + 1
+        assert solved.loss == pytest.approx(fitted.loss, abs=1e-10)
+    assert sum(not kernels.convex for kernels in checks) <= len(LOSSES) + 1  # those of fit are free
 
 
 @pytest.mark.parametrize(

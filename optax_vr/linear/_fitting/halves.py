@@ -11,7 +11,7 @@ import scipy.sparse
 
 from optax_vr._core.types import Array, Matrix, Sparse
 
-_LEAST_ENTRIES = 2**19  # below which a thread takes longer to start than it saves
+_LEAST_ENTRIES = 2**18  # below which a thread takes longer to wake than it saves
 
 
 def _view(kind: type, shape: tuple[int, int], X: Any, first: int, last: int) -> Sparse:
@@ -25,16 +25,13 @@ def _view(kind: type, shape: tuple[int, int], X: Any, first: int, last: int) -> 
 class Halves(NamedTuple):
     parts: tuple[Sparse, Sparse]
     summed: bool  # whether they are transposed, so that their products add up
+    helper: ThreadPoolExecutor  # whose thread starts at the first product, and ends with the matrix
 
     def __matmul__(self, other: Array) -> np.ndarray:
         first, second = self.parts
         mine, theirs = np.split(other, [first.shape[1]]) if self.summed else (other, other)
-        with ThreadPoolExecutor(1) as helper:
-            later = helper.submit(second.__matmul__, theirs)
-            found = first @ mine
-            return (
-                found + later.result() if self.summed else np.concatenate([found, later.result()])
-            )
+        later, found = self.helper.submit(second.__matmul__, theirs), first @ mine
+        return found + later.result() if self.summed else np.concatenate([found, later.result()])
 
 
 def with_transpose(X: Any) -> tuple[Matrix | Halves, Matrix | Halves]:
@@ -45,4 +42,5 @@ def with_transpose(X: Any) -> tuple[Matrix | Halves, Matrix | Halves]:
     spans = (0, cut), (cut, n)
     rows = (_view(scipy.sparse.csr_array, (b - a, d), X, a, b) for a, b in spans)
     columns = (_view(scipy.sparse.csc_array, (d, b - a), X, a, b) for a, b in spans)
-    return Halves((*rows,), False), Halves((*columns,), True)  # type: ignore[arg-type]
+    helper = ThreadPoolExecutor(1)
+    return Halves((*rows,), False, helper), Halves((*columns,), True, helper)  # type: ignore[arg-type]

@@ -80,18 +80,24 @@ class LinearKernels(Kernels):
         total = by_row.sum(axis=0, keepdims=True)
         return np.concatenate([sums - per_row(self.mean, sums) * total, total])
 
+    def times(self, x: Array) -> np.ndarray:
+        return self._times(self._matrix, x)
+
+    def transposed_times(self, by_row: Array) -> np.ndarray:
+        return self._summed(self._transposed, by_row)
+
     def _penalised(self, x: Array) -> Array:
         params = x.reshape(self.shape)
         return np.ravel(params * per_row(self.ridge, params))
 
-    def terms_of(self, z: np.ndarray, rows: Rows = _ALL) -> Terms:
+    def terms_of(self, z: Array, rows: Rows = _ALL) -> Terms:
         task = self.problem.task
         return by_row.terms(task, z if task.offset is None else z + task.offset[rows], task.y[rows])
 
     def terms(self, x: Array) -> Terms:
         """Over all rows. The last are kept: curvature is measured where a search has ended."""
         if self._last is None or not (self._last[0] is x or np.array_equal(self._last[0], x)):
-            self._last = x, self.terms_of(self._times(self._matrix, x))  # type: ignore[assignment]
+            self._last = x, self.terms_of(self.times(x))  # type: ignore[assignment]
         return self._last[1]  # type: ignore[index]
 
     def mean_loss(self, terms: Terms) -> np.ndarray:
@@ -106,7 +112,7 @@ class LinearKernels(Kernels):
         )
 
     def data_gradient(self, terms: Terms) -> np.ndarray:
-        grad = self._summed(self._transposed, self.weighted(terms.slope))
+        grad = self.transposed_times(self.weighted(terms.slope))
         return sharding.sum_over_processes(grad, self.problem.mesh)
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:

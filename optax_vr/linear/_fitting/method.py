@@ -10,12 +10,15 @@ import math
 import numpy as np
 
 from optax_vr._core.arrays import divide
-from optax_vr._core.types import Array, Point
+from optax_vr._core.layout import Layout
+from optax_vr._core.types import Array, Point, Scalar
 from optax_vr._curvature import hessians
 from optax_vr._curvature.preconditioner import Preconditioner
+from optax_vr._curvature.tolerances import tolerances
 from optax_vr._methods.default import pairs, spending
 from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
 from optax_vr._methods.method import Setup
+from optax_vr.linear._fitting import dual
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.kernels import LinearKernels
 
@@ -142,7 +145,7 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
         noise = kernels.dispersion(terms) / problem.rows**0.5
         slope = kernels.prox.slope(x, point.grad, x)
         damping = hessians.lowered(damping._replace(units=units), found.basis, slope, noise, eps)
-    magnitude = max(kernels.weighted(abs(terms.value)).sum(), abs(state.record.value))
+    magnitude = max(kernels.weighted(abs(terms.value)).sum(), abs(state.record.loss))
     # Beside a Hessian that leaves much out, the pairs stay worth having.
     kept = pairs.forgotten(state.progress.pairs, np.bool_(whole))
     return state._replace(
@@ -156,6 +159,25 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
 
 @dataclasses.dataclass(frozen=True)
 class LinearNewton(QuasiNewton):
+    tol: Scalar | None = None  # the user's, on the gradient norm
+
+    def descend(  # type: ignore[override]
+        self, state: QuasiNewtonState, kernels: LinearKernels, undone: Array
+    ) -> QuasiNewtonState:
+        """From zero, a wide model's first loop is in the dual."""
+        start = state.progress.point
+        if state.loop.outer > 1 or not dual.suits(kernels, start):
+            return super().descend(state, kernels, undone)
+        gain = tolerances(Layout(start.params, start.params.dtype)).gain * abs(start.value)
+        tol = np.sqrt(gain * kernels.ridge[: kernels.columns].min())  # as in `gain_bound`
+        x, steps, met = dual.minimiser(kernels, start, tol if self.tol is None else self.tol)
+        return state._replace(
+            loop=state.loop._replace(step=np.int32(steps), length=np.int32(steps)),
+            progress=state.progress.at(kernels.evaluate(x)),
+            settled=np.int32(met),
+            passes=state.passes + steps + 1,
+        )
+
     def first_matrices(self, x: Array, setup: Setup) -> tuple[Preconditioner, None]:
         return Preconditioner(np.ones_like(x)), None
 

@@ -75,7 +75,7 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
         kernels.centred(params),
         np.asarray(random.key_data(0 if budget.key is None else budget.key)),
     )
-    method = LinearNewton()
+    method = LinearNewton(budget.tol)
     backend = WholeSteps(method, Setup(1, key), kernels)
     plan = Plan(
         Layout(x, x.dtype), np.int32(budget.max_outer), budget.max_outer + 1, budget.tol is None
