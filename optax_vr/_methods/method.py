@@ -82,14 +82,22 @@ class Context(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What a method makes of a point that is offered as its next snapshot."""
+    """What a method makes of a point that is offered as its next snapshot.
 
-    value: Array  # the loss, any penalty included
+    Optax finds `value`, `grad`, `trace` and `count` in a chain's state by their names, so no field
+    of a state here has one of them.
+    """
+
+    loss: Array  # any penalty included
     residual: Array  # the norm of the gradient, or of the gradient mapping
     accepted: Array  # False: the method goes back to its last snapshot
     stalled: Array  # the method can make no further progress
     nonfinite: Array  # and what stops it is a NaN or an infinity, not rounding
     finished: Array  # the method's own schedule has run out
+
+    @property
+    def value(self) -> Array:
+        return self.loss
 
 
 def accepting(value: Array, residual: Array) -> Verdict:

@@ -49,7 +49,7 @@ def _if_still_true(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) ->
     point, xp = backend.kernels.evaluate(stored.answer), namespace(stored.answer)
     seen = backend.review(fresh.state, point).verdict
     room = tolerances(plan.layout).eps ** 0.5 * (abs(stored.loss) + stored.grad_norm)
-    other = (abs(seen.value - stored.loss) > room) | (abs(seen.residual - stored.grad_norm) > room)
+    other = (abs(seen.loss - stored.loss) > room) | (abs(seen.residual - stored.grad_norm) > room)
     anew = stored._replace(loss=stored.loss + xp.inf, tol=fresh.tol, rtol=fresh.rtol)
     if not isinstance(own := method_state(fresh.state), PlainState):
         anew = anew._replace(params=stored.answer, state=with_method_state(stored.state, own))

@@ -18,6 +18,7 @@ from problems import by_hand, classification, logistic
 
 import optax_vr as vr
 from optax_vr._compiling import programs
+from optax_vr._storage import names
 
 M = {"inner_steps": 3}
 METHODS = {
@@ -147,6 +148,22 @@ def test_init_depends_on_its_argument_alone(name):
 
 
 @every_method
+def test_optax_finds_its_own_fields_by_name(name):
+    search = optax.scale_by_backtracking_linesearch(3, store_grad=True)
+    chain = optax.chain(make(name), optax.trace(0.5), optax.scale_by_adam(), search)
+    state = chain.init(params := jnp.ones(3))
+    assert optax.value_and_grad_from_state(lambda p: p @ p)(params, state=state)[0] == 3
+    for field in ("value", "grad", "trace", "count", "mu", "learning_rate"):
+        assert optax.tree.get(state, field) is not None
+        assert optax.tree.get(state[0], field) is None
+
+
+def test_no_field_of_any_state_hides_one_of_optaxs():
+    fields = {field for kind in names.WORDS for field in kind._fields}
+    assert not fields & {"value", "grad", "trace", "count", "learning_rate"}
+
+
+@every_method
 def test_map_params(name):
     method, params = make(name), {"a": jnp.ones(3), "b": jnp.ones(())}
     state = method.init(params)
@@ -181,7 +198,7 @@ def test_complex_parameters_and_masking_are_refused(name):
     masked = optax.masked(make(name), {"a": True, "b": False})
     parted = optax.partition({0: make(name), 1: optax.sgd(1.0)}, {"a": 0, "b": 1})
     for wrapped in (masked, parted):
-        with pytest.raises(ValueError, match=r"chain\(vr.scale_by_svrg\(\), optax.partition"):
+        with pytest.raises(ValueError, match=r"optax.partition\(...\)\), or .* trainable="):
             wrapped.init(params)
 
 

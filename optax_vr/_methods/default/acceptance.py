@@ -30,7 +30,7 @@ FAR, RETREAT = 0.9, 16.0
 
 
 class Record(NamedTuple):
-    value: Array  # the loss at the snapshot, with any penalty
+    loss: Array  # at the snapshot, with any penalty
     magnitude: Array  # of the loss's terms, which sets the rounding; at least any accepted loss
     eps: Array  # of the coarser of the loss and the parameters
     gain: Array  # of the last accepted loop
@@ -93,25 +93,25 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
     if prox is not None:
         grad, outside = prox.residual(x, grad), prox.is_outside(x, np.finfo(x.dtype).eps ** 0.5)
     if value is None:
-        value = where(first, 0, old.value + predicted)
+        value = where(first, 0, old.loss + predicted)
     else:
         old = old._replace(eps=xp.maximum(old.eps, float(jnp.finfo(value.dtype).eps)))
         value = value.astype(x.dtype) + (0 if prox is None else prox.value(x))
     # A NaN points to the data or the domain, unless the parameters' squares overflow.
     huge = xp.isinf(dot(x, x))
-    residual, change = where(huge, np.inf, norm(grad)), value - old.value
+    residual, change = where(huge, np.inf, norm(grad)), value - old.loss
     sound = xp.isfinite(value + residual)
     shrinkable = xp.isfinite(x).all() & x.any() & (huge | ~xp.isnan(value))
     lower = sound & (change < -old.rounding)
     accepted = lower | (sound & (change <= old.rounding) & (predicted <= 0))
-    accepted &= ~old.retreating | (abs(value) < abs(old.value) * RETREAT**-0.5)
+    accepted &= ~old.retreating | (abs(value) < abs(old.loss) * RETREAT**-0.5)
     accepted = where(first, (sound | ~shrinkable) & ~outside, accepted)
 
     progress = accepted & (first | lower | (residual < CLOSER * old.least_residual))
     afresh, idle = accepted & (first | old.retreating), where(progress, 0, old.idle + 1)
     gain = where(afresh, np.finfo(x.dtype).max, -where(lower, change, predicted))
     record = Record(
-        value=where(accepted, value, old.value),
+        loss=where(accepted, value, old.loss),
         magnitude=xp.maximum(where(afresh, 0, old.magnitude), where(accepted, abs(value), 0)),
         eps=old.eps,
         gain=where(accepted, gain, old.gain),
@@ -144,7 +144,7 @@ def retreat(state: S, allowed: Flag) -> tuple[Array, S]:
     """
     loop, record, x = state.loop, state.record, state.snapshot
     started = (loop.outer > 0) | loop.verdict.accepted
-    far = dot(state.full_grad, x) > FAR * abs(record.value)
+    far = dot(state.full_grad, x) > FAR * abs(record.loss)
     retreating = (
         started & far & ~record.retreated & ((allowed & (loop.outer == 0)) | record.retreating)
     )

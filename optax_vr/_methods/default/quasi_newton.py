@@ -124,7 +124,7 @@ def _counted(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method[QuasiNewtonState]):
-    """A linear model overrides `first_matrices`, `due`, `measured` and `direction`."""
+    """A linear model overrides `first_matrices`, `due`, `measured`, `direction` and `descend`."""
 
     name = "quasi_newton"
     takes_steps = False
@@ -154,7 +154,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
             record=acceptance.new_record(params, setup),
             base=zeros(),
             gained=zeros(),
-            progress=Progress(point, kept, zeros(), zeros(), zeros(), zeros() + FAST, zeros()),
+            progress=Progress(*point, kept, zeros(), zeros(), zeros(), zeros() + FAST, zeros()),
             step_sizes=zeros(params.size if dense else 1),
             preconditioner=dense,
             damping=dense and hessians.new_damping(params),
@@ -212,8 +212,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         base = where(accepted, point.value.astype(state.base.dtype), state.base)
         stale, undone = ~accepted | notes.retreating, ~accepted & ~notes.retreating
         factor, state = acceptance.retreat(acceptance.accept(state, point, notes), True)
-        now = now._replace(
-            point=Point(state.snapshot, base, state.full_grad),
+        now = now.at(Point(state.snapshot, base, state.full_grad))._replace(
             pairs=pairs.forgotten(now.pairs, stale),
             scale=where(stale, 0, now.scale),
         )
@@ -224,11 +223,11 @@ class QuasiNewton(Method[QuasiNewtonState]):
             x = factor * state.snapshot
             if kernels.constrained:
                 x = kernels.proximal(acceptance.shrunk, state.snapshot, factor)
-            progress = state.progress._replace(point=kernels.evaluate(x))
+            progress = state.progress.at(kernels.evaluate(x))
             return state._replace(loop=loop.advance(0), progress=progress, passes=none + 1)
 
         state = control.when(factor < 1, shrink, state)
-        state = control.when(factor == 1, lambda x: self._descend(x, kernels, undone), state)
+        state = control.when(factor == 1, lambda x: self.descend(x, kernels, undone), state)
         return arrays.finite(state.progress.point.params - point.params), state
 
     def _improved(
@@ -254,9 +253,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         switch = lambda old: _afresh(old, looping=looping, fall=old.progress.mean_fall)
         return control.when(looping != spent.looping, switch, state)
 
-    def _descend(
-        self, state: QuasiNewtonState, kernels: Kernels, undone: Array
-    ) -> QuasiNewtonState:
+    def descend(self, state: QuasiNewtonState, kernels: Kernels, undone: Array) -> QuasiNewtonState:
         xp, number = namespace(state.base), state.loop.outer
         brief = min(int(LOOP_TIME / kernels.sizes.step_time), LONGEST)
         most = xp.minimum(xp.minimum(number, LONGEST), xp.maximum(brief, 1 + number // 4))
@@ -311,7 +308,7 @@ class QuasiNewton(Method[QuasiNewtonState]):
         )
         usable = found.fell & (rescaled > 0) & (rescaled < np.inf)
         new = Progress(
-            point=control.select(found.fell | first, found.point, old.point),
+            *control.select(found.fell | first, found.point, old.point),
             pairs=pairs.remembered(old.pairs, s, y, usable),
             scale=where(usable, rescaled, old.scale),
             level=where(found.fell, level, old.level),

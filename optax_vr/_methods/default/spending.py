@@ -32,13 +32,22 @@ UNTRIED, LOOPING, GIVEN_UP = 0, 1, 2
 class Progress(NamedTuple):
     """What changes at every step."""
 
-    point: Point
+    x: Array
+    loss: Array
+    slope: Array  # the gradient
     pairs: Pairs
     scale: Array  # of the first matrix: s . y / y . P y for the newest pair, or 0 if there is none
     level: Array  # the logarithm of the last step's gain
     first_level: Array  # the same, of the first step with this first matrix
     fall: Array  # a running mean of how much that falls at a step
     waited: Array  # steps with this first matrix
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.loss, self.slope)
+
+    def at(self, point: Point) -> "Progress":
+        return self._replace(x=point.params, loss=point.value, slope=point.grad)
 
     @property
     def mean_fall(self) -> Array:

@@ -62,8 +62,12 @@ class RatioState(NamedTuple):
     """
 
     ratio: jax.Array  # at the latest even step
-    trace: jax.Array  # Tr G_t
+    latest: jax.Array  # Tr G_t
     earlier: UnmaskedBuffer  # the traces of earlier steps
+
+    @property
+    def trace(self) -> jax.Array:
+        return self.latest
 
 
 def new_ratio(params: Tree, steps: Count) -> RatioState:
@@ -84,7 +88,7 @@ def ratio_test(
         return jnp.where(step > 0, jnp.minimum(half_odd_part, spare), spare)
 
     entries = jax.lax.dynamic_update_index_in_dim(
-        state.earlier.entries, state.trace, slot(t - 1), 0
+        state.earlier.entries, state.latest, slot(t - 1), 0
     )
     half = jax.lax.dynamic_index_in_dim(entries, slot(t), keepdims=False)
     tested = ((t & 1) == 0) & (slot(t) < spare)
