@@ -83,6 +83,12 @@ def where(condition: Flag, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
+def numbered(function: Callable[[int, Tree], Tree], tree: Tree) -> Tree:
+    """`function(i, leaf)` for each leaf, counted in JAX's order."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [function(*x) for x in enumerate(leaves)])
+
+
 def running_mean(mean: Tree, new: Tree, count: jax.Array) -> Tree:
     """The mean of `count` trees, from the mean of the earlier ones and the last."""
     return add(mean, scale(1 / count.astype(scalar_dtype(mean)), sub(new, mean)))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from optax_vr._core import trees
-from optax_vr._core.types import Tree
+from optax_vr._core import checks, trees
+from optax_vr._core.types import Scalar, Tree
 
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
@@ -25,6 +26,10 @@ class UserFunction:
 
 def of_loop(params: Tree) -> tuple[Tree, ...]:
     return (_COUNT,)
+
+
+def number_or_schedule(name: str, given: optax.ScalarOrSchedule) -> Scalar | UserFunction:
+    return UserFunction(given, of_loop) if callable(given) else checks.non_negative(name, given)
 
 
 def of_loop_and_loss(params: Tree) -> tuple[Tree, ...]:

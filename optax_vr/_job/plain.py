@@ -8,6 +8,7 @@ import optax
 from optax_vr._core import trees
 from optax_vr._core.types import Tree
 from optax_vr._job.chains import Chain
+from optax_vr._methods.mars import extra_gradients
 from optax_vr._methods.method import Context, Loop, Method, Point, Setup, new_loop
 from optax_vr._methods.transformation import Request
 
@@ -42,4 +43,4 @@ class Plain(Method[PlainState]):
         self, state: PlainState, params: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, PlainState]:
         move, inner = self.chain.update(Request(context), grads, state.inner, params)
-        return move, PlainState(state.loop.advance(1), inner)
+        return move, PlainState(state.loop.advance(1 + extra_gradients(inner)), inner)

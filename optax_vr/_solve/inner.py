@@ -72,7 +72,9 @@ class Stepper:
         if isinstance(self.optimizer, Direct) and self.prox is not None:
             moved = self.prox.snapped(moved, params)
         # Some optimizers widen their state on the first step, which a loop's carry cannot do.
-        return moved, jax.tree.map(lambda a, b: a if a is b else a.astype(b.dtype), new, state)
+        return moved, jax.tree.map(
+            lambda a, b: a if a is b else jnp.asarray(a, b.dtype), new, state
+        )
 
     def open(self, state: State, flat: Point, batch: Data) -> Inner:
         """The update that takes the snapshot."""

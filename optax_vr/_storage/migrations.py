@@ -20,6 +20,8 @@ _VERSION_1 = {
 }
 # Of a restarted method's loop: which method it is, and what the history says of its last loop.
 _KEPT = ("/method", "/step", "/length", "/step_size")
+# What `optax.inject_hyperparams` holds of `scale_by_svrg` from version 3 on.
+_NEW_HYPERPARAMETER = (".hyperparams", "['coefficient']")
 
 
 def _spelt(name: Name, version: int) -> str:
@@ -59,4 +61,11 @@ def _restarted(saved: Saved, fresh: Carry) -> Saved:
 def migrated(saved: Saved, fresh: Carry) -> dict[str, Array]:
     if saved.layout < names.saved_run(fresh).layout:
         saved = _restarted(saved, fresh)
-    return _from_version_1(saved, names.leaves(fresh)) if saved.version == 1 else saved.arrays
+    own = names.leaves(fresh)
+    arrays = dict(_from_version_1(saved, own) if saved.version == 1 else saved.arrays)
+    for name, array in own.items():
+        if name[-2:] == _NEW_HYPERPARAMETER and saved.version < 3:
+            arrays.setdefault("".join(name), array)
+        if (old := arrays.get("".join(name))) is not None and array.shape == (0, *old.shape):
+            arrays["".join(name)] = array  # the leaf is frozen now
+    return arrays

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_vr._core.control import UnmaskedBuffer
-from optax_vr._core.types import Array, Point, Tree
+from optax_vr._core.types import Array, Tree
 from optax_vr._curvature.hessians import Damping
 from optax_vr._curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._job.carry import Carry
@@ -24,6 +24,7 @@ from optax_vr._methods.default.pairs import Pairs
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
 from optax_vr._methods.default.quasi_newton import QuasiNewtonState
 from optax_vr._methods.default.spending import Progress, Spent
+from optax_vr._methods.mars import ExactMarsState, MarsState
 from optax_vr._methods.method import Loop, Verdict, method_state
 from optax_vr._methods.paper.adagrad import AdaGradState
 from optax_vr._methods.paper.hybrid import HybridState
@@ -44,24 +45,25 @@ _FIELDS = {
     "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history recipe",
     Loop: "step length outer:snapshots epoch step_size evaluations uses_snapshots probing verdict "
     "method",
-    Verdict: "value residual accepted stalled nonfinite finished",
+    Verdict: "loss:value residual accepted stalled nonfinite finished",
     PlainState: "loop inner",
     SVRGState: "loop snapshot full_grad accumulator step_size_rule termination snapshot_rule",
+    MarsState: "started last_grad",
+    ExactMarsState: "started last_params",
     FullState: "matrix",
     HeuristicState: "smoothness key blocked",
-    RatioState: "ratio trace earlier:earlier_traces",
+    RatioState: "ratio latest:trace earlier:earlier_traces",
     UnmaskedBuffer: "entries",
     StagesState: "inner mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
     QuasiNewtonState: "loop snapshot full_grad record base gained progress step_sizes "
     "preconditioner damping structured spent settled key passes",
-    Progress: "point pairs scale level first_level fall waited",
+    Progress: "x loss slope pairs scale level first_level fall waited",
     Spent: "hessians sketches inner_loops looping fall",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
     "measurements waited key passes levels seen limits direction descent weights scale rest target",
-    Point: "params value grad",
-    Record: "value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
+    Record: "loss:value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
     Pairs: "s y inverse newest",
     Preconditioner: "diagonal basis places regression matrices",
     Regression: "places weights loadings",

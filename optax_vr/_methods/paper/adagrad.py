@@ -74,9 +74,9 @@ def armijo_adagrad(
 ) -> optax.GradientTransformationExtraArgs:
     """Scalar AdaGrad with a stochastic line search: the first phase of `hybrid_adasvrg`, alone.
 
-    With g the minibatch gradient, eta grows by 2^(1 / inner_steps) and then shrinks by 0.7 until
-    f_B(x - eta g) <= f_B(x) - eta |g|^2 / 2. Then G = G + |g|^2 and x = x - eta g / sqrt(G). It
-    needs `value_fn` but never a full gradient.
+    `updates` is the minibatch gradient g. eta grows by 2^(1 / inner_steps) and then shrinks by 0.7
+    until f_B(x - eta g) <= f_B(x) - eta |g|^2 / 2. Then G = G + |g|^2 and x = x - eta g / sqrt(G).
+    It needs `value_fn` but never a full gradient.
 
     Args:
       first_step: where the first search starts.

@@ -4,6 +4,7 @@ import optax
 
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Scalar
+from optax_vr._core.user_functions import number_or_schedule
 from optax_vr._methods.defaults import InnerSteps, check_inner_steps
 from optax_vr._methods.paper.parts import accumulators, snapshots, step_sizes
 from optax_vr._methods.paper.parts.composition import Composition
@@ -33,6 +34,8 @@ def adasvrg(
         g = grad f_B(x) - grad f_B(w) + grad f(w)
         G = G + |g|^2
         x = project(x - eta g / sqrt(G))
+
+    It reads `updates` as `scale_by_svrg` does.
 
     Args:
       learning_rate: eta: a number, or a schedule over outer loops. None is the paper's heuristic,
@@ -107,7 +110,7 @@ def adasvrg_parts(
         check_inner_steps(inner_steps),
         step_sizes.Heuristic(key, variants[variant])
         if learning_rate is None
-        else step_sizes.Given(step_sizes.check_learning_rate(learning_rate)),
+        else step_sizes.Given(number_or_schedule("learning_rate", learning_rate)),
         accumulator=variants[variant],
         ending=endings[termination],
         snapshot=rules[snapshot],

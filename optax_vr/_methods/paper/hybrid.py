@@ -147,7 +147,7 @@ def hybrid_adasvrg(
     Runs `armijo_adagrad`, with no full gradient, until the ratio test (from the second epoch's end
     on) finds that noise dominates, and `adasvrg` from then on. On data that the model can fit
     exactly it does not switch. `state.switched` says whether it has, and `state.switched_at` after
-    how many steps (-1 until then).
+    how many steps (-1 until then). It reads `updates` as the method of its phase does.
 
     Args:
       learning_rate: AdaSVRG's step size, as in `adasvrg`.

@@ -30,7 +30,8 @@ def multistage_adasvrg(
 
     Stage i = 1, ..., ceil(log2(1 / epsilon)) runs `outer_loops` loops of 2^(i+1) steps and hands
     the mean of its snapshots to the next. `solve` stops after the last stage, with `MAX_OUTER` if
-    the tolerance is not met. By hand, further updates repeat the last stage.
+    the tolerance is not met. By hand, further updates repeat the last stage. It reads `updates` as
+    `scale_by_svrg` does.
 
     Args:
       learning_rate: as in `adasvrg`.

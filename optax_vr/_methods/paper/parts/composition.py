@@ -28,7 +28,7 @@ class SVRGState(NamedTuple):
     snapshot: Tree
     full_grad: Tree
     accumulator: Tree  # G_t
-    step_size_rule: Tree
+    step_size_rule: Tree  # or that of the coefficient, if there is no step size
     termination: Tree
     snapshot_rule: Tree
 
@@ -46,6 +46,7 @@ class Composition(Method[SVRGState]):
     snapshot: snapshots.SnapshotRule = dataclasses.field(default_factory=snapshots.Last)
     projection: Proximal | None = None
     last_outer: int | None = None
+    coefficient: estimators.Coefficient | None = None  # only without a step size
 
     @property
     def constraint(self) -> Proximal | None:
@@ -57,12 +58,13 @@ class Composition(Method[SVRGState]):
 
     def init(self, params: Tree, setup: Setup | None) -> SVRGState:
         epoch = initial_epoch(self.inner_steps, setup)
+        rule = () if self.coefficient is None else self.coefficient.init()
         return SVRGState(
             loop=new_loop(self.name, params, epoch),
             snapshot=trees.cast_like(trees.zeros(params), params),
             full_grad=trees.zeros(params),
             accumulator=self.accumulator.init(params),
-            step_size_rule=() if self.step_size is None else self.step_size.init(params, setup),
+            step_size_rule=rule if self.step_size is None else self.step_size.init(params, setup),
             termination=self.ending.init(params, epoch, setup),
             snapshot_rule=self.snapshot.init(params),
         )
@@ -79,8 +81,8 @@ class Composition(Method[SVRGState]):
             verdict = verdict._replace(finished=state.loop.outer >= self.last_outer)
         return Review(trees.where(state.loop.probing, state.loop.verdict, verdict))
 
-    def anchor(self, state: SVRGState) -> Point:
-        return Point(state.snapshot, None, state.full_grad)
+    def anchor(self, state: SVRGState) -> Point | None:
+        return None if self.coefficient else Point(state.snapshot, None, state.full_grad)
 
     def open(
         self, state: SVRGState, point: Point, notes: Tree, context: Context
@@ -107,7 +109,7 @@ class Composition(Method[SVRGState]):
     ) -> tuple[Tree, SVRGState]:
         change, evaluations = context.gradient_change(grads, state.snapshot)
         state = state._replace(loop=state.loop.advance(evaluations))
-        return self._move(state, params, trees.add(state.full_grad, change), context)
+        return self._move(state, params, trees.add(state.full_grad, change), grads, context)
 
     def _begin(
         self, state: SVRGState, point: Point, previous: Point, context: Context
@@ -119,7 +121,8 @@ class Composition(Method[SVRGState]):
             loop = loop._replace(step_size=jnp.asarray(eta, loop.step_size.dtype))
         epoch = current_epoch(self.inner_steps, loop, point.value is not None)
         length, ending = self.ending.open(state.termination, loop, epoch)
-        loop = loop.restart(length).advance(0)
+        grads = None if self.coefficient is None else jax.grad(context.value_fn)(point.params)
+        loop = loop.restart(length).advance(int(grads is not None))
         state = state._replace(
             loop=loop._replace(outer=loop.outer + 1, epoch=epoch, probing=jnp.array(False)),
             snapshot=point.params,
@@ -128,12 +131,15 @@ class Composition(Method[SVRGState]):
             step_size_rule=rule,
             termination=ending,
         )
-        return self._move(state, point.params, point.grad, context)
+        return self._move(state, point.params, point.grad, grads, context)
 
     def _move(
-        self, state: SVRGState, params: Tree, estimate: Tree, context: Context
+        self, state: SVRGState, params: Tree, estimate: Tree, grads: Tree, context: Context
     ) -> tuple[Tree, SVRGState]:
         total, move, prox = state.accumulator, estimate, context.prox
+        if self.coefficient is not None:
+            move, count = self.coefficient.blend(state.step_size_rule, estimate, grads)
+            state = state._replace(step_size_rule=count)
         if self.step_size is not None:
             counted = estimate
             if prox is not None and isinstance(self.step_size, step_sizes.Heuristic):

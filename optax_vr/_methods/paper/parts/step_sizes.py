@@ -5,12 +5,11 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from optax_vr._core import checks, random, trees
+from optax_vr._core import random, trees
 from optax_vr._core.arrays import divide
 from optax_vr._core.types import Key, Scalar, Tree
-from optax_vr._core.user_functions import UserFunction, of_loop
+from optax_vr._core.user_functions import UserFunction
 from optax_vr._methods.defaults import initial_key
 from optax_vr._methods.method import Loop, Point, Setup
 from optax_vr._methods.paper.parts import accumulators
@@ -32,12 +31,6 @@ class StepSizeRule(Protocol):
 
     def open(self, state: Tree, opening: Opening) -> tuple[Scalar, Tree]:
         """The step size and the new state."""
-
-
-def check_learning_rate(learning_rate: optax.ScalarOrSchedule) -> Scalar | UserFunction:
-    if callable(learning_rate):
-        return UserFunction(learning_rate, of_loop)
-    return checks.non_negative("learning_rate", learning_rate)
 
 
 @dataclasses.dataclass(frozen=True)
