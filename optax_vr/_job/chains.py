@@ -7,14 +7,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.tree_util import PyTreeDef
 
 from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged, stage
 from optax_vr._core import checks, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Params, State, Tree, Updates, ValueFn
+from optax_vr._job.order import Order, order_of
 from optax_vr._job.recipes import Recipe, recipe_of
+from optax_vr._methods import marks
+from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Method, Setup, method_states, with_method_state
 from optax_vr._methods.transformation import Request, Serve, Update
 
@@ -36,7 +41,25 @@ class Chain:
     def recipe(self) -> Recipe:
         """The update's first inputs are the gradients, since a single run has no step size."""
         jaxpr = self.update_fn.jaxpr
-        return recipe_of(jaxpr, jaxpr.invars[: len(jax.tree.leaves(self.update_fn.shapes[0]))])
+        return Recipe() if self.shell else recipe_of(jaxpr, jaxpr.invars[: self._leaves])
+
+    @property
+    def _leaves(self) -> int:
+        return len(jax.tree.leaves(self.update_fn.shapes[0]))
+
+    @functools.cached_property
+    def order(self) -> Order:
+        jaxpr = self.update_fn.jaxpr
+        later = len(jax.tree.leaves(self.update_fn.shapes)) + self._leaves + 1
+        return order_of(jaxpr, len(jaxpr.invars) - later, self._leaves)
+
+    @property
+    def shell(self) -> PyTreeDef | None:
+        """If the chain adds nothing to the default method, the state around that method's."""
+        if not (self.holds_method and isinstance(self.outline, Auto) and self.order == Order()):
+            return None
+        around: PyTreeDef = jax.tree.structure(with_method_state(self.init_fn.shapes[0], 0))
+        return around if around.num_leaves == 1 else None
 
     @property
     def holds_method(self) -> bool:
@@ -67,7 +90,7 @@ class Chain:
         return self.update_fn(*arrays, value_fn=context.value_fn, request=request)
 
 
-def _checked(method: Tree) -> optax.GradientTransformationExtraArgs:
+def checked(method: Tree) -> optax.GradientTransformationExtraArgs:
     if not (hasattr(method, "init") and hasattr(method, "update")):
         raise TypeError(
             f"method must be an Optax transformation such as vr.svrg(0.1), got {method!r}"
@@ -75,7 +98,7 @@ def _checked(method: Tree) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(method)
 
 
-def _called(
+def called(
     chain: optax.GradientTransformationExtraArgs,
     grads: Updates,
     state: State,
@@ -96,13 +119,13 @@ class _Numbers(NamedTuple):
     numbers: list[Array]
 
 
-def _find_method(
+def find_method(
     chain: optax.GradientTransformationExtraArgs, state: State, params: Params
 ) -> splitting.Split:
     """By an update in which the method does nothing but show itself."""
     found: list[splitting.Split] = []
     square = lambda params: trees.vdot(params, params)
-    update = lambda state: _called(chain, params, state, params, square(params), square, show)[1]
+    update = lambda state: called(chain, params, state, params, square(params), square, show)[1]
 
     def show(method: Method, grads: Updates, own: State, params: Params, _: ValueFn) -> Update:
         found.append(splitting.split(method, params))
@@ -119,12 +142,19 @@ def _find_method(
     return splitting.Split(own.numbers, found[-1].structure)
 
 
+def method_in(chain: optax.GradientTransformation, params: Params) -> Method:
+    """At the top level, where its numbers are known."""
+    found, chain = [], checked(chain)
+    jax.eval_shape(lambda x: found.append(find_method(chain, chain.init(x), x)), params)
+    return found[0].join()
+
+
 def _init(make: Factory, setup: Setup, step: Array | None, params: Params, key: Array) -> Tree:
     """The state, and any method of this package. That makes its own part anew, with the setup."""
-    chain, methods = _checked(make(step)), []
+    chain, methods = checked(make(step)), []
     _check_state(state := chain.init(params))
     if method_states(state):
-        methods.append(_find_method(chain, state, params))
+        methods.append(find_method(chain, state, params))
         state = with_method_state(state, methods[0].join().init(params, setup._replace(key=key)))
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state), methods
 
@@ -153,14 +183,15 @@ def _update(
 
         def run(numbers: list[Tree], grads: Updates, state: State, params: Params) -> Tree:
             if request is None:
-                return trees.cast_like(trees.scale(value_fn(params), grads), params), state
+                moves = trees.scale(value_fn(params), marks.entering(grads))
+                return marks.leaving(trees.cast_like(moves, params)), state
             asked = request._replace(context=request.context._replace(value_fn=value_fn))
             moves, state = asked.serve(parts.structure.join(numbers), grads, state, params)
             return trees.cast_like(moves, params), state
 
         return jax.jit(run)(parts.numbers, grads, state, params)
 
-    return _called(_checked(make(step)), grads, state, params, value, hidden, serve)
+    return called(checked(make(step)), grads, state, params, value, hidden, serve)
 
 
 def _check_state(state: State) -> None:
@@ -175,6 +206,18 @@ def _check_state(state: State) -> None:
             )
 
 
+def _stand_in(dtype: np.dtype, params: Params) -> Array:
+    return trees.vdot(params, params).astype(dtype)
+
+
+def order_by_hand(chain: optax.GradientTransformation, state: State, params: Params) -> Order:
+    _check_state(state)
+    loss = functools.partial(_stand_in, trees.scalar_dtype(params))
+    update = functools.partial(_update, lambda _: chain, None, value_fn=loss, request=None)
+    jaxpr = jax.make_jaxpr(update)(params, state, params, jax.eval_shape(loss, params)).jaxpr
+    return order_of(jaxpr, 0, len(jax.tree.leaves(params)))
+
+
 def traced_chain(
     make: Factory,
     step: jax.ShapeDtypeStruct | None,
@@ -185,7 +228,7 @@ def traced_chain(
     """Takes abstract values for the step size, the parameters and the loss."""
     init = stage(functools.partial(_init, make, setup), [(step, params, _KEY)])
     state = init.shapes[0]
-    stand_in = lambda params: trees.vdot(params, params).astype(value.dtype)
+    stand_in = functools.partial(_stand_in, value.dtype)
     example = (step, params, state, params, value)
     return Chain(
         init, stage(functools.partial(_update, make), [example], value_fn=stand_in, request=None)

@@ -6,13 +6,15 @@ from typing import cast
 
 import jax
 import optax
+from jax.tree_util import PyTreeDef
 
 from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged, stage
 from optax_vr._core import arrays, checks
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Params, State, Updates
-from optax_vr._job.chains import Chain, Factory, traced_chain
+from optax_vr._job.chains import Chain, Factory, method_in, traced_chain
+from optax_vr._job.order import Order
 from optax_vr._job.plain import Plain
 from optax_vr._job.recipes import Recipe
 from optax_vr._methods.method import Method, Setup
@@ -25,6 +27,7 @@ class Direct:
 
     outline: Method
     setup: Setup
+    shell: PyTreeDef | None = None  # of the user's state, if the method came in an idle chain
 
     bare = True
 
@@ -32,12 +35,16 @@ class Direct:
     def recipe(self) -> Recipe:
         return self.outline.chain.recipe if isinstance(self.outline, Plain) else Recipe()
 
+    @property
+    def order(self) -> Order:
+        return self.outline.chain.order if isinstance(self.outline, Plain) else Order()
+
     def at(self, step: Array) -> "Direct":
         assert isinstance(self.outline, Plain), "any other method is swept through its factory"
         return Direct(Plain(self.outline.chain.at(step)), self.setup)
 
     def in_double(self) -> "Direct":
-        return Direct(self.outline, self.setup._replace(eps=0.0))
+        return dataclasses.replace(self, setup=self.setup._replace(eps=0.0))
 
     def method(self, layout: Layout) -> Method:
         return self.outline
@@ -57,7 +64,7 @@ class Swept:
     setup: Setup
     step: Array | None = None
 
-    bare, recipe = True, Recipe()
+    bare, recipe, order = True, Recipe(), Order()
 
     @property
     def outline(self) -> Method:
@@ -113,4 +120,6 @@ def optimizer_for(
         if swept and (made := stage(functools.partial(_made, make, params), [(step,)])).shapes:
             return Swept(made, setup)
         chain = traced_chain(make, step, params, value, setup)
+        if not swept and checks.at_top_level() and (shell := chain.shell) is not None:
+            return Direct(method_in(make(None), params), setup, shell)
     return chain if chain.holds_method else Direct(Plain(chain), setup)

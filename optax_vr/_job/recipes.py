@@ -16,6 +16,7 @@ _NO_ARITHMETIC = (
     "squeeze",
     "copy",
     "reshard",
+    "name",
 )
 
 
