@@ -19,6 +19,7 @@ from optax_vr._job.plain import Plain
 from optax_vr._job.recipes import Recipe
 from optax_vr._kernels.objective import Objective
 from optax_vr._methods.default.auto import Auto
+from optax_vr._methods.method import method_state
 from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import proximal_for
@@ -33,6 +34,7 @@ class Plan:
     entries: int  # that the history has room for
     default_tol: bool  # whether the default stopping rule applies
     average: bool = False
+    may_rest: bool = False  # whether the steps may vanish where the gradient does not
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
 
 
@@ -51,11 +53,16 @@ class Job:
         return self.penalty is not None or self.optimizer.outline.constraint is not None
 
     @property
+    def chained(self) -> bool:
+        """Whether any of Optax's transforms take part."""
+        return not self.optimizer.bare or isinstance(self.optimizer.outline, Plain)
+
+    @property
     def flat(self) -> bool:
         """Whether the method sees one vector. Optax's transforms may treat the leaves apart."""
-        method = self.optimizer.outline
-        ours = self.optimizer.bare and not isinstance(method, Plain)
-        return ours and (self.layout.uniform or isinstance(method, Auto))
+        return not self.chained and (
+            self.layout.uniform or isinstance(self.optimizer.outline, Auto)
+        )
 
     @property
     def flat_objective(self) -> Objective:
@@ -114,6 +121,8 @@ class Job:
         state = carry.state
         if self.flat:
             state = self.optimizer.outline.unravelled(state, carry.params.shape, unravel)
+        if isinstance(self.optimizer, Direct) and self.optimizer.shell is not None:
+            state = self.optimizer.shell.unflatten([state])
         mean = None if carry.mean is None else self.layout.unravel(carry.mean, wide=True)
         params, answer = unravel(carry.params), unravel(carry.answer)
         return carry._replace(params=params, state=state, mean=mean, answer=answer)
@@ -122,7 +131,6 @@ class Job:
         """The way back from `stored`."""
         same = lambda leaf, part: getattr(part, "shape", None) == np.shape(leaf)
         ravel = lambda leaf, part: part if same(leaf, part) else self.layout.ravel(part)
-        stored = stored._replace(
-            params=self.layout.ravel(stored.params), answer=self.layout.ravel(stored.answer)
-        )
-        return jax.tree.map(ravel, like, stored)
+        params, answer = self.layout.ravel(stored.params), self.layout.ravel(stored.answer)
+        state = method_state(stored.state) if self.flat else stored.state
+        return jax.tree.map(ravel, like, stored._replace(params=params, state=state, answer=answer))

@@ -20,10 +20,13 @@ def _is_number(x: object) -> bool:
     return numeric or (isinstance(x, jax.Array | int | float) and not isinstance(x, bool))
 
 
-def with_numbers(loss: Loss, args: tuple[Tree, ...]) -> tuple[Loss, tuple[Tree, ...]]:
-    """The numbers in `args`, and the loss as a function of those. Flags and names are bound."""
+def check_args(args: tuple[Tree, ...]) -> None:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(l2,), got a {type(args).__name__}")
+
+
+def with_numbers(loss: Loss, args: tuple[Tree, ...]) -> tuple[Loss, tuple[Tree, ...]]:
+    """The numbers in `args`, and the loss as a function of those. Flags and names are bound."""
     if not args:
         return loss, ()
     leaves, structure = jax.tree.flatten(tuple(args))

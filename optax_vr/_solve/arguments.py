@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,14 @@ from optax_vr._compiling import splitting
 from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar
+from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar, Tree
+from optax_vr._job import trainable
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.optimizers import optimizer_for
 from optax_vr._job.recipes import Recipe
 from optax_vr._job.result import Result, Status
-from optax_vr._kernels import rows, sharding
+from optax_vr._kernels import extras, rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
 from optax_vr._kernels.sources import Streamed
@@ -51,28 +53,62 @@ def in_memory(
     return Objective(loss, data, n, batch_size, sampling, shards, chunk_size)
 
 
-def check_problem(loss: Loss, params: Params, sampling: str) -> None:
+class Problem(NamedTuple):
+    """A job, with what its result needs besides."""
+
+    job: Job
+    params: Params  # those that are fitted
+    held: dict[int, Tree]  # the frozen leaves
+    objective: Objective  # with the loss as the user gave it, not staged
+    with_aux: Loss
+
+
+def check_problem(loss: Loss, sampling: str) -> None:
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, batch), got {loss!r}")
     checks.option("sampling", sampling, SAMPLINGS)
-    checks.real_params(params)
-    if trees.size(params) == 0:
-        raise ValueError("params holds no numbers; there is nothing to fit")
 
 
 def check_tolerance(tol: Scalar | None) -> Scalar | None:
     return None if tol is None else checks.non_negative("tol", tol)
 
 
-def make_job(
+def make_problem(
     objective: Objective,
     params: Params,
     method: optax.GradientTransformation | Factory,
     penalty: Proximal | None,
-    *,
+    args: tuple[Tree, ...],
+    has_aux: bool,
+    frozen: frozenset[int],
     swept: bool = False,
-) -> Job:
+) -> Problem:
     """Traces the user's functions, so that their faults show before anything is compiled."""
+    extras.check_args(args)
+    fitted, held = trainable.split(params, frozen)
+    loss, given = objective.loss, args
+    if held:
+        loss, given = trainable.taking_held(loss), (held, *args)
+    loss, numbers = extras.with_numbers(loss, given)
+    own = dataclasses.replace(
+        objective, loss=extras.value_of(loss) if has_aux else loss, args=numbers
+    )
+    job = _job(own, fitted, method, trainable.on_fitted(penalty, held), swept)
+    if more := job.optimizer.order.frozen:
+        return make_problem(objective, params, method, penalty, args, has_aux, frozen | more, swept)
+    return Problem(job, fitted, held, own, loss)
+
+
+def _job(
+    objective: Objective,
+    params: Params,
+    method: optax.GradientTransformation | Factory,
+    penalty: Proximal | None,
+    swept: bool,
+) -> Job:
+    checks.real_params(params)
+    if trees.size(params) == 0:
+        raise ValueError("params holds no numbers; there is nothing to fit")
     layout = Layout(params)
     objective, value = objective.staged(layout.abstract)
     # On a stream only the host can go through all rows, and it cannot do so from inside a chain.
@@ -148,4 +184,6 @@ def make_plan(job: Job, max_outer: int, tol: Scalar | None, output: str, recipe:
     checks.option("output", output, ("last", "average"))
     max_outer = checks.count("max_outer", max_outer, 0)
     budget = np.asarray(max_outer, np.int32)
-    return Plan(job.layout, budget, max_outer + 1, tol is None, output == "average", recipe)
+    return Plan(
+        job.layout, budget, max_outer + 1, tol is None, output == "average", job.chained, recipe
+    )

@@ -16,7 +16,6 @@ from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job, Plan
-from optax_vr._job.optimizers import Direct
 from optax_vr._job.result import History, Result, Status
 from optax_vr._kernels.compiled import CompiledKernels
 from optax_vr._methods.method import UNKNOWN_STEP_SIZE
@@ -76,7 +75,7 @@ def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result])
 
 def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Result]) -> Carry:
     """From the start, since the first run may have drifted far in directions that are flat."""
-    if not isinstance(job.optimizer, Direct):  # a chain is traced for one dtype
+    if job.chained:  # which is traced for one dtype
         return carry
     with jax.enable_x64(True):
         if (wide := job.in_double()) is None:
@@ -89,7 +88,7 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
         points = [kernels.evaluate(as_returned(x)) for x in (new, carry.answer)]
         state = backend.start(points[0].params, key)[1]
         verdicts = [backend.review(state, point).verdict for point in points]
-        better = 0 if verdicts[0].value <= verdicts[1].value else 1
+        better = 0 if verdicts[0].loss <= verdicts[1].loss else 1
         found = gain.estimate(kernels, points[better], key, CHECKED_IN_DOUBLE, final=np.True_)
     numbers = (*verdicts[better][:2], second.passes + _PASSES + found.passes, second.outer_loops)
     status = Status.CONVERGED if found.excess <= 1 else Status.STALLED

@@ -12,6 +12,7 @@ from optax_vr._core.derivatives import detached
 from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree
 from optax_vr._implicit import solution
 from optax_vr._job.result import Result
+from optax_vr._job.trainable import frozen_leaves, whole
 from optax_vr._kernels import extras, rows, sharding, sources
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.sources import Source, streamed
@@ -30,6 +31,7 @@ def solve(
     *,
     args: tuple[Tree, ...] = (),
     has_aux: bool = False,
+    trainable: Tree = None,
     batch_size: int | None = None,
     max_outer: int = 200,
     tol: Scalar | None = None,
@@ -67,6 +69,8 @@ def solve(
         strings and functions are passed as they are.
       has_aux: the loss returns `(value, aux)`, and `result.aux` is `aux` for all rows. Streamed
         rows give only means over the rows, and arrays with an entry for each.
+      trainable: booleans, a prefix of `params`. Leaves that are False come back as they are, cost
+        nothing, and may be integers. A chain, constraint or penalty sees them as empty arrays.
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
       max_outer: the most outer loops, those before a resume included.
       tol: stop when the norm of the full gradient is at most this. None stops when little of the
@@ -98,7 +102,8 @@ def solve(
       >>> print(result.status.name, result.params.round(3))
       CONVERGED [1. 2.]
     """
-    arguments.check_problem(loss, params, sampling)
+    arguments.check_problem(loss, sampling)
+    frozen = frozen_leaves(trainable, params)
     tol, penalty = arguments.check_tolerance(tol), as_penalty(l1, penalty)
     every = checks.count("checkpoint_every", checkpoint_every)
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
@@ -112,16 +117,17 @@ def solve(
         source = sources.Batches(data)
     elif sources.is_mapped(data) and mesh is None:
         source = sources.Mapped(data)
-    whole, numbers = extras.with_numbers(loss, args)
-    loss = extras.value_of(whole) if has_aux else whole
     objective: Objective
     if source is None:
         mesh = sharding.find_mesh(data, mesh)
         objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
-    objective = dataclasses.replace(objective, args=numbers)
-    job = arguments.make_job(objective, params, auto_svrg() if method is None else method, penalty)
+    method = auto_svrg() if method is None else method
+    job, params, held, objective, with_aux = arguments.make_problem(
+        objective, params, method, penalty, args, has_aux, frozen
+    )
+    job.optimizer.order.check(stacklevel=2)
     plan = arguments.make_plan(job, max_outer, tol, output, job.optimizer.recipe)
     runs = functools.partial(
         run,
@@ -140,11 +146,11 @@ def solve(
             arguments.with_mean_checked(splitting.detached(job), job.layout.ravel(detached(params)))
         result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
     if not has_aux:
-        return result
-    aux = extras.aux_of(whole, result.params, numbers)
+        return whole(result, held)
+    aux = extras.aux_of(with_aux, result.params, objective.args)
     if source is not None:
         found = extras.over_chunks(aux, source.chunks(objective.rows_at_once))
     else:
         shards = objective.shards
         found = aux(objective.data if shards is None else shards.real_rows(objective.data))
-    return dataclasses.replace(result, aux=found)
+    return whole(dataclasses.replace(result, aux=found), held)

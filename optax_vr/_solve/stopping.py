@@ -25,6 +25,7 @@ from optax_vr._methods.method import Loop, Review, Verdict
 _HOPELESS, _LOST = 1e12, 1e2
 _BLOWN_UP = 1e4  # parameters that grew this much before a NaN were diverging
 _STILL = 1e-3  # parameters that move by a larger share in one loop have not settled
+_LEVEL = 1e-3  # a gradient norm that changes by less, over several loops, has stopped falling
 _PASSES = History._fields.index("passes")
 
 
@@ -42,8 +43,30 @@ class Run(NamedTuple):
     degenerate: Array  # the last check found a plateau or the like
 
     @property
+    def stationary(self) -> Array:
+        return (self.residual <= self.carry.tol) | (self.review.settled > 0)
+
+    @property
     def running(self) -> Array:
         return self.carry.status == RUNNING
+
+
+def _at_rest(carry: Carry) -> Array:
+    """Whether a chain has moved, and now changes neither the loss nor the gradient norm.
+
+    That is its fixed point, or its schedule has died. Only a check tells if it is a minimum too.
+    """
+    xp, k, history = namespace(carry.loss), carry.outer, carry.history
+    lag, eps = _lag(k), np.finfo(history.dtype).eps
+    earlier = history[xp.maximum(k - xp.stack([lag, lag >> 1, 0 * lag + 1]), 0), :2]
+    room = xp.stack([16 * eps * abs(carry.loss), _LEVEL * carry.grad_norm])
+    level = (abs(earlier - history[k, :2][None]) <= room[None]).all()
+    return level & (k > lag) & (history[k, :2] != history[0, :2]).any() & (carry.tol > 0)
+
+
+def _lag(loops: Array) -> Array:
+    """Over how many loops progress is judged."""
+    return namespace(loops).maximum(3, loops >> 3)
 
 
 def _status(plan: Plan, old: Carry, new: Carry, verdict: Verdict, sound: Array) -> Array:
@@ -55,7 +78,7 @@ def _status(plan: Plan, old: Carry, new: Carry, verdict: Verdict, sound: Array) 
     status = xp.asarray(RUNNING, np.int32)
     for holds, code in (  # later lines take precedence
         (spent, Status.MAX_OUTER),
-        (verdict.stalled, Status.STALLED),
+        (verdict.stalled | (plan.may_rest and _at_rest(new)), Status.STALLED),
         (verdict.stalled & verdict.nonfinite, Status.NONFINITE),
         (spent & ~xp.isfinite(loss + new.grad_norm), Status.NONFINITE),
         (rise > where(spent, _LOST * new.scale, _HOPELESS * new.scale), Status.DIVERGED),
@@ -76,8 +99,8 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
     old, verdict, xp = run.carry, run.review.verdict, namespace(shown.params)
     first, dtype = old.outer == 0, shown.params.dtype
     offered = verdict.accepted | first
-    sound = xp.isfinite(seen.value + seen.residual + norm(shown.params))
-    loss, grad_norm = control.select(offered, (seen.value, reported), (old.loss, old.grad_norm))
+    sound = xp.isfinite(seen.loss + seen.residual + norm(shown.params))
+    loss, grad_norm = control.select(offered, (seen.loss, reported), (old.loss, old.grad_norm))
     passes = old.passes + loop.uses_snapshots.astype(dtype)
     entry = (loss, grad_norm, passes, where(first, 0, loop.step_size), loop.step.astype(dtype))
     new = old._replace(history=put(old.history, old.outer, xp.array(entry, dtype)))
@@ -104,7 +127,7 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
 def _asking(plan: Plan, run: Run, moved: Array) -> Run:
     """Asks when little seems left, and at growing intervals while the run stands still."""
     carry, xp, ending = run.carry, namespace(moved), ~run.running
-    k, lag = carry.outer, xp.maximum(3, carry.outer >> 3)
+    k, lag = carry.outer, _lag(carry.outer)
     before = carry.history[xp.maximum(k - lag, 0)]
     rounding = 16 * tolerances(plan.layout).eps * abs(carry.loss)
     level = (k >= lag) & (abs(carry.loss - before[0]) <= rounding)
@@ -141,7 +164,8 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
 
     excess, passes, point, lower, degenerate = control.apart(run.due, measure, blank)
     alive = (carry.status == RUNNING) | (carry.status == int(Status.STALLED))
-    moved = lower & alive & (carry.outer < plan.max_outer)
+    # A chain that decays or clips has its own fixed points, and would only go back there.
+    moved = lower & alive & (carry.outer < plan.max_outer) & (run.stationary | (not plan.may_rest))
     status = where(run.due & (excess <= 1), np.int32(Status.CONVERGED), carry.status)
     status = where(degenerate & alive & (run.review.settled == 1), np.int32(Status.STALLED), status)
     status, point = where(moved, np.int32(RUNNING), status), control.select(moved, point, run.point)

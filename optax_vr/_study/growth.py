@@ -41,7 +41,7 @@ def record_growth(
     Returns:
       For each step, `trace` (Tr G_t), `ratio`, and `ended` (a loop ended); and the `threshold`.
     """
-    arguments.check_problem(loss, params, "replacement")
+    arguments.check_problem(loss, "replacement")
     objective = arguments.in_memory(loss, data, batch_size, "replacement")
     method = adasvrg(
         inner_steps=objective.epoch, termination="adaptive", threshold=threshold, **options

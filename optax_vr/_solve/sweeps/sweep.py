@@ -23,6 +23,7 @@ from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.recipes import Recipe
 from optax_vr._job.result import Result, SweepResult
+from optax_vr._job.trainable import frozen_leaves, whole
 from optax_vr._kernels import extras, sources
 from optax_vr._kernels.compiled import CompiledKernels
 from optax_vr._methods.default.auto import Auto
@@ -44,6 +45,7 @@ def sweep(
     *,
     args: tuple[Tree, ...] = (),
     has_aux: bool = False,
+    trainable: Tree = None,
     seeds: int | Sequence[Key] = 5,
     batch_size: int | None = None,
     max_outer: int = 50,
@@ -78,7 +80,8 @@ def sweep(
       >>> runs.best(), runs.status.shape, vr.Status(runs.status[2, 0]).name
       (0.3, (3, 2), 'DIVERGED')
     """
-    arguments.check_problem(loss, params, sampling)
+    arguments.check_problem(loss, sampling)
+    frozen = frozen_leaves(trainable, params)
     if not callable(method):
         raise TypeError(
             "method must be a function from a step size to a transformation, "
@@ -86,13 +89,12 @@ def sweep(
         )
     if sources.is_source(data):
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
-    steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
-    whole, numbers = extras.with_numbers(loss, args)
-    loss = extras.value_of(whole) if has_aux else whole
-    objective = dataclasses.replace(
-        arguments.in_memory(loss, data, batch_size, sampling), args=numbers
+    objective = arguments.in_memory(loss, data, batch_size, sampling)
+    job, params, held, objective, with_aux = arguments.make_problem(
+        objective, params, method, as_penalty(l1, penalty), args, has_aux, frozen, swept=True
     )
-    job = arguments.make_job(objective, params, method, as_penalty(l1, penalty), swept=True)
+    job.optimizer.order.check(stacklevel=2)
+    steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
     plan = arguments.make_plan(job, max_outer, tol, output, Recipe())
     runs = functools.partial(
         _run, plan=plan, progress=progress, wanted=devices, max_lanes=max_lanes
@@ -100,10 +102,10 @@ def sweep(
     result = solution.underived(runs, job, params=params, steps=steps, keys=keys, tol=tol)
     result = solution.in_lanes(dataclasses.replace(job, objective=objective), steps, result)
     if has_aux:
-        aux = lambda params: extras.aux_of(whole, params, numbers)(objective.data)
+        aux = lambda params: extras.aux_of(with_aux, params, objective.args)(objective.data)
         found = extras.over_lanes(aux, result.params, np.shape(result.status))
         result = dataclasses.replace(result, aux=found)
-    return SweepResult(**vars(result), step_sizes=steps)
+    return SweepResult(**vars(whole(result, held)), step_sizes=steps)
 
 
 def _run(
@@ -137,15 +139,15 @@ def _run(
     if mesh is None and devices[0].platform == "cpu" and stages():
         threads = cores.threads_for(len(steps), len(keys), max_lanes)
     tiles = tiling.tile(len(steps), len(keys), len(devices) * threads, max_lanes // threads)
-    whole = functools.partial(program, lanes.advance)
-    compiled = cores.Threads(program, threads) if threads > 1 else whole
+    at_once = functools.partial(program, lanes.advance)
+    compiled = cores.Threads(program, threads) if threads > 1 else at_once
     kernels_at = functools.cache(lambda step: CompiledKernels(placed.at(np.asarray(step))))
 
     def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
         grid = (steps[step_index], keys[seed_index])
         runs = program(lanes.begin, grid, x, tol)
         if traced:
-            return whole(runs, grid, loop.UNBOUNDED).carry
+            return at_once(runs, grid, loop.UNBOUNDED).carry
         advance = lambda runs, until: compiled(runs, grid, until)
         check = lambda lane, run: stopping.check(plan, kernels_at(grid[0][lane]), run)
         bar = progress_bar(int(plan.max_outer), progress) if progress else contextlib.nullcontext()
