@@ -138,3 +138,21 @@ def reference(name):
 def authors(data, loss):
     rows = reference("authors_code.csv")
     return {row["method"]: row for row in rows if (row["data"], row["loss"]) == (data, loss)}
+
+
+_rng = np.random.default_rng(0)
+_X = _rng.normal(size=(200, 3)) + 0.5
+RIDGE_DATA = _X, _X @ [1.0, -2.0, 0.5] + 3 + _rng.normal(size=200)
+RIDGE_START = {"w": np.zeros(3), "b": np.array(0.5)}
+
+
+def squares(p, batch):
+    return jnp.mean((batch[0] @ p["w"] + p["b"] - batch[1]) ** 2)
+
+
+def ridge(decay=0.0, frozen=False):
+    """(w, b) where the gradient of `squares` plus `decay` times them is zero; or with b fixed."""
+    X, y = RIDGE_DATA
+    A, target = (X, y - 0.5) if frozen else (np.c_[X, np.ones(len(y))], y)
+    found = np.linalg.solve(A.T @ A + decay * len(y) / 2 * np.eye(A.shape[1]), A.T @ target)
+    return np.r_[found, 0.5] if frozen else found
