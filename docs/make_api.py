@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import optax_vr as vr
+import optax_vr.flax
 
 MODULES = {
     "vr": vr,
     **{f"vr.{m}": getattr(vr, m) for m in ("linear", "losses", "datasets", "plots")},
+    "optax_vr.flax": optax_vr.flax,
 }
 LAZY = {"vr.linear": ["Classifier", "Regressor", "ClassifierCV", "RegressorCV"]}
 INTRO = """# API reference

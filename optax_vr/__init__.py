@@ -3,6 +3,7 @@
 from optax_vr import datasets, linear, losses, plots
 from optax_vr._job.result import History, Result, Status, SweepResult
 from optax_vr._methods.default.auto import auto_svrg
+from optax_vr._methods.mars import scale_by_mars
 from optax_vr._methods.paper.adagrad import armijo_adagrad
 from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._methods.paper.hybrid import hybrid_adasvrg
@@ -18,6 +19,7 @@ from optax_vr._solve.sweeps.sweep import sweep
 from optax_vr._study.compare import compare
 from optax_vr._study.comparison import Comparison
 from optax_vr._study.growth import record_growth
+from optax_vr._train_step import train_step
 
 __version__ = "0.1.0"
 
@@ -46,9 +48,11 @@ __all__ = [
     "record_growth",
     "register_with_nemos",
     "sarah",
+    "scale_by_mars",
     "scale_by_svrg",
     "solve",
     "svrg",
     "svrg_bb",
     "sweep",
+    "train_step",
 ]

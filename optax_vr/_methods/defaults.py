@@ -12,6 +12,7 @@ from optax_vr._core.user_functions import UserFunction, of_loop, of_loop_and_los
 from optax_vr._methods.method import Loop, Setup
 
 LONGEST_LOOP = 2**30  # steps are counted in 32 bits
+_UNKNOWN_EPOCH = 2**10  # sets the room in the ratio test, for when `train_step` gives the epoch
 
 InnerSteps: TypeAlias = Count | Callable[..., Scalar] | None  # as the user gives it
 Lengths: TypeAlias = Count | UserFunction | None  # once checked
@@ -28,10 +29,10 @@ def check_inner_steps(inner_steps: InnerSteps) -> Lengths:
 
 
 def initial_epoch(inner_steps: Lengths, setup: Setup | None) -> Count:
-    """`inner_steps` if it is a number, else the driver's; with neither, it is never used."""
+    """`inner_steps` if it is a number, else the driver's; with neither, a stand-in."""
     if inner_steps is not None and not isinstance(inner_steps, UserFunction):
         return inner_steps
-    return 1 if setup is None else setup.epoch
+    return _UNKNOWN_EPOCH if setup is None else setup.epoch
 
 
 def current_epoch(inner_steps: Lengths, loop: Loop, has_value: bool) -> Array:
@@ -42,7 +43,7 @@ def current_epoch(inner_steps: Lengths, loop: Loop, has_value: bool) -> Array:
         if inner_steps.example is of_loop:
             wanted = inner_steps(loop.outer)
         elif has_value:
-            wanted = inner_steps(loop.outer, loop.verdict.value)
+            wanted = inner_steps(loop.outer, loop.verdict.loss)
         else:
             raise ValueError("this inner_steps rule takes the loss: pass full_value with full_grad")
         inner_steps = jnp.nan_to_num(jnp.ceil(wanted))

@@ -43,7 +43,7 @@ class Request(NamedTuple):
         return method.open(state, point, notes, self.context)
 
 
-class _WholeLoss(Kernels):
+class WholeLoss(Kernels):
     """What `full_value_fn` lets a method measure."""
 
     def __init__(self, loss: ValueFn, layout: Layout) -> None:
@@ -68,8 +68,8 @@ class _Adapter:
         if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
             raise ValueError(
                 "inside optax.masked or optax.partition, value_fn cannot be evaluated on the "
-                "masked parameters; put the estimator first instead: "
-                "optax.chain(vr.scale_by_svrg(), optax.partition(...))"
+                "masked parameters; use optax.chain(vr.scale_by_svrg(), optax.partition(...)), or "
+                "to freeze leaves, solve's trainable= or optax.transforms.freeze first in the chain"
             )
         checks.real_params(params)
         state = self.method.init(jax.tree.map(jnp.asarray, params), None)
@@ -97,25 +97,24 @@ class _Adapter:
             raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
         if value_fn is None:
             raise ValueError(
-                "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update. Flax's "
-                "TrainState.apply_gradients drops keywords; call tx.update yourself there"
+                "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update, or use "
+                "vr.train_step. Flax's TrainState drops keywords; use optax_vr.flax.TrainState"
             )
         if vr_serve is not None:
             moves, state = vr_serve(self.method, updates, state, params, value_fn)
             return trees.cast_like(moves, params), state
         if state.loop.epoch is None:
             raise ValueError(
-                "inner_steps is needed outside solve and sweep, which fill it in: "
+                "inner_steps is needed outside solve, sweep and train_step, which fill it in: "
                 "pass inner_steps=n // batch_size"
             )
         if (penalty := as_penalty(l1, penalty)) is not None:
             self.method.check_penalty()
         prox = proximal_for(self.method.constraint, penalty)
-        kernels = full_value_fn and _WholeLoss(full_value_fn, Layout(params))
+        kernels = full_value_fn and WholeLoss(full_value_fn, Layout(params))
         context = Context(value_fn, value=value, prox=prox, kernels=kernels)
         given = Point(params, full_value, full_grad)
-        updates, state, given = jax.tree.map(jnp.asarray, (updates, state, given))
-        moves, state = _by_hand(self.method, state, updates, given, full_value_fn, context)
+        moves, state = by_hand(self.method, state, updates, given, full_value_fn, context)
         return trees.cast_like(moves, params), state
 
 
@@ -132,7 +131,7 @@ def method_of(pair: object) -> Method | None:
     return owner.method if isinstance(owner, _Adapter) and pair.init == owner.init else None
 
 
-def _by_hand(
+def by_hand(
     method: Method,
     state: State,
     grads: Updates,
@@ -141,6 +140,7 @@ def _by_hand(
     context: Context,
 ) -> Update:
     """One update for a caller who does not say whether a snapshot is due."""
+    grads, state, given = jax.tree.map(jnp.asarray, (grads, state, given))
     params, due = given.params, needs_full_grad(state)
 
     def step(update: Update) -> Update:

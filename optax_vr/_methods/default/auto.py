@@ -116,16 +116,17 @@ def auto_svrg(
 ) -> optax.GradientTransformationExtraArgs:
     """The recommended method, and the default of `solve`. It has nothing to tune.
 
-    In `solve` and `sweep`, up to 768 parameters get a quasi-Newton method: L-BFGS with a line
-    search, which measures the Hessian when progress is slow. With more parameters, with
-    `inner_steps`, and by hand, it is accelerated SVRG in a measured preconditioner, with about 45
-    vectors of state. `result.method` says which ran. Columns need no scaling or centring for
-    either, and a loop that raises the loss or overflows is undone.
+    In `solve` and `sweep` it is a quasi-Newton method: L-BFGS with a line search, which adds a
+    measured preconditioner, a Hessian or a variance-reduced inner loop when that will save time.
+    With `inner_steps`, by hand, and beyond 768 parameters on a stream or with a constraint, it is
+    accelerated SVRG in a measured preconditioner. `result.method` says which ran. Columns need no
+    scaling or centring for either, and a loop that raises the loss or overflows is undone.
 
     By hand, the parameters are a candidate until the next update accepts them: `state.snapshot` is
     the best point so far. With `full_grad`, also pass the loss over all rows as `full_value` if
     you have it; without it, loops are judged by their gradients. Only `full_value_fn` gives a dense
-    preconditioner by hand.
+    preconditioner by hand. `updates` must be the gradient of `value_fn`: it is read as in
+    `scale_by_svrg`, and `solve`, `sweep` and `train_step` may not read it at all.
 
     Args:
       inner_steps: updates per snapshot, as in `adasvrg`. `solve` and `sweep` choose their own.

@@ -100,7 +100,7 @@ def _product(state: PreconditionedState, context: Context, move: Array) -> Array
 
 
 def _with_new_preconditioner(state: PreconditionedState, context: Context) -> PreconditionedState:
-    at, old = Point(state.snapshot, state.record.value, state.full_grad), state.preconditioner
+    at, old = Point(state.snapshot, state.record.loss, state.full_grad), state.preconditioner
     kernels, key, count = (
         context.kernels,
         random.fold(state.key, state.loop.outer),
@@ -233,8 +233,6 @@ class PreconditionedSVRG(Method[PreconditionedState]):
     def init(self, params: Array, setup: Setup | None) -> PreconditionedState:
         size, steps = params.size, initial_epoch(self.inner_steps, setup)
         full = lambda value, *shape: jnp.full(shape, value, params.dtype)
-        if self.inner_steps is None:
-            steps = max(int(steps) // 2, min(int(steps), SHORTEST_LOOP))
         if dense := size <= WIDEST:
             preconditioner = Preconditioner(full(1, size), jnp.eye(size, dtype=params.dtype))
         elif setup is None or setup.sizes is None or setup.constrained:
@@ -282,8 +280,9 @@ class PreconditionedSVRG(Method[PreconditionedState]):
             accepted | first | notes.retreating, jnp.minimum(trust * TRUST_GROWTH, 1), cut
         )
         length = current_epoch(self.inner_steps, state.loop, point.value is not None)
-        if self.inner_steps is None and _takes_products(context):
-            length *= 2
+        if self.inner_steps is None:
+            length = jnp.maximum(length >> 1, jnp.minimum(length, SHORTEST_LOOP))
+            length *= 2 if _takes_products(context) else 1
         # The pair is kept even if the loop is undone: it shows why.
         kept = pairs.forgotten(state.pairs, ~accepted | notes.retreating)
         kept = pairs.remembered(kept, s, y, ~overshot & ~first & ~notes.retreating)
