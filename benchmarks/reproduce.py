@@ -11,7 +11,6 @@ from default_method import LOSSES
 from matplotlib.figure import Figure
 
 import optax_vr as vr
-from optax_vr._job.result import median_grad_norm
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = ("a1a", "mushrooms", "phishing", "w8a")
@@ -56,7 +55,7 @@ def _manual(steps: Any) -> Any:
 
 def table(studies: Iterable[vr.Comparison], extra: dict[str, list[str]] | None = None) -> str:
     def cell(runs: Any) -> str:
-        norm = median_grad_norm(runs)[runs.best]
+        norm = runs.median_grad_norm[runs.best]
         step = f" ({runs.step_sizes[runs.best]:g})" if runs.tuned else ""
         early = f", {np.median(runs.passes[runs.best]):.0f} passes" if norm <= 1e-12 else ""
         return "diverged" if np.isinf(norm) else f"{norm:.0e}{step}{early}"

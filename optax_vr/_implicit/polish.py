@@ -19,7 +19,7 @@ from optax_vr._curvature.sizes import WIDEST
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._implicit import conditions
 from optax_vr._implicit.conditions import Problem
-from optax_vr._job.result import Status
+from optax_vr._job.result import Status, has_failed
 
 _STEP_ACCURACY = 1e-3
 
@@ -82,7 +82,7 @@ def polished(problem: Problem, layout: Layout, x: Array, ending: Ending) -> Poli
     last_bits = divide((16 * eps * x) ** 2, preconditioner.diagonal).sum()
     allowed = tolerances(layout).share * jnp.minimum(abs(at.value), abs(dot(x, at.hessian(x))))
     level = (missed <= 10 * _STEP_ACCURACY) & (abs(dot(slope, move)) <= allowed + last_bits)
-    failed = ending.status >= int(Status.DIVERGED)
+    failed = has_failed(ending.status)
     return Polished(
         move, preconditioner, steps, (ending.status == int(Status.CONVERGED)) | (level & ~failed)
     )

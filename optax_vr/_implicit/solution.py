@@ -12,12 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from optax_vr._compiling import splitting
 from optax_vr._core import arrays, checks, control, derivatives, trees
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Linear, Params, Tree
+from optax_vr._core.types import Linear, Params, Tree
 from optax_vr._curvature import newton
 from optax_vr._implicit import conditions, polish
 from optax_vr._implicit.conditions import Problem
 from optax_vr._implicit.polish import Ending, Polished
-from optax_vr._job.job import Job
+from optax_vr._job.job import Job, Plan, Setting
 from optax_vr._job.result import Result
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
 from optax_vr._methods.method import method_states
@@ -25,18 +25,18 @@ from optax_vr._methods.method import method_states
 _RESTARTS = 3
 
 
-def underived(run: Callable[..., Result], job: Job, **given: Tree) -> Result:
-    """`run(job, **given)` without derivatives. Under `jax.grad` alone it is a plain call."""
+def underived(run: Callable[..., Result], job: Job, plan: Plan, **given: Tree) -> Result:
+    """`run(job, plan, **given)` without derivatives. Under `jax.grad` alone it is a plain call."""
     if checks.at_top_level():
-        return run(job, **given)
-    job, given = splitting.detached(job), derivatives.detached(given)
-    if not checks.is_traced((splitting.split(job).numbers, given, jnp.zeros(()))):
+        return run(job, plan, **given)
+    (job, plan), given = splitting.detached((job, plan)), derivatives.detached(given)
+    if not checks.is_traced((splitting.split((job, plan)).numbers, given, jnp.zeros(()))):
         try:
             with jax.core.eval_context():
-                return run(job, **given)
+                return run(job, plan, **given)
         except jax.errors.UnexpectedTracerError:  # the loss's constants could not be taken out
             pass
-    return derivatives.detached(run(job, **given))
+    return derivatives.detached(run(job, plan, **given))
 
 
 def _solved(matrix: Linear, polished: Polished, right: jax.Array) -> jax.Array:
@@ -142,14 +142,14 @@ def with_derivatives(job: Job, result: Result) -> Result:
     return dataclasses.replace(result, params=params, loss=loss)
 
 
-def in_lanes(job: Job, steps: Array, result: Result) -> Result:
-    """The same for a sweep, whose axes are the step sizes and the seeds."""
+def in_lanes(job: Job, settings: Setting, result: Result) -> Result:
+    """The same for a sweep, whose axes are the settings and the seeds."""
     if checks.at_top_level():
         return result
 
-    def lane(step: jax.Array, result: Result) -> Tree:
-        found = with_derivatives(job.at(step), result)
+    def lane(setting: Setting, result: Result) -> Tree:
+        found = with_derivatives(job.at(setting), result)
         return found.params, found.loss
 
-    params, loss = jax.vmap(jax.vmap(lane, (None, 0)))(jnp.asarray(steps), result)
+    params, loss = jax.vmap(jax.vmap(lane, (None, 0)))(settings, result)
     return dataclasses.replace(result, params=params, loss=loss)

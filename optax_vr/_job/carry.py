@@ -25,5 +25,6 @@ class Carry(NamedTuple):
     answer: Params
     loss: Array
     grad_norm: Array
-    history: Array  # a row per snapshot, a column per field of `History`
+    history: Array  # a row per snapshot, a column per field of `History`, and any metric
     recipe: Recipe  # holds no array
+    best: Params = None  # the answer with the least metric so far

@@ -7,21 +7,24 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array, Params, State
+from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
-from optax_vr._job.job import Job
+from optax_vr._job.job import Job, Plan
 from optax_vr._job.plain import PlainState
 from optax_vr._job.result import History, Result, Status
 from optax_vr._methods.method import method_state
 
 
-def _shown(table: Array, outer: Array) -> tuple[History, Array]:
-    """The history with its blanks, and the last entry's passes."""
+def _shown(table: Array, outer: Array) -> tuple[History, Array | None, Array]:
+    """The history and any metrics with their blanks, and the last entry's passes."""
     xp = checks.array_module((table, outer))
     table, outer = xp.asarray(table), xp.asarray(outer)[..., None]
     entries = xp.broadcast_to(xp.arange(table.shape[-2], dtype=np.int32), table.shape[:-1])
-    history = History(*xp.moveaxis(xp.where((entries > outer)[..., None], np.nan, table), -1, 0))
+    columns = xp.moveaxis(xp.where((entries > outer)[..., None], np.nan, table), -1, 0)
+    history = History(*columns[: metrics.COLUMN])
+    own = columns[metrics.COLUMN] if len(columns) > metrics.COLUMN else None
     history = history._replace(step_size=xp.where(history.step_size < 0, np.nan, history.step_size))
-    return history, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0][()]
+    return history, own, xp.take_along_axis(history.passes, outer, axis=-1)[..., 0][()]
 
 
 def _applied_tolerance(carry: Carry) -> Array:
@@ -35,17 +38,18 @@ def _applied_tolerance(carry: Carry) -> Array:
 
 
 def result_of(carry: Carry, params: Params, state: State, method: str) -> Result:
-    history, passes = _shown(carry.history, carry.outer)
+    history, own, passes = _shown(carry.history, carry.outer)
     single = not checks.is_traced(carry.status) and np.ndim(carry.status) == 0
     status = Status(int(carry.status)) if single else carry.status
     numbers = (carry.loss, carry.grad_norm, carry.outer, passes, _applied_tolerance(carry))
-    return Result(params, status, *numbers, state, history, None, method=method)
+    return Result(params, status, *numbers, state, history, None, method=method, metrics=own)
 
 
-def finish(job: Job, carry: Carry) -> Result:
+def finish(job: Job, plan: Plan, carry: Carry) -> Result:
     """A single run's parameters are JAX arrays, and a sweep's stay as they are."""
     stored, name = job.stored(carry), job.optimizer.outline.chosen(method_state(carry.state)).name
     state = stored.state.inner if isinstance(stored.state, PlainState) else stored.state
+    carry, metric = metrics.returned(plan, carry)
     params = job.layout.unravel(carry.answer)
     if checks.at_top_level() and np.ndim(carry.status) == 0:
         numbers = (params, carry.loss, carry.grad_norm)
@@ -53,4 +57,4 @@ def finish(job: Job, carry: Carry) -> Result:
             numbers = jax.device_put(numbers)
         params, loss, norm = numbers
         carry = carry._replace(loss=loss, grad_norm=norm)
-    return dataclasses.replace(result_of(carry, params, state, name), _carry=stored)
+    return dataclasses.replace(result_of(carry, params, state, name), _carry=stored, _metric=metric)

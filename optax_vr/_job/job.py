@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged
 from optax_vr._core import checks
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Data, Tree
+from optax_vr._core.types import Array, Data, Tree, ValueFn
 from optax_vr._job.carry import Carry
 from optax_vr._job.optimizers import Direct, Optimizer
 from optax_vr._job.plain import Plain
@@ -36,6 +37,16 @@ class Plan:
     average: bool = False
     may_rest: bool = False  # whether the steps may vanish where the gradient does not
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
+    metric: ValueFn | None = None  # staged, unless only the host calls it
+    patience: Array | None = None
+
+
+class Setting(NamedTuple):
+    """The numbers of one lane of a sweep."""
+
+    number: Array
+    method: tuple[Array, ...]
+    loss: tuple[Array, ...]  # the last of its arguments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +79,13 @@ class Job:
     def flat_objective(self) -> Objective:
         return dataclasses.replace(self.objective, layout=self.layout)
 
-    def at(self, step: Array) -> "Job":
-        """One lane of a sweep."""
-        return dataclasses.replace(self, optimizer=self.optimizer.at(step))
+    def at(self, setting: Setting) -> "Job":
+        args = self.objective.args
+        args = (*args[: len(args) - len(setting.loss)], *setting.loss)
+        objective = dataclasses.replace(self.objective, args=args)
+        return dataclasses.replace(
+            self, objective=objective, optimizer=self.optimizer.at(setting.method)
+        )
 
     def with_data(self, data: Data) -> "Job":
         return dataclasses.replace(self, objective=self.objective.with_data(data))
@@ -124,13 +139,16 @@ class Job:
         if isinstance(self.optimizer, Direct) and self.optimizer.shell is not None:
             state = self.optimizer.shell.unflatten([state])
         mean = None if carry.mean is None else self.layout.unravel(carry.mean, wide=True)
-        params, answer = unravel(carry.params), unravel(carry.answer)
-        return carry._replace(params=params, state=state, mean=mean, answer=answer)
+        params, answer, best = map(unravel, (carry.params, carry.answer, carry.best))
+        return carry._replace(params=params, state=state, mean=mean, answer=answer, best=best)
 
     def working(self, stored: Carry, like: Carry) -> Carry:
         """The way back from `stored`."""
         same = lambda leaf, part: getattr(part, "shape", None) == np.shape(leaf)
         ravel = lambda leaf, part: part if same(leaf, part) else self.layout.ravel(part)
         params, answer = self.layout.ravel(stored.params), self.layout.ravel(stored.answer)
+        stored = stored._replace(
+            best=None if stored.best is None else self.layout.ravel(stored.best)
+        )
         state = method_state(stored.state) if self.flat else stored.state
         return jax.tree.map(ravel, like, stored._replace(params=params, state=state, answer=answer))

@@ -1,4 +1,4 @@
-"""What `solve` and `sweep` return."""
+"""What `solve` returns, and how runs are ranked."""
 
 import dataclasses
 import enum
@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
       DIVERGED: the loss or the parameters blew up. The last finite snapshot is returned.
       NONFINITE: a NaN or infinity appeared without a blow-up, so look at the data and the domain
         of the loss. The last finite snapshot is returned, or the start.
+      STOPPED: `patience` ran out, or the callback said to stop. That is no failure.
     """
 
     CONVERGED = 0
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     DIVERGED = 3
     NONFINITE = 4
+    STOPPED = 5
 
 
 class History(NamedTuple):
@@ -70,6 +72,7 @@ class Result:
       method: the one that ran, such as "quasi_newton" or "preconditioned_svrg" for the default,
         "adasvrg", or "optax" for a plain Optax optimizer.
       aux: with `has_aux`, what else the loss returns for all rows at `params`.
+      metrics: with a `metric`, its value for each entry of the history.
     """
 
     params: Tree
@@ -84,11 +87,13 @@ class Result:
     _carry: Any  # where `resume` picks up
     method: str = dataclasses.field(default="", kw_only=True, metadata={"static": True})
     aux: Tree = dataclasses.field(default=None, kw_only=True)
+    metrics: Array | None = dataclasses.field(default=None, kw_only=True)
+    _metric: Array | None = dataclasses.field(default=None, kw_only=True)  # at `params`
 
     @property
     def failed(self) -> Any:
         """Whether the status is `DIVERGED` or `NONFINITE`."""
-        return self.status >= int(Status.DIVERGED)
+        return has_failed(self.status)
 
     def __repr__(self) -> str:
         numbers = (self.status, self.loss, self.grad_norm, self.outer_loops, self.passes)
@@ -112,45 +117,26 @@ def tally(statuses: Array) -> str:
     return ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts))
 
 
-def median_grad_norm(runs: Any) -> np.ndarray:
-    """Over the last axis, the seeds. A failed run counts as infinity."""
-    return np.median(np.where(runs.failed, np.inf, np.asarray(runs.grad_norm)), axis=-1)
+def has_failed(status: Array) -> Array:
+    return (status == int(Status.DIVERGED)) | (status == int(Status.NONFINITE))
 
 
-def best_index(runs: Any) -> int | None:
-    """The step size with the least median gradient norm; below the tolerance, the fewest passes."""
-    norms = median_grad_norm(runs)
-    norms = np.where(norms <= np.median(np.asarray(runs.tol), axis=-1), 0, norms)
-    best = np.lexsort((np.median(np.asarray(runs.passes), axis=-1), norms))[0]
-    return int(best) if np.isfinite(norms[best]) else None
+def median(values: Array, failed: Array) -> Array:
+    """Over the last axis, the seeds. A failed run counts as infinity, and so does a NaN."""
+    xp = checks.array_module((values, failed))
+    values = xp.asarray(values)
+    return xp.median(xp.where(xp.asarray(failed) | xp.isnan(values), np.inf, values), axis=-1)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class SweepResult(Result):
-    """The outcome of `sweep`: the fields of `Result` with leading axes (step size, seed).
+def best_index(
+    values: Array, failed: Array, passes: Array, tol: Array | None = None
+) -> tuple[Array, Array]:
+    """The setting with the least median, and whether that is finite. Axes are (setting, seed).
 
-    Attributes:
-      step_sizes: the step sizes, in the order given.
+    Medians within `tol` tie, and the fewest passes break a tie.
     """
-
-    step_sizes: Array
-
-    def best(self) -> float:
-        """The step size with the least median gradient norm over seeds.
-
-        Failed runs count as infinitely bad. Among step sizes that meet the tolerance, the fewest
-        passes win. Raises `ValueError` if most seeds failed at every step size.
-        """
-        index = best_index(self)
-        if index is None:
-            raise ValueError(f"no step size worked ({tally(self.status)}); try smaller ones")
-        return float(str(np.asarray(self.step_sizes)[index]))  # float32's 0.1 comes back as 0.1
-
-    def _summary(self) -> str:
-        if np.ndim(self.status) != 2:
-            return super()._summary()
-        lines = [f"{'step size':>10}  {'median gradient norm':>20}  status"]
-        for step, norm, status in zip(self.step_sizes, median_grad_norm(self), self.status):
-            lines.append(f"{float(step):>10.3g}  {norm:>20.2e}  {tally(status)}")
-        return "\n".join(lines)
+    xp, scores = checks.array_module((values, failed)), median(values, failed)
+    if tol is not None:
+        scores = xp.where(scores <= xp.median(xp.asarray(tol), axis=-1), 0, scores)
+    order = xp.lexsort((xp.median(xp.asarray(passes), axis=-1), scores))
+    return order[..., 0], scores.min(axis=-1) < np.inf

@@ -15,9 +15,10 @@ from jax.sharding import Mesh
 from optax_vr import losses
 from optax_vr._compiling import splitting
 from optax_vr._compiling.programs import Function, Program
+from optax_vr._compiling.staging import stage
 from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar, Tree
+from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar, Tree, ValueFn
 from optax_vr._job import trainable
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job, Plan
@@ -81,7 +82,7 @@ def make_problem(
     args: tuple[Tree, ...],
     has_aux: bool,
     frozen: frozenset[int],
-    swept: bool = False,
+    swept: int | None = None,
 ) -> Problem:
     """Traces the user's functions, so that their faults show before anything is compiled."""
     extras.check_args(args)
@@ -104,7 +105,7 @@ def _job(
     params: Params,
     method: optax.GradientTransformation | Factory,
     penalty: Proximal | None,
-    swept: bool,
+    swept: int | None,
 ) -> Job:
     checks.real_params(params)
     if trees.size(params) == 0:
@@ -122,7 +123,7 @@ def _job(
     optimizer = optimizer_for(method, layout, value, setup, swept)
     with arrays.full_precision():
         penalty = splitting.split(penalty, layout.abstract).join()
-    job = Job(objective, layout, optimizer, penalty, paired=swept)
+    job = Job(objective, layout, optimizer, penalty, paired=swept is not None)
     if penalty is not None:
         optimizer.outline.check_penalty()
         proximal_for(optimizer.outline.constraint, penalty)
@@ -180,10 +181,51 @@ def with_mean_checked(job: Job, x: Array) -> Job:
     return job
 
 
-def make_plan(job: Job, max_outer: int, tol: Scalar | None, output: str, recipe: Recipe) -> Plan:
+def _metric(problem: Problem, metric: ValueFn, traced: bool) -> ValueFn:
+    """Of the fitted parameters. On the host it may be any Python."""
+    if not callable(metric):
+        raise TypeError(f"metric must be a function of params, got {metric!r}")
+
+    def of_fitted(params: Params) -> Array:
+        params = jax.device_put(params) if checks.at_top_level() else params
+        found = metric(trainable.merged(params, problem.held))
+        if jax.tree.map(np.shape, found) != ():
+            raise TypeError(f"metric must return one number, but gave {found!r}")
+        return found
+
+    if not traced:
+        return of_fitted
+    try:
+        with arrays.full_precision():
+            return stage(of_fitted, [(problem.job.layout.abstract,)])
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "in a sweep and under jit, metric is traced, so write it with jax.numpy"
+        ) from error
+
+
+def make_plan(
+    problem: Problem,
+    max_outer: int,
+    tol: Scalar | None,
+    output: str,
+    recipe: Recipe,
+    metric: ValueFn | None,
+    patience: int | None,
+    traced: bool,
+) -> Plan:
     checks.option("output", output, ("last", "average"))
     max_outer = checks.count("max_outer", max_outer, 0)
-    budget = np.asarray(max_outer, np.int32)
+    if patience is not None and metric is None:
+        raise ValueError("patience counts loops without a better metric, so give a metric too")
     return Plan(
-        job.layout, budget, max_outer + 1, tol is None, output == "average", job.chained, recipe
+        layout=problem.job.layout,
+        max_outer=np.asarray(max_outer, np.int32),
+        entries=max_outer + 1,
+        default_tol=tol is None,
+        average=output == "average",
+        may_rest=problem.job.chained,
+        recipe=recipe,
+        metric=None if metric is None else _metric(problem, metric, traced),
+        patience=None if patience is None else np.array(checks.count("patience", patience), "i4"),
     )

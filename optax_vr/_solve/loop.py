@@ -9,9 +9,10 @@ from optax_vr._core import control
 from optax_vr._core.arrays import finite, namespace
 from optax_vr._core.types import Array, Count, Point, Scalar
 from optax_vr._curvature.tolerances import tolerances
+from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
-from optax_vr._job.result import RUNNING, History
+from optax_vr._job.result import RUNNING
 from optax_vr._methods.method import Loop
 from optax_vr._solve import stopping
 from optax_vr._solve.backends import Backend
@@ -44,8 +45,9 @@ def start(backend: Backend, plan: Plan, x: Array, key: Array, tol: Scalar | None
         answer=x,
         loss=real(0),
         grad_norm=real(0),
-        history=xp.zeros((plan.entries, len(History._fields)), x.dtype),
+        history=xp.zeros((plan.entries, metrics.COLUMN + (plan.metric is not None)), x.dtype),
         recipe=plan.recipe,
+        best=None if plan.metric is None else x,
     )
 
 
@@ -67,7 +69,11 @@ def _look(
         shown = backend.kernels.evaluate(_next_mean(carry, loop))
         seen = backend.review(carry.state, shown).verdict
     reported = backend.kernels.reported_norm(shown, seen.residual)
-    record = lambda run: stopping.record(plan, run, loop, shown, seen, reported)
+
+    def record(run: Run) -> Run:
+        run = stopping.record(plan, run, loop, shown, seen, reported)
+        return run._replace(carry=metrics.entered(plan, run.carry))
+
     run = Run(carry, point, review, best, residual, no, no, no, no)
     return control.when(~loop.probing if backend.probes else True, record, run)
 

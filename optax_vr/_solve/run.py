@@ -14,6 +14,7 @@ from optax_vr._core import checks, control, random, threads
 from optax_vr._core.arrays import namespace
 from optax_vr._core.types import Count, Key, Params, Path, Point, Scalar, Tree
 from optax_vr._curvature.tolerances import tolerances
+from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
@@ -24,14 +25,12 @@ from optax_vr._kernels.sources import Source
 from optax_vr._methods.method import method_state, with_method_state
 from optax_vr._solve import arguments, loop, second_run
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
-from optax_vr._solve.progress import progress_bar
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.streaming import StreamedLoops
+from optax_vr._solve.watching import Callback, Watcher, calling, progress_bar
 from optax_vr._storage.checkpoints import Checkpoints
 from optax_vr._storage.names import Saved, saved_run
 from optax_vr._storage.resume import restored
-
-Watcher = Callable[[Run], None]
 
 
 def _traced(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -70,7 +69,7 @@ def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Wat
     while run.running or run.due:
         run = advance(run, np.int32(int(run.carry.loops_opened) + 1))
         for watch in watchers:
-            watch(run)
+            run = watch(run) or run
     return run
 
 
@@ -118,12 +117,14 @@ def run(
     resume: Result | None = None,
     checkpoint: Path | None = None,
     every: int = 1,
+    callback: Callback | None = None,
     repeats: bool = True,
 ) -> Result:
     traced, key = not checks.at_top_level(), random.key_data(0 if key is None else key)
-    if traced and not (source is None and checkpoint is None):
+    if traced and not (source is None and checkpoint is None and callback is None):
         raise TypeError(
-            "streamed data and checkpoints need the host; call solve outside jit, vmap and grad"
+            "streamed data, checkpoints and callbacks need the host; "
+            "call solve outside jit, vmap and grad"
         )
     job = arguments.with_mean_checked(job, x := job.layout.ravel(params))
     call = _caller(job, plan, source)
@@ -149,7 +150,11 @@ def run(
             watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
-            return finish(job, call(_advance, first, loop.UNBOUNDED).carry)
+            return finish(job, plan, call(_advance, first, loop.UNBOUNDED).carry)
+        so_far = functools.partial(finish, job, dataclasses.replace(plan, patience=None))
+        told = [] if callback is None else [calling(callback, so_far, first)]
+        if told:  # a checkpoint is saved before the callback can raise, and after it has said stop
+            watchers += told + watchers
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
         last = drive(lambda *args: call(_advance, *args), first, watchers)
@@ -165,11 +170,15 @@ def run(
             "repeats": False,
         }
         again = functools.partial(run, progress=progress, **options)
+        bare = dataclasses.replace(plan, metric=None, patience=None)
         if last.degenerate:
-            shown = second_run.disturbed(job, x, carry, functools.partial(again, job, plan))
+            shown = second_run.disturbed(job, x, carry, functools.partial(again, job, bare))
         else:
-            shown = second_run.in_double(job, plan, carry, functools.partial(again, params=params))
-    result = finish(job, shown)
+            shown = second_run.in_double(job, bare, carry, functools.partial(again, params=params))
+        shown = shown if shown is carry else metrics.entered(plan, shown)
+        for watch in told:
+            watch(last._replace(carry=shown))
+    result = finish(job, plan, shown)
     if repeats:
         arguments.warn_of_a_sum(job, x, result)
     return result if shown is carry else dataclasses.replace(result, _carry=job.stored(carry))

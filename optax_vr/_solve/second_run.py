@@ -44,12 +44,10 @@ def _rounded(kernels: Kernels, point: Point, key: Array) -> Array:
 
 def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: Status) -> Carry:
     """`numbers` are the loss, the gradient norm, the passes and the loops of the repeats."""
-    history, (loss, norm, passes, loops) = (
-        np.array(carry.history),
-        np.array(numbers, carry.tol.dtype),
-    )
-    passes += History(*history[carry.outer]).passes
-    history[carry.outer + 1] = loss, norm, passes, UNKNOWN_STEP_SIZE, loops
+    history, own = np.array(carry.history), slice(len(History._fields))
+    loss, norm, passes, loops = np.array(numbers, carry.tol.dtype)
+    passes += History(*history[carry.outer, own]).passes
+    history[carry.outer + 1, own] = loss, norm, passes, UNKNOWN_STEP_SIZE, loops
     carry = carry._replace(history=history, outer=carry.outer + 1, status=np.int32(status))
     return carry._replace(answer=answer.astype(history.dtype), loss=loss, grad_norm=norm)
 

@@ -9,7 +9,7 @@ import optax
 from optax_vr._compiling import splitting
 from optax_vr._core import checks
 from optax_vr._core.derivatives import detached
-from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree
+from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree, ValueFn
 from optax_vr._implicit import solution
 from optax_vr._job.result import Result
 from optax_vr._job.trainable import frozen_leaves, whole
@@ -21,6 +21,7 @@ from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
 from optax_vr._solve import arguments
 from optax_vr._solve.run import run
+from optax_vr._solve.watching import Callback
 
 
 def solve(
@@ -40,6 +41,9 @@ def solve(
     output: str = "last",
     l1: Tree = None,
     penalty: Proximal | None = None,
+    metric: ValueFn | None = None,
+    patience: int | None = None,
+    callback: Callback | None = None,
     progress: bool | str = False,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
@@ -83,6 +87,13 @@ def solve(
       l1: adds `l1 * |params|_1` to the loss, by proximal steps that give exact zeros. A number, or
         a pytree of weights that is a prefix of `params`.
       penalty: adds a `group_lasso(...)`, or any convex `penalty(...)`, likewise.
+      metric: `metric(params)`, a number that is better when lower, such as a held-out loss.
+        `result.metrics` has it for the start and for each loop. Outside `jit` it may be any Python.
+      patience: stop after so many loops without a lower metric. However the run ends, it then
+        returns the parameters with the lowest, and is `STOPPED` in place of `CONVERGED` if those
+        are not the last.
+      callback: `callback(result)` after each loop, outside `jit`, with the result that the run
+        would have if `max_outer` ended it there. Returning True stops the run.
       progress: show a progress bar (the `progress` extra); a string labels it.
       mesh: spreads the rows over these devices. With several processes, each passes its own rows.
         Arrays that are already sharded by rows need no `mesh`.
@@ -109,6 +120,8 @@ def solve(
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     if resume is not None and getattr(resume, "_carry", None) is None:
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of a Result, got {callback!r}")
     source: Source | None = None
     data = rows.with_dicts(data)
     if sources.is_source(data):
@@ -124,24 +137,25 @@ def solve(
     else:
         objective = streamed(loss, source, batch_size, sampling, chunk_size)
     method = auto_svrg() if method is None else method
-    job, params, held, objective, with_aux = arguments.make_problem(
-        objective, params, method, penalty, args, has_aux, frozen
-    )
+    problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
+    job, params, held, objective, with_aux = problem
     job.optimizer.order.check(stacklevel=2)
-    plan = arguments.make_plan(job, max_outer, tol, output, job.optimizer.recipe)
+    traced = not checks.at_top_level() or (mesh is not None and mesh.is_multi_process)
+    watched = (job.optimizer.recipe, metric, patience, traced)
+    plan = arguments.make_plan(problem, max_outer, tol, output, *watched)
     runs = functools.partial(
         run,
-        plan=plan,
         progress=progress,
         source=source,
         checkpoint=checkpoint,
         every=every,
+        callback=None if callback is None else lambda so_far: callback(whole(so_far, held)),
     )
     given = {"params": params, "key": key, "tol": tol, "resume": resume}
     if source is not None:
-        result = runs(job, **given)
+        result = runs(job, plan, **given)
     else:
-        result = solution.underived(runs, job, **given)
+        result = solution.underived(runs, job, plan, **given)
         if not checks.at_top_level():  # the derivative may split rows where the run did not
             arguments.with_mean_checked(splitting.detached(job), job.layout.ravel(detached(params)))
         result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)

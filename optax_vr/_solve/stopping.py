@@ -103,7 +103,8 @@ def record(plan: Plan, run: Run, loop: Loop, shown: Point, seen: Verdict, report
     loss, grad_norm = control.select(offered, (seen.loss, reported), (old.loss, old.grad_norm))
     passes = old.passes + loop.uses_snapshots.astype(dtype)
     entry = (loss, grad_norm, passes, where(first, 0, loop.step_size), loop.step.astype(dtype))
-    new = old._replace(history=put(old.history, old.outer, xp.array(entry, dtype)))
+    place = (old.outer, slice(len(entry)))
+    new = old._replace(history=put(old.history, place, xp.array(entry, dtype)))
 
     def begin(new: Carry) -> Carry:
         # At a start that is the answer, the gradient is small only beside the loss over its size.

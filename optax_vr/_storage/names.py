@@ -42,7 +42,8 @@ LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # 1 fo
 # Each class's fields, as `field` or as `field:word` where the stored word is another.
 _FIELDS = {
     Carry: "params:candidate state mean sizes key loops_opened outer:outer_loops "
-    "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history recipe",
+    "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history recipe "
+    "best",
     Loop: "step length outer:snapshots epoch step_size evaluations uses_snapshots probing verdict "
     "method",
     Verdict: "loss:value residual accepted stalled nonfinite finished",

@@ -46,14 +46,18 @@ def resized(history: Array, entries: int) -> Array:
 def restored(fresh: Carry, saved: Saved, what: str, plan: Plan) -> Carry:
     """Under the plan's budget, and the fresh run's tolerance if one was given."""
     blank, arrays = saved_run(fresh), migrated(saved, fresh)
+    best = {name: x for name, x in blank.arrays.items() if name.startswith("/best")}
+    arrays = best | {name: x for name, x in arrays.items() if best or not name.startswith("/best")}
     reason = _misfit(blank.arrays, arrays, plan.max_outer) or fresh.recipe.misfit(saved.recipe)
     if saved.layout > blank.layout:
         reason = "its method's state is that of a later release; upgrade optax_vr"
     if reason:
         raise ValueError(f"cannot resume from {what}: {reason}")
     xp = checks.array_module((blank.arrays, arrays))
+    # A metric may come or go. One that comes is NaN for the loops so far.
+    history = xp.pad(arrays["/history"], ((0, 0), (0, 1)), constant_values=np.nan)
     arrays = arrays | {
-        "/history": resized(arrays["/history"], plan.entries),
+        "/history": resized(history[:, : fresh.history.shape[1]], plan.entries),
         "/status": np.asarray(RUNNING, np.int32),
     }
     if not plan.default_tol:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_vr._core import checks
-from optax_vr._job.result import Status, best_index, median_grad_norm, tally
+from optax_vr._job.result import Status, best_index, has_failed, median, tally
 
 FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
 _COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")
@@ -42,13 +42,17 @@ class Runs(NamedTuple):
 
     @property
     def failed(self) -> np.ndarray:
-        return self.status >= Status.DIVERGED
+        return np.asarray(has_failed(self.status))
+
+    @property
+    def median_grad_norm(self) -> np.ndarray:
+        return np.asarray(median(self.grad_norm, self.failed))
 
     @property
     def best(self) -> int:
         """The index of the best step size; of the smallest if every one failed."""
-        index = best_index(self)
-        return int(np.argmin(self.step_sizes)) if index is None else index
+        index, worked = best_index(self.grad_norm, self.failed, self.passes, self.tol)
+        return int(index if worked else np.argmin(self.step_sizes))
 
 
 _ENDINGS = {
@@ -69,7 +73,7 @@ def _in_words(statuses: np.ndarray) -> str:
 
 def summary(comparison: "Comparison") -> str:
     """Says that the budget is fixed, and who got furthest within it."""
-    norm = lambda runs: float(median_grad_norm(runs)[runs.best])
+    norm = lambda runs: float(runs.median_grad_norm[runs.best])
     tol = lambda runs: float(np.median(runs.tol[runs.best]))
     passes = lambda runs: float(np.median(runs.passes[runs.best]))
     rank = lambda item: (0 if norm(item[1]) <= tol(item[1]) else norm(item[1]), passes(item[1]))
@@ -111,7 +115,7 @@ class Comparison:
         rows = []
         for name, runs in self.runs.items():
             i = runs.best
-            norms = (median_grad_norm(runs)[i], runs.grad_norm[i].min(), runs.grad_norm[i].max())
+            norms = (runs.median_grad_norm[i], runs.grad_norm[i].min(), runs.grad_norm[i].max())
             medians = (np.median(runs.loss[i]), np.median(runs.passes[i]))
             rows.append((name, runs.step_sizes[i], *norms, *medians, tally(runs.status[i])))
         return rows

@@ -5,7 +5,7 @@ import pytest
 from problems import authors, needs_shared, real_problem
 
 import optax_vr as vr
-from optax_vr._job.result import median_grad_norm
+from optax_vr._job.result import median
 from optax_vr._study.compare import METHODS
 
 pytestmark = [needs_shared, pytest.mark.slow]
@@ -13,6 +13,10 @@ LOSSES = ("logistic", "squared", "huber")
 PAPER = ["a1a", "mushrooms", "phishing", "w8a"]
 MAKE = {name: m if callable(m) else (lambda _, m=m: m) for name, m in METHODS.items()}
 MAKE["adasvrg_full"] = lambda _: vr.adasvrg(variant="full")
+
+
+def median_grad_norm(runs):
+    return median(runs.grad_norm, runs.failed)
 
 
 def run(data, loss, method):
@@ -26,20 +30,20 @@ def run(data, loss, method):
 )
 def test_within_five_times_the_authors_range(data, method):
     for loss in LOSSES:
-        row, (median,) = authors(data, loss)[method], median_grad_norm(run(data, loss, method))
-        assert median <= 5 * float(row["grad_norm_max"])
+        row, (norm,) = authors(data, loss)[method], median_grad_norm(run(data, loss, method))
+        assert norm <= 5 * float(row["grad_norm_max"])
         # On this one problem seeds spread from 3e-8 to 9e-5, in a NumPy loop too, and the authors'
         # five all fell in the top third. The median of five is often below their range.
         if (data, loss, method) != ("phishing", "huber", "adasvrg"):
-            assert median >= float(row["grad_norm_min"]) / 5
+            assert norm >= float(row["grad_norm_min"]) / 5
 
 
 @pytest.mark.parametrize("data", PAPER)
 def test_svrg_bb_diverges_where_the_authors_does(data):
     for loss in LOSSES:
-        (median,) = median_grad_norm(run(data, loss, "svrg_bb"))
-        assert (median > 1) == (float(authors(data, loss)["svrg_bb"]["grad_norm_median"]) > 1)
-        assert np.isinf(median) == (loss == "squared")
+        (norm,) = median_grad_norm(run(data, loss, "svrg_bb"))
+        assert (norm > 1) == (float(authors(data, loss)["svrg_bb"]["grad_norm_median"]) > 1)
+        assert np.isinf(norm) == (loss == "squared")
 
 
 @pytest.mark.parametrize("data", PAPER)

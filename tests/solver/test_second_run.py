@@ -59,3 +59,10 @@ def test_a_loss_that_insists_on_float32_stalls(key):
     narrow = lambda params, batch: loss(jax.tree.map(jnp.float32, params), batch)
     result = solve(narrow, key=key)
     assert result.status == vr.Status.STALLED and result.outer_loops == result.state.loop.outer
+
+
+def test_it_has_its_metric_and_its_callback():
+    seen, metric = [], lambda p: p["coef"][0]
+    result = solve(metric=metric, callback=seen.append)
+    assert result.metrics[result.outer_loops] == metric(result.params) == metric(seen[-1].params)
+    assert len(seen) == result.outer_loops > result._carry.outer

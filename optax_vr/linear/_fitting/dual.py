@@ -43,7 +43,7 @@ def _searched(
     length = 0 * slope
     for _ in range(_SEARCH_STEPS):
         length -= slope / (kernels.weighted(kernels.bends(terms)) @ change**2 + bend)
-        terms = kernels.terms_of(at.z + at.intercept + length * change)
+        terms = kernels.terms_of(np.asarray(at.z + at.intercept + length * change))
         slope = kernels.weighted(terms.slope) @ change + pull + length * bend
         if abs(slope) <= _SEARCHED * abs(first):
             break

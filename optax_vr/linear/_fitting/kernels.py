@@ -90,7 +90,7 @@ class LinearKernels(Kernels):
         params = x.reshape(self.shape)
         return np.ravel(params * per_row(self.ridge, params))
 
-    def terms_of(self, z: Array, rows: Rows = _ALL) -> Terms:
+    def terms_of(self, z: np.ndarray, rows: Rows = _ALL) -> Terms:
         task = self.problem.task
         return by_row.terms(task, z if task.offset is None else z + task.offset[rows], task.y[rows])
 

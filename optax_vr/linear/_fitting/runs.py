@@ -20,9 +20,9 @@ from optax_vr._methods.method import Setup
 from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._solve import loop
 from optax_vr._solve.backends import WholeSteps
-from optax_vr._solve.progress import progress_bar
 from optax_vr._solve.run import drive
 from optax_vr._solve.solve import solve
+from optax_vr._solve.watching import progress_bar
 from optax_vr.linear._fitting.kernels import LinearKernels, per_row
 from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem
