@@ -1,7 +1,7 @@
 """Variance-reduced optimizers for JAX that need no step-size tuning."""
 
 from optax_vr import datasets, linear, losses, plots
-from optax_vr._job.result import History, Result, Status, SweepResult
+from optax_vr._job.result import History, Result, Status
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.mars import scale_by_mars
 from optax_vr._methods.paper.adagrad import armijo_adagrad
@@ -15,6 +15,7 @@ from optax_vr._proximal.constraints import ball, box
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.penalties import penalty
 from optax_vr._solve.solve import solve
+from optax_vr._solve.sweeps.result import SweepResult
 from optax_vr._solve.sweeps.sweep import sweep
 from optax_vr._study.compare import compare
 from optax_vr._study.comparison import Comparison
