@@ -29,6 +29,13 @@ def key_data(key: Key) -> Array:
     return two_words(jax.random.key_data(jax.random.key(key)) if jnp.ndim(key) == 0 else key)
 
 
+def typed(key: Key) -> jax.Array:
+    """A seed or raw key data as a JAX key."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    return jax.random.wrap_key_data(jnp.asarray(key)) if np.ndim(key) else jax.random.key(key)
+
+
 def mix(x: Array) -> Array:
     """MurmurHash3's finaliser: each input bit flips each output bit half of the time."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)

@@ -23,23 +23,23 @@ from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Method, Setup, method_states, with_method_state
 from optax_vr._methods.transformation import Request, Serve, Update
 
-Factory = Callable[..., optax.GradientTransformation]  # of a step size, or of None
+Factory = Callable[..., optax.GradientTransformation]  # of a sweep's numbers, or of None
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """A transformation, or a function from a step size to one."""
+    """A transformation, or a function from a sweep's numbers to one."""
 
     init_fn: Staged
     update_fn: Staged
-    step: Array | None = None
+    step: Tree = None
 
     bare = False
 
     @property
     def recipe(self) -> Recipe:
-        """The update's first inputs are the gradients, since a single run has no step size."""
+        """The update's first inputs are the gradients, since a single run has no `step`."""
         jaxpr = self.update_fn.jaxpr
         return Recipe() if self.shell else recipe_of(jaxpr, jaxpr.invars[: self._leaves])
 
@@ -70,7 +70,7 @@ class Chain:
         """The method with its numbers abstract, for questions that do not need them."""
         return self.init_fn.shapes[1][0].join()
 
-    def at(self, step: Array) -> "Chain":
+    def at(self, step: Tree) -> "Chain":
         return dataclasses.replace(self, step=step)
 
     def in_double(self) -> "Chain":
@@ -149,7 +149,7 @@ def method_in(chain: optax.GradientTransformation, params: Params) -> Method:
     return found[0].join()
 
 
-def _init(make: Factory, setup: Setup, step: Array | None, params: Params, key: Array) -> Tree:
+def _init(make: Factory, setup: Setup, step: Tree, params: Params, key: Array) -> Tree:
     """The state, and any method of this package. That makes its own part anew, with the setup."""
     chain, methods = checked(make(step)), []
     _check_state(state := chain.init(params))
@@ -161,7 +161,7 @@ def _init(make: Factory, setup: Setup, step: Array | None, params: Params, key: 
 
 def _update(
     make: Factory,
-    step: Array | None,
+    step: Tree,
     grads: Updates,
     state: State,
     params: Params,
@@ -220,12 +220,12 @@ def order_by_hand(chain: optax.GradientTransformation, state: State, params: Par
 
 def traced_chain(
     make: Factory,
-    step: jax.ShapeDtypeStruct | None,
+    step: Tree,
     params: Params,
     value: jax.ShapeDtypeStruct,
     setup: Setup,
 ) -> Chain:
-    """Takes abstract values for the step size, the parameters and the loss."""
+    """Takes abstract values for a sweep's numbers, the parameters and the loss."""
     init = stage(functools.partial(_init, make, setup), [(step, params, _KEY)])
     state = init.shapes[0]
     stand_in = functools.partial(_stand_in, value.dtype)

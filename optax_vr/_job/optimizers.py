@@ -12,7 +12,7 @@ from optax_vr._compiling import splitting
 from optax_vr._compiling.staging import Staged, stage
 from optax_vr._core import arrays, checks
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Params, State, Updates
+from optax_vr._core.types import Array, Params, State, Tree, Updates
 from optax_vr._job.chains import Chain, Factory, method_in, traced_chain
 from optax_vr._job.order import Order
 from optax_vr._job.plain import Plain
@@ -39,7 +39,7 @@ class Direct:
     def order(self) -> Order:
         return self.outline.chain.order if isinstance(self.outline, Plain) else Order()
 
-    def at(self, step: Array) -> "Direct":
+    def at(self, step: Tree) -> "Direct":
         assert isinstance(self.outline, Plain), "any other method is swept through its factory"
         return Direct(Plain(self.outline.chain.at(step)), self.setup)
 
@@ -58,11 +58,11 @@ class Direct:
 
 @dataclasses.dataclass(frozen=True)
 class Swept:
-    """A function from a step size to a method with nothing around it."""
+    """A function from a sweep's numbers to a method with nothing around it."""
 
     make: Staged
     setup: Setup
-    step: Array | None = None
+    step: Tree = None
 
     bare, recipe, order = True, Recipe(), Order()
 
@@ -71,7 +71,7 @@ class Swept:
         """The method with its numbers abstract, for questions that do not need them."""
         return self.make.shapes.join()
 
-    def at(self, step: Array) -> "Swept":
+    def at(self, step: Tree) -> "Swept":
         return dataclasses.replace(self, step=step)
 
     def in_double(self) -> "Swept":
@@ -87,8 +87,8 @@ class Swept:
 Optimizer = Direct | Swept | Chain
 
 
-def _made(make: Factory, params: Params, step: Array) -> splitting.Split | None:
-    """None for a chain, and if a function in the method reads the step size, which is traced."""
+def _made(make: Factory, params: Params, step: Tree) -> splitting.Split | None:
+    """None for a chain, and if a function in the method reads the numbers, which are traced."""
     if (method := method_of(make(step))) is None:
         return None
     parts, fields = splitting.split(method, params), splitting.split(method, params, pinned=True)
@@ -101,25 +101,27 @@ def optimizer_for(
     layout: Layout,
     value: jax.ShapeDtypeStruct,
     setup: Setup,
-    swept: bool,
+    swept: int | None,
 ) -> Optimizer:
     """Traces what the user wrote as it is now.
 
     Args:
-      method: a transformation, or if `swept` a function from a step size to one.
+      method: a transformation, or in a sweep a function from a tuple of numbers to one.
       layout: of the parameters.
       value: an abstract loss.
       setup: what the method is told; the key comes later.
-      swept: whether the step size comes later, through `at`.
+      swept: how many numbers come later, through `at`; None outside a sweep.
     """
-    params, step = layout.abstract, jax.ShapeDtypeStruct((), layout.dtype) if swept else None
+    params, number = layout.abstract, jax.ShapeDtypeStruct((), layout.dtype)
+    step = None if swept is None else (number,) * swept
     with arrays.full_precision():
         if (own := method_of(method)) is not None:
             return Direct(splitting.split(own, params).join(), setup)
-        make = cast(Factory, method if swept else lambda _: method)
-        if swept and (made := stage(functools.partial(_made, make, params), [(step,)])).shapes:
+        make = cast(Factory, (lambda _: method) if step is None else method)
+        made = None if step is None else stage(functools.partial(_made, make, params), [(step,)])
+        if made and made.shapes:
             return Swept(made, setup)
         chain = traced_chain(make, step, params, value, setup)
-        if not swept and checks.at_top_level() and (shell := chain.shell) is not None:
+        if step is None and checks.at_top_level() and (shell := chain.shell) is not None:
             return Direct(method_in(make(None), params), setup, shell)
     return chain if chain.holds_method else Direct(Plain(chain), setup)
