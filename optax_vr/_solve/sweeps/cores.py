@@ -35,7 +35,7 @@ class Threads:
     _compiled: dict[tuple[int, ...], jax.stages.Compiled] = dataclasses.field(default_factory=dict)
 
     def __call__(self, runs: Run, grid: Tree, until: Count) -> Run:
-        size = len(grid[0]) // self.count
+        size = len(grid[1]) // self.count
 
         def arguments(i: int) -> Tree:
             own = jax.tree.map(lambda x: x[i * size : (i + 1) * size], (runs, grid))

@@ -1,4 +1,4 @@
-"""The compiled side of a sweep: the outer loop mapped over step sizes, seeds and devices."""
+"""The compiled side of a sweep: the outer loop mapped over settings, seeds and devices."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._compiling import splitting
 from optax_vr._core.types import Array, Count, Scalar, Tree
-from optax_vr._job.job import Job, Plan
+from optax_vr._job.job import Job, Plan, Setting
 from optax_vr._kernels import chunks, sharding
 from optax_vr._solve import loop
 from optax_vr._solve.backends import backend_for
@@ -27,9 +27,9 @@ class Sweep(NamedTuple):
     checks: bool  # whether answers are checked in the program, as there is no host to do it
 
 
-def lane_size(sweep: Sweep, step: Array, key: Array, x: Array) -> jax.Array:
+def lane_size(sweep: Sweep, setting: Setting, key: Array, x: Array) -> jax.Array:
     """A lane's memory in kilobytes, as the length of an empty array: known once traced."""
-    start = lambda: loop.start(backend_for(sweep.job.at(step)), sweep.plan, x, key, 0.0)
+    start = lambda: loop.start(backend_for(sweep.job.at(setting)), sweep.plan, x, key, 0.0)
     held = sum(
         math.prod(y.shape) * y.dtype.itemsize for y in jax.tree.leaves(jax.eval_shape(start))
     )
@@ -46,7 +46,7 @@ def _over_grid(
 
     def local(grid: Tree, runs: Tree, numbers: Tree, shared: Tree) -> Run:
         job, plan = parts.structure.join(numbers)
-        one = lambda step, key, run: lane(backend_for(job.at(step)), plan, key, run, *shared)
+        one = lambda own, key, run: lane(backend_for(job.at(own)), plan, key, run, *shared)
         return jax.vmap(jax.vmap(one, (0, None, 0)))(grid[0], grid[1], runs)
 
     args = (grid, runs, parts.numbers, shared)
@@ -56,11 +56,11 @@ def _over_grid(
     return sharding.mapped(local, sweep.mesh, (split, split, P(), P()), split, *args)
 
 
-def begin(sweep: Sweep, grid: Tree, x: Array, tol: Scalar | None) -> Run:
-    def lane(backend: Tree, plan: Plan, key: Array, _: None, x: Array, tol: Scalar | None) -> Run:
+def begin(sweep: Sweep, grid: Tree, starts: Array, tol: Scalar | None) -> Run:
+    def lane(backend: Tree, plan: Plan, key: Array, x: Array, tol: Scalar | None) -> Run:
         return loop.first_look(backend, plan, loop.start(backend, plan, x, key, tol))
 
-    return _over_grid(sweep, lane, grid, None, x, tol)
+    return _over_grid(sweep, lane, grid, starts, tol)
 
 
 def advance(sweep: Sweep, runs: Run, grid: Tree, until: Count) -> Run:

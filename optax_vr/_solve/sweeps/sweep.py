@@ -1,37 +1,30 @@
-"""Runs step sizes by seeds in one program."""
+"""Runs settings by seeds in one program."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
-from optax_vr._compiling import splitting
-from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks, random, trees
-from optax_vr._core.types import Array, Data, Key, Loss, Params, Scalar, Tree
+from optax_vr._core.types import Data, Key, Loss, Params, Scalar, Tree, ValueFn
 from optax_vr._implicit import solution
-from optax_vr._job.carry import Carry
-from optax_vr._job.finish import finish
-from optax_vr._job.job import Job, Plan
+from optax_vr._job import trainable as freezing
+from optax_vr._job.job import Setting
 from optax_vr._job.recipes import Recipe
-from optax_vr._job.result import Result, SweepResult
-from optax_vr._job.trainable import frozen_leaves, whole
+from optax_vr._job.result import Result
 from optax_vr._kernels import extras, sources
-from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._methods.default.auto import Auto
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
-from optax_vr._solve import arguments, loop, stopping
-from optax_vr._solve.progress import progress_bar
-from optax_vr._solve.sweeps import cores, lanes, slices, tiling
+from optax_vr._solve import arguments
+from optax_vr._solve.arguments import Problem
+from optax_vr._solve.sweeps import grids, rounds
+from optax_vr._solve.sweeps.grids import Grid
+from optax_vr._solve.sweeps.result import SweepResult
 
 GRID = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
 
@@ -40,9 +33,13 @@ def sweep(
     loss: Loss,
     params: Params,
     data: Data,
-    method: Callable[[Scalar], optax.GradientTransformation],
-    step_sizes: ArrayLike = GRID,
+    method: Callable[..., optax.GradientTransformation] | optax.GradientTransformation,
+    step_sizes: ArrayLike | Mapping[str, Sequence[Tree]] = GRID,
     *,
+    loss_grid: Mapping[str, Sequence[Tree]] | None = None,
+    init: Callable[[jax.Array], Params] | None = None,
+    metric: ValueFn | None = None,
+    patience: int | None = None,
     args: tuple[Tree, ...] = (),
     has_aux: bool = False,
     trainable: Tree = None,
@@ -58,142 +55,129 @@ def sweep(
     devices: Sequence[jax.Device] | None = None,
     max_lanes: int | None = None,
 ) -> SweepResult:
-    """Runs `solve` for every step size and seed, as the lanes of one vmapped program.
+    """Runs `solve` for every setting and seed, as the lanes of one vmapped program.
 
-    Lane (i, j) is `solve(..., method(step_sizes[i]), key=seeds[j])`. A lane that fails or stops
-    leaves the others alone. Arguments not listed are those of `solve`; the data must be in memory.
+    Run (i, j) is `solve(..., method(step_sizes[i]), key=seeds[j])`, and likewise for more axes. A
+    run that fails or stops leaves the others alone. Axes of floats are mapped. Integers, strings,
+    functions and floats that cannot be traced are looped over, with a program for each. Arguments
+    not listed are those of `solve`; the data must be in memory, and `metric` must be traceable.
 
     Args:
-      method: a function from a step size, which is traced, to a transformation: `vr.svrg`,
-        `optax.adam`, or a lambda.
-      step_sizes: the values to try. By default the paper's grid, 1e-3 to 100.
+      method: a function that makes a transformation: `vr.svrg`, `optax.adam`, or a lambda. With
+        `loss_grid` or `init` it may be a transformation, which then has no axis.
+      step_sizes: values for its first argument, by default the paper's grid, 1e-3 to 100. Or a dict
+        from its keywords to their values, each of which is an axis.
+      loss_grid: the same for keywords of the loss.
+      init: `init(key)` draws a start for each seed, from `jax.random.key(seed)`. `params` is None.
       seeds: a list of seeds or keys, or a count for the seeds 0, 1, ...
       devices: those to spread the lanes over. None is all of this process's, or one under `jit`.
       max_lanes: the most lanes to run at once on a device. None goes by its memory.
 
     Returns:
-      A `SweepResult` of NumPy arrays (JAX arrays under `jit`) with leading axes (step size, seed).
+      A `SweepResult` of NumPy arrays (JAX arrays under `jit`), with the seeds as the last axis.
 
     Examples:
-      >>> loss = lambda p, batch: jnp.mean((p - batch) ** 2)
+      >>> loss = lambda p, batch, l2=0.0: jnp.mean((p - batch) ** 2) + l2 * p**2
       >>> runs = vr.sweep(loss, 0.0, jnp.arange(8.0), vr.svrg, [0.001, 0.3, 10.0], seeds=2)
-      >>> runs.best(), runs.status.shape, vr.Status(runs.status[2, 0]).name
+      >>> runs.best(), runs.status.shape, runs[2, 0].status.name
       (0.3, (3, 2), 'DIVERGED')
+      >>> axes = {"loss_grid": {"l2": [0.0, 1.0]}, "metric": lambda p: abs(p - 2)}
+      >>> vr.sweep(loss, 0.0, jnp.arange(8.0), vr.svrg, {"learning_rate": [0.2]}, **axes).best()
+      {'l2': 1.0, 'learning_rate': 0.2}
     """
     arguments.check_problem(loss, sampling)
-    frozen = frozen_leaves(trainable, params)
+    extras.check_args(args)
     if not callable(method):
-        raise TypeError(
-            "method must be a function from a step size to a transformation, "
-            "such as vr.svrg, not the transformation itself"
-        )
+        if step_sizes is not GRID or (loss_grid is None and init is None):
+            raise TypeError(
+                "method must be a function from a step size to a transformation, "
+                "such as vr.svrg, not the transformation itself"
+            )
+        method, step_sizes = functools.partial(lambda same: same, method), {}
     if sources.is_source(data):
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
-    objective = arguments.in_memory(loss, data, batch_size, sampling)
-    job, params, held, objective, with_aux = arguments.make_problem(
-        objective, params, method, as_penalty(l1, penalty), args, has_aux, frozen, swept=True
+    grid = grids.read(loss, method, step_sizes, {} if loss_grid is None else loss_grid, args)
+    seeds, tol = grids.keys_of(seeds), arguments.check_tolerance(tol)
+    keys, starts = grids.key_data(seeds), _starts(params, init, seeds)
+    frozen = freezing.frozen_leaves(trainable, starts[0])
+    dtype = trees.scalar_dtype(freezing.split(starts[0], frozen)[0])
+    objective, penalty = (
+        arguments.in_memory(loss, data, batch_size, sampling),
+        as_penalty(l1, penalty),
     )
-    job.optimizer.order.check(stacklevel=2)
-    steps, keys, tol = _step_sizes(step_sizes, params), _keys(seeds), arguments.check_tolerance(tol)
-    plan = arguments.make_plan(job, max_outer, tol, output, Recipe())
-    runs = functools.partial(
-        _run, plan=plan, progress=progress, wanted=devices, max_lanes=max_lanes
-    )
-    result = solution.underived(runs, job, params=params, steps=steps, keys=keys, tol=tol)
-    result = solution.in_lanes(dataclasses.replace(job, objective=objective), steps, result)
-    if has_aux:
-        aux = lambda params: extras.aux_of(with_aux, params, objective.args)(objective.data)
-        found = extras.over_lanes(aux, result.params, np.shape(result.status))
-        result = dataclasses.replace(result, aux=found)
-    return SweepResult(**vars(whole(result, held)), step_sizes=steps)
 
+    def problem(grid: Grid, fixed: dict[str, Tree]) -> Problem:
+        first, own, given = jax.tree.map(lambda x: x[0], grid.settings(dtype)), objective, args
+        if grid.of_loss:
+            own, given = dataclasses.replace(own, loss=grid.loss(loss, fixed)), (*args, first.loss)
+        make, swept = grid.method(method, fixed), len(first.method)
+        return arguments.make_problem(own, starts[0], make, penalty, given, has_aux, frozen, swept)
 
-def _run(
-    job: Job,
-    params: Params,
-    steps: Array,
-    keys: Array,
-    tol: Scalar | None,
-    *,
-    plan: Plan,
-    progress: bool | str,
-    wanted: Sequence[jax.Device] | None,
-    max_lanes: int | None,
-) -> Result:
-    traced, x = not checks.at_top_level(), job.layout.ravel(params)
-    placed = job = arguments.with_mean_checked(job, x)
-    devices, mesh = _placement(wanted, len(steps) * len(keys), traced)
-    if mesh is not None or devices != jax.local_devices()[:1]:
-        everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
-        given = splitting.split((job.objective.data, job.objective.args, job.penalty))
-        data, args, penalty = jax.device_put(given, everywhere).join()
-        objective = dataclasses.replace(job.objective, data=data, args=args)
-        placed = dataclasses.replace(job, objective=objective, penalty=penalty)
-    roomy = plan if traced else dataclasses.replace(plan, entries=slices.FIRST_ROOM)
-    quickly = isinstance(job.optimizer.outline, Auto)
-    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), quickly)
-    if max_lanes is None:
-        kilobytes = program.shapes(lanes.lane_size, steps[0], keys[0], x).shape[1]
-        max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
-    max_lanes, threads = checks.count("max_lanes", max_lanes), 1
-    if mesh is None and devices[0].platform == "cpu" and stages():
-        threads = cores.threads_for(len(steps), len(keys), max_lanes)
-    tiles = tiling.tile(len(steps), len(keys), len(devices) * threads, max_lanes // threads)
-    at_once = functools.partial(program, lanes.advance)
-    compiled = cores.Threads(program, threads) if threads > 1 else at_once
-    kernels_at = functools.cache(lambda step: CompiledKernels(placed.at(np.asarray(step))))
-
-    def run_round(step_index: np.ndarray, seed_index: np.ndarray) -> Carry:
-        grid = (steps[step_index], keys[seed_index])
-        runs = program(lanes.begin, grid, x, tol)
-        if traced:
-            return at_once(runs, grid, loop.UNBOUNDED).carry
-        advance = lambda runs, until: compiled(runs, grid, until)
-        check = lambda lane, run: stopping.check(plan, kernels_at(grid[0][lane]), run)
-        bar = progress_bar(int(plan.max_outer), progress) if progress else contextlib.nullcontext()
-        with bar as watch:
-            return slices.drive(advance, check, runs, plan.max_outer, watch)
-
-    rounds = map(run_round, tiles.step_index, tiles.seed_index)
-    result = finish(job, jax.tree.map(tiles.gather, *rounds))
-    if not traced:
-        arguments.warn_of_a_sum(placed, x, result)
-    return dataclasses.replace(result, _carry=None)
-
-
-def _placement(
-    wanted: Sequence[jax.Device] | None, count: int, traced: bool
-) -> tuple[list[jax.Device], Mesh | None]:
-    """The devices to use, and their mesh if they are several."""
-    if not jax.sharding.get_abstract_mesh().empty:
-        if traced:
-            return jax.local_devices()[:1], None
-        mesh = jax.sharding.get_mesh()
-        if mesh.is_multi_process or (wanted and set(wanted) != set(mesh.devices.flat)):
+    grid, problems = _traced(grid, problem)
+    settings, parts = grid.settings(dtype), []
+    runs = functools.partial(rounds.run, progress=progress, wanted=devices, max_lanes=max_lanes)
+    for one in problems:
+        one.job.optimizer.order.check(stacklevel=2)
+    for one in problems:
+        fitted, held = zip(*(freezing.split(x, one.held.keys()) for x in starts))
+        if not all(jax.tree.all(jax.tree.map(_same, x, held[0])) for x in held[1:]):
             raise ValueError(
-                "under jax.set_mesh, sweep runs on the devices of that mesh, which must be this "
-                "process's; to use others, call it inside `with jax.set_mesh(None):`"
+                "init must give all seeds the same values in the leaves that are frozen"
             )
-        return list(mesh.devices.flat), mesh
-    devices = list(wanted or jax.local_devices()[: 1 if traced else None])[:count]
-    return devices, Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
+        plan = arguments.make_plan(one, max_outer, tol, output, Recipe(), metric, patience, True)
+        given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
+        parts.append(
+            _completed(one, settings, solution.underived(runs, one.job, plan, **given), has_aux)
+        )
+    return grid.joined(parts, seeds, dtype)
 
 
-def _step_sizes(step_sizes: ArrayLike, params: Params) -> Array:
-    xp = checks.array_module(step_sizes)
-    steps = xp.asarray(step_sizes, trees.scalar_dtype(params))
-    if steps.ndim != 1 or steps.size == 0:
-        raise ValueError(f"step_sizes must be a list of one or more numbers, got {step_sizes!r}")
-    if xp is np:
-        for step in steps:
-            checks.non_negative("step_sizes", step)
-    return steps
+def _same(a: Tree, b: Tree) -> bool:
+    return a is b or (not checks.is_traced((a, b)) and np.array_equal(a, b))
 
 
-def _keys(seeds: int | Sequence[Key]) -> Array:
-    if isinstance(seeds, int | np.integer):
-        seeds = range(checks.count("seeds", seeds))
-    if not hasattr(seeds, "__len__") or len(seeds) == 0:
-        raise ValueError(f"seeds must be a count, or a list of seeds or keys, got {seeds!r}")
-    keys = [random.key_data(seed) for seed in seeds]
-    return jnp.stack(keys) if checks.is_traced(keys) else np.stack(keys)
+def _starts(
+    params: Params, init: Callable[[jax.Array], Params] | None, seeds: Sequence[Key]
+) -> list[Params]:
+    if init is None:
+        return [params]
+    if params is not None or not callable(init):
+        raise TypeError("init must be a function from a key to a start, and params then None")
+    return [init(random.typed(seed)) for seed in seeds]
+
+
+def _traced(
+    grid: Grid, problem: Callable[[Grid, dict[str, Tree]], Problem]
+) -> tuple[Grid, list[Problem]]:
+    """An axis of floats that its function needs to know, as for an `if`, is looped over too."""
+    every = lambda grid: [problem(grid, fixed) for fixed in grid.looped()]
+    try:
+        return grid, every(grid)
+    except TypeError:
+        known = {name for name in grid.mapped if not checks.is_traced(grid.axes[name])}
+        if not (known := known - {grids.STEP_SIZE} if grid.plain else known):
+            raise
+    mapped = grid.mapped - known
+    for name in sorted(known):
+        with contextlib.suppress(TypeError):
+            trial = grid._replace(mapped=mapped | {name})
+            problem(trial, next(trial.looped()))
+            mapped = trial.mapped
+    return (grid := grid._replace(mapped=mapped)), every(grid)
+
+
+def _completed(problem: Problem, settings: Setting, result: Result, has_aux: bool) -> Result:
+    """With derivatives, the loss's `aux` and the frozen leaves."""
+    job = dataclasses.replace(problem.job, objective=problem.objective)
+    result = solution.in_lanes(job, settings, result)
+    if has_aux:
+
+        def aux(lane: tuple[Params, Setting]) -> Tree:
+            own = job.at(lane[1]).objective
+            return extras.aux_of(problem.with_aux, lane[0], own.args)(own.data)
+
+        shape = np.shape(result.status)
+        each = lambda x: checks.array_module(x).broadcast_to(x[:, None], shape)
+        found = extras.over_lanes(aux, (result.params, jax.tree.map(each, settings)), shape)
+        result = dataclasses.replace(result, aux=found)
+    return freezing.whole(result, problem.held)

@@ -1,4 +1,4 @@
-"""Cuts a grid of step sizes by seeds into rounds that fit the devices."""
+"""Cuts a grid of settings by seeds into rounds that fit the devices."""
 
 import os
 from typing import NamedTuple
@@ -12,17 +12,17 @@ from optax_vr._core.types import Array
 
 
 class Tiling(NamedTuple):
-    """A group is some step sizes of one seed, which share its minibatches.
+    """A group is some settings of one seed, which share its minibatches.
 
     The last groups and lanes are padded with repeats, so that all rounds have one shape.
     """
 
     step_index: np.ndarray  # [round, group, lane]
     seed_index: np.ndarray  # [round, group]
-    place: np.ndarray  # [step size, seed]: where that run lies among all lanes of all rounds
+    place: np.ndarray  # [setting, seed]: where that run lies among all lanes of all rounds
 
     def gather(self, *rounds: Array) -> Array:
-        """One leaf with axes (step size, seed), from that leaf of every round."""
+        """One leaf with axes (setting, seed), from that leaf of every round."""
         return joined(*rounds)[np.divmod(self.place, self.step_index.shape[-1])]
 
 
