@@ -52,19 +52,21 @@ def test_factors_leave_the_saddle_at_zero(name):
     np.testing.assert_allclose(result.loss, (np.sum(Y**2) - TOP**2) / Y.size, rtol=1e-8)
 
 
+@pytest.mark.parametrize("start", [0.0, 1e-20, 1e-14])
 @pytest.mark.parametrize("size", [3, 900])
-def test_a_saddle_at_which_every_parameter_has_a_slope_in_some_row(size):
+def test_a_saddle_at_which_every_parameter_has_a_slope_in_some_row(size, start):
     """The rows' slopes cancel, and the minima are at +-1 in the first parameter alone."""
-    rows = np.repeat(rng.normal(size=(50, size)), 2, axis=0) * np.tile([[1], [-1]], (50, 1))
+    rows = np.random.default_rng(0).normal(size=(50, size))
+    rows = np.repeat(rows, 2, axis=0) * np.tile([[1], [-1]], (50, 1))
     loss = lambda w, b: (w[0] ** 2 - 1) ** 2 + w[1:] @ w[1:] + jnp.mean(b @ w)
-    result = vr.solve(loss, np.zeros(size), rows)
+    result = vr.solve(loss, np.full(size, start), rows)
     assert result.status == CONVERGED and abs(result.params[0]) == pytest.approx(1, abs=1e-5)
 
 
 @pytest.mark.parametrize("centre", [30.0, 1e6])
 def test_a_plateau_is_left_or_owned_up_to(centre):
     peak = lambda w, t: w[0] * jnp.exp(-(((t - w[1]) / w[2]) ** 2))
-    y = peak([3, 5, 1], T) + rng.normal(size=60) / 10
+    y = peak([3, 5, 1], T) + np.random.default_rng(0).normal(size=60) / 10
     loss = lambda w, b: jnp.mean((peak(w, b[0]) - b[1]) ** 2)
     result = vr.solve(loss, np.array([1, centre, 0.1]), (T, y))
     assert (result.status == CONVERGED) == (result.loss < 0.02) and not result.failed
@@ -152,7 +154,7 @@ RELU = in_reverse_mode_only(lambda x: jnp.maximum(x, 0), lambda _, x: 1.0 * (x >
 
 @pytest.mark.parametrize("method", [None, vr.auto_svrg(inner_steps=20)])
 def test_a_curve_with_no_forward_mode_and_its_derivative(method):
-    y = 50 * np.exp(-T / 3) + rng.normal(size=60)
+    y = 50 * np.exp(-T / 3) + np.random.default_rng(0).normal(size=60)
     residuals = lambda w, shift=0: w[0] * np.exp(-w[1] * T) - y - shift
     best = lambda shift: (
         scipy.optimize.least_squares(residuals, [50, 0.3], args=(shift,), xtol=1e-15, ftol=1e-15).x

@@ -96,7 +96,9 @@ def _along_least_curvature(
     direction = vectors[0] * model.lengths
     room = xp.maximum(where(x == 0, 1, abs(x)), model.lengths)
     needed = xp.sqrt(1 + model.level) * inverse_root(values[0], np.inf)
-    direction = direction * xp.minimum(divide(1, (abs(direction) / room).max()), needed)
+    # Parameters that are zero but for rounding leave no room in which a clear curvature could show.
+    least = where(values[0] < -(model.eps**0.5) * abs(values).max(), model.eps**0.25 * needed, 0)
+    direction = direction * xp.clip(divide(1, (abs(direction) / room).max()), least, needed)
     place = lambda i: x + where(i % 2 == 0, direction, -direction) * _size(i // 2, x)
     count = where(values[0] < -model.eps * abs(values).max(), np.int32(2 * _SIZES), np.int32(0))
     return _probed(kernels, model, old._replace(passes=old.passes + len(values)), place, count)
