@@ -19,7 +19,8 @@ from optax_vr._solve import arguments
 
 
 def job_of(loss, w, data):
-    return arguments.make_job(arguments.in_memory(loss, data, None, "shuffle"), w, vr.svrg(1), None)
+    objective = arguments.in_memory(loss, data, None, "shuffle")
+    return arguments.make_problem(objective, w, vr.svrg(1), None, (), False, frozenset()).job
 
 
 def spectrum(loss, w, data, root, seed=0):

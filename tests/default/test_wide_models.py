@@ -18,9 +18,8 @@ from optax_vr._solve import arguments
 
 def condition(loss, start, data, hessian, seed, traced=False):
     """Of P H, with P measured at the start."""
-    job = arguments.make_job(
-        arguments.in_memory(loss, data, None, "shuffle"), start, vr.svrg(1), None
-    )
+    objective = arguments.in_memory(loss, data, None, "shuffle")
+    job = arguments.make_problem(objective, start, vr.svrg(1), None, (), False, frozenset()).job
     x = job.layout.ravel(start)
 
     def measure(kernels, x, key):

@@ -77,6 +77,7 @@ def test_large_targets_are_centred_before_they_are_rounded():
 
 
 def test_sparse_data_gets_no_dense_copy():
+    rng = np.random.default_rng(0)
     wide = scipy.sparse.hstack(
         [scipy.sparse.eye(5000) * 1e12, 1.7e9 + rng.random((5000, 1))]
     ).tocsr()
@@ -123,7 +124,7 @@ def test_separable_data_without_a_penalty_is_named(name, dtype):
 
 
 def test_confident_rows_are_not_separation():
-    features = 10 * X[:, :2]
+    rng, features = np.random.default_rng(1), 10 * X[:, :2]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = vr.linear.fit(features, features[:, 0] > rng.logistic(size=N), l2=0.0)
