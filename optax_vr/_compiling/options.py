@@ -9,7 +9,10 @@ from jax.extend import core
 
 # The older code generator for CPUs takes half the time. Later versions of JAX do not have it.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_WHOLE_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_WHOLE_KERNELS: dict[str, str | bool] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 Options = dict[str, str | bool]
 
