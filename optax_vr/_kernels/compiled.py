@@ -73,7 +73,7 @@ class CompiledKernels(Kernels):
             self.objective = problem.flat_objective
             self._rows = Program(self.objective)
         self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
-        self._interprets = type(self.objective) is Objective and self.objective.shards is None
+        self.interprets = type(self.objective) is Objective and self.objective.shards is None
 
     def _call(self, program: Program, function: Function, *args: Tree) -> Tree:
         with self._precision():
@@ -81,7 +81,7 @@ class CompiledKernels(Kernels):
 
     def _run(self, kernel: Function, *args: Tree, chunk: Data = None, time: float = np.inf) -> Tree:
         """`time` is that of a call, or of several if there will be many."""
-        if self._interprets and time < INTERPRETED:
+        if self.interprets and time < INTERPRETED:
             with self._precision():
                 if (found := self._rows.in_numpy(_on_devices(kernel), None, *args)) is not None:
                     return found

@@ -107,7 +107,7 @@ def accepting(value: Array, residual: Array) -> Verdict:
 class Review(NamedTuple):
     verdict: Verdict
     notes: Tree = ()  # whatever else `review` worked out that `open` will need
-    settled: Count = 0  # loops in a row after which the method thought nothing left to gain
+    settled: Count = np.int32(0)  # loops in a row after which the method saw nothing to gain
 
 
 class Loop(NamedTuple):

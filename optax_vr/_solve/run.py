@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from optax_vr._compiling.programs import Program
+from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks, control, random, threads
 from optax_vr._core.arrays import namespace
 from optax_vr._core.types import Count, Key, Params, Path, Point, Scalar, Tree
+from optax_vr._curvature.sizes import CALLING
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
@@ -22,8 +23,9 @@ from optax_vr._job.plain import PlainState
 from optax_vr._job.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.sources import Source
+from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import method_state, with_method_state
-from optax_vr._solve import arguments, loop, second_run
+from optax_vr._solve import arguments, loop, second_run, slices
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.streaming import StreamedLoops
@@ -62,6 +64,28 @@ def _look_again(backend: Backend, plan: Plan, carry: Carry) -> Run:
 _PROGRAMS = {
     f: _traced(f) for f in (loop.start, loop.first_look, _if_still_true, _look_again, _advance)
 }
+_SHORT_LOOP = 30 * CALLING  # the host's work would add a tenth or more to a shorter one
+
+
+def _runs_in_slices(job: Job, carry: Carry, kernels: CompiledKernels) -> bool:
+    """Whether short loops run back to back in one program. With a `tol` the host decides little."""
+    if not (kernels.interprets and stages()) or isinstance(job.optimizer.outline, Auto):
+        return False
+    time = slices.LOOP_PASSES * kernels.sizes.rows * kernels.sizes.row_time
+    return bool(carry.rtol == 0 and time < _SHORT_LOOP)
+
+
+def _in_slices(job: Job, plan: Plan, watched: bool) -> Callable[[Run, Count], Run]:
+    bare = dataclasses.replace(plan, entries=0, default_tol=False, metric=None, patience=None)
+    program, sliced = functools.partial(Program((job, bare)), _PROGRAMS[_advance]), slices.Slices()
+
+    def advance(run: Run, until: Count) -> Run:
+        until = until if watched or plan.metric is not None else loop.UNBOUNDED
+        new = slices.with_room(sliced(program, run, int(until)), plan.entries)
+        recorded = new.carry.outer > run.carry.outer
+        return new._replace(carry=metrics.entered(plan, new.carry)) if recorded else new
+
+    return advance
 
 
 def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Watcher]) -> Run:
@@ -73,20 +97,25 @@ def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Wat
     return run
 
 
-def _caller(job: Job, plan: Plan, source: Source | None) -> Callable[..., Tree]:
-    """Calls a function of the loop: on the host if it can, and otherwise as one program.
-
-    Processes that share a mesh must all take the same branches, so they decide on the devices.
-    """
+def _host_kernels(job: Job, source: Source | None) -> CompiledKernels | None:
+    """Processes that share a mesh must all take the same branches, so they decide on devices."""
     shards = job.objective.shards
     if not checks.at_top_level() or (shards is not None and shards.mesh.is_multi_process):
+        return None
+    return CompiledKernels(job) if source is None else StreamedKernels(job, source)
+
+
+def _caller(
+    job: Job, plan: Plan, kernels: CompiledKernels | None, source: Source | None
+) -> Callable[..., Tree]:
+    """Calls a function of the loop: on the host if there are kernels, and else as one program."""
+    if kernels is None:
         program = Program((job, plan))
         return lambda function, *args: program(_PROGRAMS[function], *args)
-    if source is None:
-        backend = backend_for(job, CompiledKernels(job))
+    if source is not None and isinstance(kernels, StreamedKernels):
+        backend: Backend = whole_steps(job, kernels) or StreamedLoops(job, kernels, source)
     else:
-        kernels = StreamedKernels(job, source)
-        backend = whole_steps(job, kernels) or StreamedLoops(job, kernels, source)
+        backend = backend_for(job, kernels)
     return lambda function, *args: function(backend, plan, *args)
 
 
@@ -127,7 +156,7 @@ def run(
             "call solve outside jit, vmap and grad"
         )
     job = arguments.with_mean_checked(job, x := job.layout.ravel(params))
-    call = _caller(job, plan, source)
+    call = _caller(job, plan, kernels := _host_kernels(job, source), source)
     carry = fresh = call(loop.start, x, key if traced else np.asarray(key), tol)
 
     def resumed(saved: Saved, what: str) -> Carry:
@@ -148,6 +177,8 @@ def run(
                 carry = resumed(saved, str(folder.folder))
             due = lambda run: run.carry.loops_opened % every == 0 or not (run.running or run.due)
             watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
+        if kernels is not None and (sliced := _runs_in_slices(job, carry, kernels)):
+            kernels.interprets = False  # a resumed run must see the bits that the program saw
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
             return finish(job, plan, call(_advance, first, loop.UNBOUNDED).carry)
@@ -157,7 +188,10 @@ def run(
             watchers += told + watchers
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        last = drive(lambda *args: call(_advance, *args), first, watchers)
+        if kernels is not None and sliced:
+            last = drive(_in_slices(job, plan, bool(watchers)), first, watchers)
+        else:
+            last = drive(functools.partial(call, _advance), first, watchers)
 
     carry = shown = last.carry
     if int(carry.status) == Status.NONFINITE:

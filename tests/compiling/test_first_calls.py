@@ -9,6 +9,7 @@ from problems import compilations, newton
 import optax_vr as vr
 from optax_vr._compiling import options, programs
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedSVRG
+from optax_vr._solve import slices
 
 N, DIM = 530, 7
 rng = np.random.default_rng(0)
@@ -49,6 +50,23 @@ def test_the_host_takes_the_steps_of_one_program_and_resumes_exactly(tol):
     np.testing.assert_allclose(whole.history.loss[:7], traced, rtol=1e-9)
     for loops in range(7):
         np.testing.assert_array_equal(solve(resume=solve(max_outer=loops)).history, whole.history)
+
+
+def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch):
+    solve = lambda **more: vr.solve(loss, START, (X, Y), vr.adasvrg(), **{"max_outer": 9} | more)
+    monkeypatch.setattr(slices, "FIRST_ROOM", 8)
+    whole, seen = solve(tol=0), []
+    with compilations() as compiled:
+        resumed = solve(resume=solve(tol=0, max_outer=3))
+        watched = solve(tol=0, callback=lambda so_far: seen.append(int(so_far.outer_loops)))
+    assert seen == list(range(1, 10)) and not any("backend_compile" in x for x in compiled)
+    np.testing.assert_array_equal(resumed.history, whole.history)
+    np.testing.assert_array_equal(watched.history, whole.history)
+    monkeypatch.setattr(slices, "Slices", None)
+    with pytest.raises(TypeError):
+        solve(tol=0)
+    monkeypatch.setattr("optax_vr._solve.run._SHORT_LOOP", 0)
+    np.testing.assert_allclose(solve(tol=0).history, whole.history, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from problems import (
 import optax_vr as vr
 from optax_vr._core import random
 from optax_vr._kernels import sampling
-from optax_vr._solve.sweeps import slices
+from optax_vr._solve import slices
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")

@@ -34,11 +34,11 @@ class Threads:
     count: int
     _compiled: dict[tuple[int, ...], jax.stages.Compiled] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, runs: Run, grid: Tree, until: Count) -> Run:
+    def __call__(self, grid: Tree, runs: Run, until: Count) -> Run:
         size = len(grid[1]) // self.count
 
         def arguments(i: int) -> Tree:
-            own = jax.tree.map(lambda x: x[i * size : (i + 1) * size], (runs, grid))
+            own = jax.tree.map(lambda x: x[i * size : (i + 1) * size], (grid, runs))
             return self.program.numbers, *own, until
 
         # JAX's settings belong to a thread, so this one traces and the others only run.

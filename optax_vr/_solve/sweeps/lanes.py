@@ -63,7 +63,7 @@ def begin(sweep: Sweep, grid: Tree, starts: Array, tol: Scalar | None) -> Run:
     return _over_grid(sweep, lane, grid, starts, tol)
 
 
-def advance(sweep: Sweep, runs: Run, grid: Tree, until: Count) -> Run:
+def advance(sweep: Sweep, grid: Tree, runs: Run, until: Count) -> Run:
     def lane(backend: Tree, plan: Plan, key: Array, run: Run, until: Count) -> Run:
         return loop.advance(backend, plan, run, until, key, checks=sweep.checks)
 

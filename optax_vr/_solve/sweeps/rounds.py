@@ -21,8 +21,9 @@ from optax_vr._job.job import Job, Plan, Setting
 from optax_vr._job.result import Result
 from optax_vr._kernels.compiled import CompiledKernels
 from optax_vr._methods.default.auto import Auto
-from optax_vr._solve import arguments, loop, stopping
-from optax_vr._solve.sweeps import cores, lanes, slices, tiling
+from optax_vr._solve import arguments, loop, slices, stopping
+from optax_vr._solve.sweeps import cores, lanes, tiling
+from optax_vr._solve.sweeps.driver import Driver
 from optax_vr._solve.watching import progress_bar
 
 
@@ -73,10 +74,10 @@ def run(
         own = np.broadcast_to(seed_index[:, None] % len(xs), setting_index.shape)
         runs = program(lanes.begin, grid, xs[own], tol)
         if traced:
-            return at_once(runs, grid, loop.UNBOUNDED).carry
+            return at_once(grid, runs, loop.UNBOUNDED).carry
         bar = progress_bar(int(plan.max_outer), progress) if progress else contextlib.nullcontext()
         with bar as watch:
-            driver = slices.Driver(advance, check, watch, plan, job.flat_objective.sizes, shares)
+            driver = Driver(advance, check, watch, plan, job.flat_objective.sizes, shares)
             return driver.finished(runs, grid)
 
     rounds = map(run_round, tiles.step_index, tiles.seed_index)

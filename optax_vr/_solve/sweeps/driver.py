@@ -1,10 +1,7 @@
-"""Runs a sweep's program in slices, between which the host checks answers and draws the bar.
+"""The host's part in a sweep: it checks answers, leaves out finished runs, and draws the bar."""
 
-The history's room follows the loops run, so that no budget is compiled in.
-"""
-
+import functools
 import operator
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,23 +14,18 @@ from optax_vr._core.types import Array, Tree
 from optax_vr._curvature.sizes import COMPILING, Sizes
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
+from optax_vr._solve.loop import UNBOUNDED
+from optax_vr._solve.slices import LOOP_PASSES, Slices, with_room
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.watching import Watcher
-from optax_vr._storage.resume import resized
 
-FIRST_ROOM, _GROWTH = 1024, 64  # each growth compiles the loop again
-_SLICE_SECONDS, _SLICE_GROWTH = 0.5, 64
-_LOOP_PASSES, _KERNELS = 3, 5  # about: in an outer loop, and to compile for a narrower program
-
-
-def _with_room(run: Run, entries: int) -> Run:
-    return run._replace(carry=run.carry._replace(history=resized(run.carry.history, entries)))
+_KERNELS = 5  # about, to compile for a narrower program
 
 
 class Driver(NamedTuple):
     """Runs and settings have the axes (group, lane), and keys the first of those."""
 
-    advance: Callable[[Run, Tree, np.int32], Run]
+    advance: Callable[[Tree, Run, np.int32], Run]
     check: Callable[[int, Run], Run]  # given the number of the setting
     watch: Watcher | None
     plan: Plan
@@ -53,8 +45,8 @@ class Driver(NamedTuple):
 
     def _saves(self, lanes: int, loops: int) -> bool:
         """Whether leaving out so many lanes would repay compiling, if the others use the budget."""
-        time = _LOOP_PASSES * self.sizes.step_time * (int(self.plan.max_outer) - loops)
-        return lanes * time > _KERNELS * COMPILING
+        passes = lanes * LOOP_PASSES * (int(self.plan.max_outer) - loops)
+        return passes * self.sizes.rows * self.sizes.row_time > _KERNELS * COMPILING
 
     def _narrowed(self, running: Array, loops: int) -> tuple[np.ndarray, np.ndarray] | None:
         """The indices of a smaller table that has all running lanes, if that is worth having."""
@@ -66,22 +58,17 @@ class Driver(NamedTuple):
 
     def _to_the_end(self, run: Run, grid: Tree) -> Run:
         """Lanes are left out only after 2, 4, 8, ... loops, so the clock cannot change rounding."""
-        loops, narrows = 1, self._saves(run.due.size - 1, 0)
-        while (run := self._checked(jax.device_get(run), grid)).running.any():
-            first, room = int(run.carry.loops_opened.max()), run.carry.history.shape[-2]
+        slices = Slices()
+        while (run := self._checked(run, grid)).running.any():
+            first = int(run.carry.loops_opened.max())
             if first.bit_count() == 1 and (kept := self._narrowed(run.running, first)):
                 take = lambda tree, kept=kept: jax.tree.map(operator.itemgetter(kept), tree)
                 rest = self._to_the_end(take(run), (take(grid[0]), grid[1][kept[0][:, 0]]))
-                run = _with_room(run, rest.carry.history.shape[-2])
+                run = with_room(run, rest.carry.history.shape[-2])
                 return jax.tree.map(lambda x, y, kept=kept: put(x.copy(), kept, y), run, rest)
-            if run.carry.outer.max() + 1 >= room:
-                run = _with_room(run, room := room * _GROWTH)
-            until = first + min(loops, room - 1 - run.carry.outer.max())
-            until = min(until, 1 << first.bit_length()) if narrows else until
-            began = time.perf_counter()
-            run = jax.device_get(self.advance(run, grid, np.int32(until)))
-            growth = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), _SLICE_GROWTH)
-            loops = max(1, int((run.carry.loops_opened.max() - first) * growth))
+            until = 1 << first.bit_length()
+            until = until if self._saves(run.due.size - 1, until) else int(UNBOUNDED)
+            run = slices(functools.partial(self.advance, grid), run, until)
             if self.watch:
                 self.watch(run)
         return run
@@ -89,4 +76,5 @@ class Driver(NamedTuple):
     @np.errstate(all="ignore")
     @threads.one_blas_thread()
     def finished(self, run: Run, grid: Tree) -> Carry:
-        return _with_room(self._to_the_end(run, grid), int(self.plan.max_outer) + 1).carry
+        run = self._to_the_end(jax.device_get(run), grid)
+        return with_room(run, int(self.plan.max_outer) + 1).carry
