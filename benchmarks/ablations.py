@@ -16,16 +16,18 @@ from common import arguments, geometric_mean, header, raw_tables, row, shared_pr
 
 import optax_vr as vr
 from optax_vr._compiling import programs
-from optax_vr._methods.default import pairs
+from optax_vr._methods.default import pairs, preconditioned_svrg
 
 RANDOM = 200  # problems of the stopping rule's study
 ONE_PAIR = functools.partial(lambda new, like, _: new(like, 1), pairs.new_pairs)
+NEVER = lambda *_: np.False_
+AS_SVRG = {"auto.Auto.choose": lambda *_: preconditioned_svrg.PreconditionedSVRG()}
 # Names within optax_vr._curvature or optax_vr._methods.default, and what takes their place.
 FEW = {
     "as it is": {},
     "one pair": {"pairs.new_pairs": ONE_PAIR},
-    "no Hessian unless a loop is undone": {"quasi_newton.SKETCH_STEPS": np.inf},
-    "Hessians on all rows": {"hessians.SAMPLE_PASSES": np.inf},
+    "no Hessian unless a loop is undone": {"spending.hessian_is_due": NEVER},
+    "Hessians on all rows": {"hessians.ROWS_PER_PARAMETER": np.inf},
     "no covariance as damping": {"hessians.GRADIENT_SHARE": 0.0},
     "none for rows not sampled": {"hessians.UNSAMPLED_SHARE": 0.0},
     "no memory of the last Hessian": {"hessians.MATRIX_MEMORY": 0.0},
@@ -39,12 +41,12 @@ FEW = {
 MANY = {
     "as it is": {},
     "one pair": {"pairs.new_pairs": ONE_PAIR},
-    "no factors for columns with an offset": {"low_rank.EXPLAINED": 0.0},
-    "no scale on a loop's move": {"preconditioned_svrg.LARGEST_SCALE": 1.0},
-    "always scaled": {"low_rank.UNSCALED_EPOCHS": 0.0},
-    "one preconditioner for the whole run": {"preconditioned_svrg.WAIT_GROWTH": 1000},
-    "no bound from the last loop's noise": {"preconditioned_svrg.STEP_GROWTH": np.inf},
-    "no deeper cut after an overshoot": {"preconditioned_svrg.OVERSHOOT": 3.0},
+    "no preconditioner unless a loop is undone": {"spending.sketch_is_due": NEVER},
+    "one preconditioner for the whole run": {"spending.WINDOW": 10**4},
+    "no regression of columns with an offset": {"structured.CHANCE": 0.0},
+    "no Kronecker factors": {"sizes.WIDEST_FACTOR": 0},
+    "no memory of the last factors": {"structured.MEMORY": 0.0},
+    "preconditioned SVRG throughout": AS_SVRG,
 }
 Call = Callable[[], vr.Result]
 
@@ -76,6 +78,7 @@ def many(shared: Path) -> list[Call]:
         shared_problems(shared).as_model(X, y, "logistic"),
         (vr.losses.objective("squared_hinge", 0.01 / n), np.zeros(6000), (words, y)),
         shared_problems(shared).MODELS["effects"](),
+        shared_problems(shared).MODELS["probe"](),
         other_models.density(),
     ]
     return [functools.partial(vr.solve, *problem) for problem in problems]
@@ -87,7 +90,8 @@ def ablate(variants: dict[str, dict[str, object]], calls: list[Call], compiled_i
     for name, changes in variants.items():
         with contextlib.ExitStack() as stack:
             for target, value in changes.items():
-                room = "_curvature" if target.startswith(("hess", "low")) else "_methods.default"
+                curvature = target.startswith(("hessians", "structured", "sizes"))
+                room = "_curvature" if curvature else "_methods.default"
                 stack.enter_context(mock.patch(f"optax_vr.{room}.{target}", value))
             if compiled_in:
                 programs._entry.cache_clear()

@@ -104,9 +104,9 @@ def growth(n: int) -> None:
 
 
 def default_growth(n: int, d: int, look_up: bool) -> None:
-    """Eight loops of `solve` on dense columns of unlike sizes, or on effects of unlike popularity.
+    """Twelve loops of `solve` on dense columns of unlike sizes, or on effects of unlike popularity.
 
-    Both call for surveys at every size. An easy problem would get plain steps, which cost less.
+    Both call for a preconditioner at every size. An easy problem's plain steps would cost less.
     """
     rng = np.random.default_rng(0)
     if look_up:
@@ -119,15 +119,14 @@ def default_growth(n: int, d: int, look_up: bool) -> None:
     data = jax.device_put((X, np.sign(predict(truth, X) + rng.logistic(size=n))))
     by_row = vr.losses.logistic if look_up else vr.losses.squared
     loss = lambda w, b: by_row(predict(w, b[0]), b[1]).mean() + w @ w / (2 * n)
-    run = lambda: vr.solve(loss, np.zeros(d), data, tol=0, max_outer=8)
+    run = lambda: vr.solve(loss, np.zeros(d), data, max_outer=12)
     times, peak = with_peak(lambda: race({"": run}, 1)[""])
     gradient = functools.partial(jax.jit(jax.value_and_grad(loss)), jax.device_put(truth), data)
     bare = race({"": gradient}, 5)[""].warm
     print(
         f"solve, {n} rows, {d} {'effects' if look_up else 'columns'}: "
         f"{1e3 * times.warm / times.result.passes:.1f} ms a pass, "
-        f"{times.result.passes:.0f} passes, {times.result.state.pace.surveys} surveys, "
-        f"{peak:.0f} MB at the peak; a bare gradient {1e3 * bare:.1f} ms"
+        f"{times.result.passes:.0f} passes, {peak:.0f} MB at the peak; a bare gradient {1e3 * bare:.1f} ms"
     )
 
 
