@@ -78,8 +78,10 @@ def test_a_parameter_that_the_loss_ignores_is_no_plateau():
     assert result.status == CONVERGED and list(result.params[7:]) == [0, 5]
 
 
-def test_merged_components_that_one_group_of_rows_takes_for_a_minimum():
-    (outcome,) = study.of_other_families([106])
+@pytest.mark.parametrize("seed", [106, 646, 707])
+def test_merged_components_are_no_minimum(seed):
+    """One group of rows takes them for one; no probe is lower; their weights have no slope."""
+    (outcome,) = study.of_other_families([seed])
     assert outcome.status == CONVERGED and outcome.right
 
 

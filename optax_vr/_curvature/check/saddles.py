@@ -24,6 +24,8 @@ _DEAD_PROBES, _FEW_PROBES, _CHEAP = 32, 2, 2**22
 # A direction is flat if doubling the parameters along it costs less than this, in dispersions.
 # Where rounding is over the second number, that cannot be told.
 _FLAT, _UNCLEAR = 1e-7, 1e-2
+# A negative curvature of this share of the largest rules out a minimum, even if no probe is lower.
+_CLEAR = 1e-3
 
 
 class Finding(NamedTuple):
@@ -60,6 +62,14 @@ def _probed(
         return new, point, left - 1
 
     return control.repeat(lambda c: ~c[0].lower & (c[2] > 0), probe, (old, old.point, count))[0]
+
+
+def _with_units_for_the_dead(model: Model, x: Array) -> Model:
+    """Theirs come from rounding, and are so long that it would pass for curvature."""
+    xp = namespace(x)
+    share = where(model.dead, xp.minimum(divide(xp.maximum(abs(x), 1), model.lengths), 1), 1)
+    hessian = lambda v: share * model.hessian(share * v)
+    return model._replace(hessian=hessian, lengths=share * model.lengths)
 
 
 def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
@@ -159,11 +169,12 @@ def examine(kernels: Kernels, model: Model, point: Point, key: Array) -> tuple[F
     plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
-        values, vectors = _ritz(model, x, key)
-        found = _along_least_curvature(kernels, model, old[0], values, vectors)
+        values, vectors = _ritz(sane := _with_units_for_the_dead(model, x), x, key)
+        found = _along_least_curvature(kernels, sane, old[0], values, vectors)
+        doubt = old[1] | (values[0] < -_CLEAR * values[-1])
         whole = namespace(x) is np and len(values) == len(x) and not kernels.constrained
-        if whole and not (found.lower or old[1]):
-            return found, np.bool_(_is_degenerate(kernels, model, x, values, vectors, key))
-        return found, old[1]
+        if whole and not (found.lower or doubt):
+            return found, np.bool_(_is_degenerate(kernels, sane, x, values, vectors, key))
+        return found, doubt
 
     return control.when(model.indefinite & ~found.lower, by_curvature, (found, plateau))
