@@ -255,6 +255,11 @@ def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
     assert outcome.case.bits == 32 and outcome.right
 
 
+def test_a_faint_penalty_on_the_common_shift_of_a_column_with_a_huge_offset():
+    (outcome,) = study.study([study.draw(606)._replace(caller="auto_svrg")])
+    assert outcome.case[1::2] == (64, "multinomial") and not outcome.false
+
+
 def test_last_bits_count_only_if_they_predict():
     first, ulp = np.float32(1.5 + A[:, 0] / 10), np.spacing(np.float32(1.5))
     for bit, copies in ((U > 0, False), (np.roll(U, 1) > 0, True)):

@@ -31,7 +31,6 @@ class Block(NamedTuple):
     leap: Array
     last_bits: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
-    penalised: Array  # whether a penalty shows along some shifts, though more than one hides it
     flat: Array  # as rows, the directions that B leaves out, and else zeros
     groups: Array  # on which it took products
 
@@ -85,7 +84,6 @@ def _by_singular_values(given: Measurements) -> Block:
         leap=-dot(where(idle, slope / curvature, 0), turn),
         last_bits=(idle | (singular < 2.0**-23)).sum(),
         shifts=where(rounded[:, None], turn, 0),
-        penalised=(~idle & (singular < noise)).any() & (rounded.sum() > 1),
         flat=where(idle[:, None], turn, 0),
         groups=1 + suspect.any().astype(slope.dtype),
     )
@@ -103,7 +101,7 @@ def _by_pivots(given: Measurements) -> Block | None:
     order, inverse = order - 1, inverse_of_lower(np.tril(lower[:rank, :rank]))
     if rank == size:
         none, no = np.zeros(size), np.False_
-        counts = np.int64(0), none, np.int64(0), none[None], no, none[None], none[0]
+        counts = np.int64(0), none, np.int64(0), none[None], none[None], none[0]
         return Block(inverse.T[np.argsort(order)], none, none, no, *counts)
     takes_part = abs(lower[rank:, :rank] @ inverse).max(axis=0) > _TAKES_PART
     few = np.r_[order[:rank][takes_part], order[rank:]]
@@ -143,8 +141,6 @@ def drift(
     """
     shifts = block.shifts
     shift, far = dot(dot(shifts, position), shifts), eps**-0.25
-    # Offsets make parameters large without any drift.
-    drifted = block.penalised | (abs(shift) > 2 * abs(position - shift))
-    gain = lambda slope: where(drifted, abs(dot(dot(shifts, slope), shifts) * shift), 0).sum() / 2
-    further = control.when(drifted.any(), lambda _: slope_after((far - 1) * shift) / far, slope)
-    return namespace(slope).fmin(gain(slope), gain(further)), drifted.any()
+    gain = lambda slope: abs(dot(dot(shifts, slope), shifts) * shift).sum() / 2
+    further = control.when(shift.any(), lambda _: slope_after((far - 1) * shift) / far, slope)
+    return namespace(slope).fmin(gain(slope), gain(further)), shift.any()
