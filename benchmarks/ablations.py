@@ -30,8 +30,6 @@ FEW = {
     "Hessians on all rows": {"hessians.ROWS_PER_PARAMETER": np.inf},
     "no covariance as damping": {"hessians.GRADIENT_SHARE": 0.0},
     "none for rows not sampled": {"hessians.UNSAMPLED_SHARE": 0.0},
-    "no memory of the last Hessian": {"hessians.MATRIX_MEMORY": 0.0},
-    "a constant damping": {"hessians.Damping.after_step": lambda self, _: self},
     "a constant floor": {"hessians.FLOOR_CUT": 1.0},
     "units that fall at once": {"hessians.UNIT_FALL": np.inf},
     "no bound on the dispersion": {"hessians.DISPERSION": 1e30},
@@ -72,7 +70,7 @@ def many(shared: Path) -> list[Call]:
     rng, n, d = np.random.default_rng(0), 3000, 800
     X = rng.normal(size=(n, d))
     y = np.sign(X @ rng.normal(size=d) / d**0.5 + rng.logistic(size=n))
-    X[:, :30] = (X[:, :30] + 10 ** rng.uniform(1, 3, 30)) * 10 ** rng.uniform(-2, 3, 30)
+    X[:, :300] = (X[:, :300] + 10 ** rng.uniform(1, 3, 300)) * 10 ** rng.uniform(-2, 3, 300)
     words = scipy.sparse.random_array((n, 6000), density=0.004, rng=rng, format="csr")
     problems = [
         shared_problems(shared).as_model(X, y, "logistic"),

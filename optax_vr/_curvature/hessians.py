@@ -19,10 +19,9 @@ from optax_vr._curvature.sizes import ALGEBRA, CALLING, Sizes
 ROWS_PER_PARAMETER, SAMPLE_STEPS = 16, 2.5
 # Where hardly a row has curvature, the dispersion is taken as this many times a row's loss.
 DISPERSION = 10.0
-# At a damping of 1, these shares of the gradients' covariance and of the last matrix are added.
-GRADIENT_SHARE, MATRIX_MEMORY = 1e-2, 1e-4
-# The covariance sees every row, so at least this share of it stands in for those not sampled.
-UNSAMPLED_SHARE = 0.25
+# This share of the gradients' covariance is added. It sees every row, so the second share of it
+# stands in for the rows that are not sampled.
+GRADIENT_SHARE, UNSAMPLED_SHARE = 1e-2, 0.25
 # The share of the diagonal that is added starts at so many eps, and falls by the second number.
 FIRST_FLOOR, FLOOR_CUT = 100.0, 1e3
 # The most that a parameter's unit falls at once; its curvature may be back after one step.
@@ -33,14 +32,6 @@ _AT_ONCE = 2**16  # rows times directions, whose products then stay in the cache
 class Damping(NamedTuple):
     units: Array  # about the root of the Hessian's diagonal
     floor: Array  # the share of that diagonal which is added
-    level: Array  # at most 1; multiplies what else is added
-
-    def after_step(self, multiple: Array) -> "Damping":
-        """As in Levenberg's method: more after a step that was cut short, less after a full one."""
-        xp = namespace(multiple)
-        raised = where(multiple < 0.3, xp.maximum(multiple, 1e-3) ** -0.7, 1)
-        level = self.level * where(multiple >= 0.7, 0.25, raised)
-        return self._replace(level=xp.clip(level, 1e-8, 1))
 
 
 class Measured(NamedTuple):
@@ -52,7 +43,7 @@ class Measured(NamedTuple):
 
 def new_damping(like: Array) -> Damping:
     xp, one = namespace(like), namespace(like).ones((), like.dtype)
-    return Damping(xp.ones_like(like), FIRST_FLOOR * np.finfo(like.dtype).eps * one, one + 0)
+    return Damping(xp.ones_like(like), FIRST_FLOOR * np.finfo(like.dtype).eps * one)
 
 
 def _at_once(sizes: Sizes) -> int:
@@ -148,7 +139,7 @@ def measure(
         covariance = dot((whitened := dot(grads, basis)).T, whitened)
         ratio = divide(xp.trace(covariance), abs(xp.diag(hessian)).sum(), np.inf)
         dispersion = xp.minimum(ratio, DISPERSION * row_loss)
-        added = GRADIENT_SHARE * damping.level + UNSAMPLED_SHARE * (1 - sampled)
+        added = GRADIENT_SHARE + UNSAMPLED_SHARE * (1 - sampled)
         hessian = (hessian + finite(divide(added * covariance, dispersion))) / (1 + added)
         typical = arrays.lengths(grads)
         seen, least = (typical > 0) & (dispersion > 0), where(first, 0, units / UNIT_FALL)
@@ -158,9 +149,8 @@ def measure(
         passes = passes + sketch.groups.astype(dtype) * (sizes.group / sizes.rows)
 
     lifted = (units * where(seen, xp.sqrt(damping.floor), 1))[:, None] * basis
-    memory = where(first, 0, MATRIX_MEMORY * damping.level) * xp.eye(len(basis), dtype=basis.dtype)
     jitter = 2 * len(basis) * float(np.finfo(basis.dtype).eps)
-    damped = (hessian + hessian.T) / 2 + memory + dot(lifted.T, lifted)
+    damped = (hessian + hessian.T) / 2 + dot(lifted.T, lifted)
     refined = dot(basis, inverse_factor(damped, jitter)).astype(dtype)
     basis = where(xp.isfinite(refined).all(), refined, basis.astype(dtype))
     damping = lowered(damping._replace(units=units.astype(dtype)), basis, point.grad, noise, eps)

@@ -69,7 +69,7 @@ _FIELDS = {
     Preconditioner: "diagonal basis places regression matrices",
     Regression: "places weights loadings",
     Kronecker: "places left right moment",
-    Damping: "units floor level",
+    Damping: "units floor",
     Limits: "trust smoothness floor",
     Descent: "ahead position mean work gain noise",
 }

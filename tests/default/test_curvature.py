@@ -35,7 +35,6 @@ def spectrum(loss, w, data, root, seed=0):
         for count in np.arange(3):
             key = np.uint32([seed, count])
             basis, damping, *_ = hessians.measure(kernels, point, basis, damping, key, count)
-            damping = damping.after_step(x.dtype.type(1))
     return np.linalg.svd(root @ np.float64(basis), compute_uv=False) ** 2
 
 

@@ -112,9 +112,8 @@ def _with_new_preconditioner(state: PreconditionedState, context: Context) -> Pr
         stale = count == 0
     else:
         assert old.basis is not None and state.damping is not None
-        damping = state.damping.after_step(state.limits.trust)
         basis, damping, magnitude, passes = hessians.measure(
-            kernels, at, old.basis, damping, key, count
+            kernels, at, old.basis, state.damping, key, count
         )
         new, stale = old._replace(basis=basis), jnp.array(True)
         state = state._replace(damping=damping, record=state.record._replace(magnitude=magnitude))

@@ -316,12 +316,9 @@ class QuasiNewton(Method[QuasiNewtonState]):
             fall=where(found.fell & (old.waited > 0), fall, old.fall),
             waited=old.waited + 1,
         )
-        measured = (old.waited == 0) & (state.spent.hessians > 0)
-        adapt = lambda damping: damping and damping.after_step(found.multiple)
         state = state._replace(
             progress=new,
             gained=state.gained + where(found.fell, arrays.finite(gain), 0),
-            damping=control.when(measured, adapt, state.damping),
             passes=state.passes + found.trials,
         )
         state = control.when(looping, lambda x: _counted(x, kernels), state)
