@@ -78,9 +78,9 @@ def test_a_parameter_that_the_loss_ignores_is_no_plateau():
     assert result.status == CONVERGED and list(result.params[7:]) == [0, 5]
 
 
-@pytest.mark.parametrize("seed", [106, 646, 707])
+@pytest.mark.parametrize("seed", [106, 187, 646, 707])
 def test_merged_components_are_no_minimum(seed):
-    """One group of rows takes them for one; no probe is lower; their weights have no slope."""
+    """One group of rows takes them for one; no probe is lower, twice; their weights have no slope."""
     (outcome,) = study.of_other_families([seed])
     assert outcome.status == CONVERGED and outcome.right
 

@@ -149,7 +149,8 @@ def _is_degenerate(
     stretched = vectors * divide(scale, model.lengths)
     values = np.linalg.eigvalsh(finite((stretched.T * values) @ stretched))
     rounding = 8 * model.eps * values[-1]
-    flat = np.sum(values <= max(_FLAT, rounding)) if rounding < _UNCLEAR else 0
+    # A negative curvature that leads nowhere lower shows how large the errors are.
+    flat = np.sum(values <= max(_FLAT, rounding, -values[0])) if rounding < _UNCLEAR else 0
 
     def symmetries(power: float) -> int:
         noise = random.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
