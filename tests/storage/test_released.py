@@ -23,7 +23,7 @@ def test_released_signatures():
         assert all(x in arguments or x[2] is not None for x in now[name]), name
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def stored(request, tmp_path):
     """The runs of `released.py` in each format, and what they gave when left unbroken."""
     shutil.unpack_archive(FIXTURES / f"runs_v{request.param}.zip", tmp_path)
