@@ -1,8 +1,9 @@
 PYTHON ?= python3
+COLAB_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all lint docs wheel benchmarks reproduce
+.PHONY: demo test test-slow test-all lint docs notebooks wheel benchmarks reproduce
 
 demo: $(VENV)/.cli
 	$(BIN)/optax-vr compare $(if $(DATA),"$(DATA)")
@@ -25,13 +26,16 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.cli
 	$(BIN)/python docs/make_api.py
 
+notebooks:
+	$(COLAB_PYTHON) notebooks/remake.py
+
 wheel: $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
 benchmarks: $(VENV)/.benchmark
-	for name in first_calls overhead against_nemos nemos_glm constraints derivatives \
+	for name in against_scipy first_calls overhead against_nemos nemos_glm constraints derivatives \
 			default_method ablations raw_problems truthful_stopping linear_peers cross_validation \
-			scaling loading; do \
+			scaling loading networks; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
 	$(BIN)/python benchmarks/truthful_stopping.py --other-families
