@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
-from jax.stages import Lowered, Wrapped
+from jax.stages import Traced, Wrapped
 from jax.tree_util import PyTreeDef
 
 from optax_vr._compiling import options, splitting
@@ -118,9 +118,9 @@ class Program:
             self._entry.interpreted[key] = None
         return None
 
-    def lower(self, function: Function, *args: Tree) -> Lowered:
+    def trace(self, function: Function, *args: Tree) -> Traced:
         """What this makes takes `numbers` as its first argument."""
-        return self._run(function, args, False, "lower")
+        return self._run(function, args, False, "trace")
 
     def shapes(self, function: Function, *args: Tree) -> Tree:
         return self._run(function, args, False, "eval_shape")

@@ -29,6 +29,14 @@ def test_lanes_do_not_depend_on_the_cores(method, options, monkeypatch):
         np.testing.assert_allclose(shared.params, alone.params, 1e-9)
 
 
+def test_programs_that_call_lapack_leave_a_thread_free(monkeypatch):
+    """Else they can wait for each other for ever, as the default did with 640 parameters."""
+    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: 4)
+    factor = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: jax.numpy.linalg.inv(y), x))
+    programs = (jax.make_jaxpr(f)(np.eye(2)).jaxpr for f in (factor, lambda x: x @ x))
+    assert [cores._at_once(5, jaxpr) for jaxpr in programs] == [3, 5]
+
+
 @pytest.mark.parametrize("wide", [False, True])
 def test_the_callers_precision_reaches_the_threads(wide, monkeypatch):
     monkeypatch.setattr("optax_vr._core.threads.cores", lambda: 2)
