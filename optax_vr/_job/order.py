@@ -50,6 +50,8 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Flow], entered: dict[int, _Flow
             found = given[:1]
             if mark:
                 entered.setdefault(mark[1], given[0])
+        elif name == "mul" and any(x.zero for x in given):
+            found = [_Flow(zero=True)]
         elif name == "jit":
             found = _follow(equation.params["jaxpr"].jaxpr, given, entered)
         elif name == "cond":
