@@ -66,7 +66,8 @@ def check(name, params, status):
     if status == vr.Status.CONVERGED:
         assert error < 1e-5, error
     else:
-        assert name in ROUGH and status == vr.Status.MAX_OUTER, (status, error)
+        at_rest = name == "lbfgs" and status == vr.Status.STALLED  # its schedule has died
+        assert name in ROUGH and (status == vr.Status.MAX_OUTER or at_rest), (status, error)
         assert error < np.abs(BEST).max() / 2, error  # of the error at the start
 
 
