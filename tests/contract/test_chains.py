@@ -77,7 +77,9 @@ def test_a_transform_after_a_method(transform, method):
     (then, wanted), (first, *rest) = TRANSFORMS[transform], METHODS[method]
     with warnings.catch_warnings(action="error"):
         result = solve(first, then, *rest, **options_for(method))
-    if transform != "decay":
+    if (transform, method) == ("freeze", "exact mars"):  # the leaf counts in the norm, and stays in
+        assert result.status == vr.Status.STALLED and error(result, wanted) < 1e-5
+    elif transform != "decay":
         assert result.status == vr.Status.CONVERGED and error(result, wanted) < 1e-5
     elif method == "scale_by_svrg":
         assert result.status == vr.Status.STALLED and result.outer_loops < 30
