@@ -1,4 +1,4 @@
-"""The default method: passes against L-BFGS, and time against Optax."""
+"""The default method: passes against L-BFGS and by hand, and time against Optax."""
 
 import functools
 from typing import Any
@@ -30,6 +30,30 @@ def passes(args: Any, seeds: int) -> list[float]:
     return medians
 
 
+def stepped(args: Any) -> None:
+    """Passes to the gap by `train_step`, beside all of those that default `solve` takes."""
+    header("data", "loss", "train_step", "solve, to the gap", "solve, to its stop")
+    method, ratios = vr.auto_svrg(), []
+    for case in optima(args.shared):
+        _, start, data = dense_problem(args.shared, case["data"])
+        n, best = len(data[1]), float(case["f_star"])
+        loss, size = shared_loss.objective(case["loss"], 1 / n), int(n**0.5 / 2)
+        step, result = jax.jit(vr.train_step(loss, method)), vr.solve(loss, start, data)
+        params, state, count, rows = start, method.init(start), 1.0, jax.device_get(data)
+        target, rng = best + 1e-8 * (loss(start, data) - best), np.random.default_rng(0)
+        while count < BUDGET:
+            some = rng.integers(n, size=size)
+            params, state, _ = step(params, state, (rows[0][some], rows[1][some]), data)
+            if vr.needs_full_grad(state):
+                count += 1 + state.loop.evaluations * size / n + state.passes
+                if loss(params, data) <= target:
+                    break
+        counts = count, passes_to_gap(result.history, best), result.passes
+        ratios.append(count / counts[1])
+        row(case["data"], case["loss"], *(f"{x:.0f}" for x in counts))
+    print(f"Ratio: mean {geometric_mean(ratios):.2f}, {min(ratios):.2f} to {max(ratios):.2f}")
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def lbfgs(loss: Any, w: jax.Array, data: Any, target: float) -> Any:
     """`optax.lbfgs` in a compiled loop. It is told the loss at which to stop."""
@@ -47,7 +71,7 @@ def lbfgs(loss: Any, w: jax.Array, data: Any, target: float) -> Any:
 
 
 def main() -> None:
-    parts = ("passes", "time")
+    parts = ("passes", "stepped", "time")
     args = arguments(__doc__, ("--parts", {"nargs": "+", "choices": parts, "default": parts}))
     cases = optima(args.shared)
     theirs = np.array([int(case["lbfgs_passes"]) for case in cases])
@@ -58,6 +82,8 @@ def main() -> None:
             row(cases[i]["data"], *(f"{ours[j]:.0f} ({theirs[j]})" for j in range(i, i + 3)))
         ratios = theirs / ours
         print(f"Ratio: mean {geometric_mean(ratios):.1f}, {min(ratios):.1f} to {max(ratios):.1f}")
+    if "stepped" in args.parts:
+        stepped(args)
     if "time" in args.parts:
         header("data", "loss", "ours, s", "optax.lbfgs, s", "ratio", "first calls, s")
         ratios = []

@@ -22,9 +22,8 @@ import optax_vr as vr
 
 ROWS, COLUMNS = 2_600_000, 200  # 4.2 GB
 DENSE = [(100_000, 60), (1_000_000, 60), (100_000, 600), (5000, 1000), (5000, 10_000)]
-DENSE += [(500_000, 60), (5_000_000, 60)]  # both too large for the processor's cache
 LOOK_UP = [(100_000, 100_000), (1_000_000, 100_000), (100_000, 1_000_000)]
-LOOK_UP += [(4000, 400_000), (4000, 4_000_000)]  # the same
+LOOK_UP += [(100_000, 400_000), (100_000, 4_000_000)]
 
 
 def megabytes(field: str) -> float:
@@ -126,8 +125,15 @@ def default_growth(n: int, d: int, look_up: bool) -> None:
     print(
         f"solve, {n} rows, {d} {'effects' if look_up else 'columns'}: "
         f"{1e3 * times.warm / times.result.passes:.1f} ms a pass, "
-        f"{times.result.passes:.0f} passes, {peak:.0f} MB at the peak; a bare gradient {1e3 * bare:.1f} ms"
+        f"{times.result.passes:.0f} passes, {peak:.0f} MB at the peak; "
+        f"a bare gradient {1e3 * bare:.1f} ms"
     )
+
+
+def sweep_growth(shared: Path, steps: int) -> None:
+    problem, before = dense_problem(shared, "mushrooms"), megabytes("RssAnon")
+    run = lambda: vr.sweep(*problem, vr.svrg, np.geomspace(0.01, 1, steps), max_outer=2, tol=0)
+    print(f"sweep of {5 * steps} runs: {with_peak(run)[1] - before:.0f} MB at the peak")
 
 
 def devices(shared: Path) -> None:
@@ -146,6 +152,7 @@ def main() -> None:
         folder = Path(name)
         for function, *args in [
             (devices, shared),
+            *[(sweep_growth, shared, steps) for steps in (2, 20, 200)],
             (news20, shared, "logistic"),
             (news20, shared, "multinomial"),
             (growth, 100_000),
