@@ -15,6 +15,7 @@ import optax_vr as vr
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = ("a1a", "mushrooms", "phishing", "w8a")
 BATCH_DATA, BATCH_SIZES = ("a1a", "mushrooms"), (1, 8, 64, 128)
+METHODS = ("adasvrg", "adasvrg_adaptive", "svrg", "loopless_svrg", "sarah", "svrg_bb")
 FLIPS, EPOCHS = (0.0, 0.1, 0.2), 50
 
 
@@ -24,7 +25,8 @@ def study(shared: Path, name: str, loss: str, batch_size: int) -> vr.Comparison:
     objective = shared_loss.objective(loss, 1 / len(y))
     data = (X.toarray(), vr.datasets.signed_labels(y))
     title = f"{name}, {loss}, batch {batch_size}"
-    return vr.compare(objective, np.zeros(X.shape[1]), data, batch_size=batch_size, title=title)
+    start = np.zeros(X.shape[1])
+    return vr.compare(objective, start, data, METHODS, batch_size=batch_size, title=title)
 
 
 def interpolation(loss: str, flip: float) -> tuple[vr.Comparison, list[str]]:
@@ -80,9 +82,7 @@ def draw(name: str, plot: Any, grid: list[list[vr.Comparison]]) -> None:
         if len(axes) > 1:  # the legend stands for the row, whose best step sizes differ
             for text in axes[-1].get_legend().get_texts():
                 text.set_text(text.get_text().partition(", step")[0])
-    figure.savefig(
-        DOCS / "figures" / f"{name}.png", dpi=110 if len(grid) == 1 else 75, bbox_inches="tight"
-    )
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=75, bbox_inches="tight")
 
 
 def main() -> None:
@@ -99,9 +99,8 @@ def main() -> None:
         return result
 
     grid = [[kept(name, loss, 64) for loss in LOSSES] for name in DATA]
-    draw("convergence", vr.plots.convergence, grid)
-    draw("sensitivity", vr.plots.sensitivity, grid)
-    draw("headline", vr.plots.convergence, [grid[1][:1]])
+    draw("convergence", vr.plots.convergence, grid[:3])
+    draw("sensitivity", vr.plots.sensitivity, grid[:3])
     batches = [kept(name, "logistic", b) for name in BATCH_DATA for b in BATCH_SIZES]
     pairs = [interpolation(loss, flip) for loss in ("logistic", "squared_hinge") for flip in FLIPS]
     synthetic, cells = zip(*pairs)
