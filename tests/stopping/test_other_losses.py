@@ -80,7 +80,7 @@ def test_a_parameter_that_the_loss_ignores_is_no_plateau():
 
 @pytest.mark.parametrize("seed", [106, 187, 646, 707])
 def test_merged_components_are_no_minimum(seed):
-    """One group of rows takes them for one; no probe is lower, twice; their weights have no slope."""
+    """One group of rows takes them for one, or no probe is lower, or a weight has no slope."""
     (outcome,) = study.of_other_families([seed])
     assert outcome.status == CONVERGED and outcome.right
 
