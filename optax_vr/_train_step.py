@@ -15,10 +15,10 @@ from optax_vr._job import chains
 from optax_vr._kernels import extras
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.traced import TracedKernels
+from optax_vr._methods import line_searches
 from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import Context, Method, method_state, method_states
 from optax_vr._methods.transformation import Update, WholeLoss, by_hand, needs_full_grad
-from optax_vr._solve import line_searches
 
 
 def _lengths(data: Data) -> set[int]:

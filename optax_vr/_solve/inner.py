@@ -17,9 +17,9 @@ from optax_vr._job.optimizers import Direct, Swept
 from optax_vr._kernels import rows
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.traced import TracedKernels
+from optax_vr._methods import line_searches
 from optax_vr._methods.method import Context, Phase, Verdict, method_state
 from optax_vr._methods.transformation import Request
-from optax_vr._solve import line_searches
 
 
 class Inner(NamedTuple):
