@@ -40,9 +40,12 @@ def _closeness(grads: Array) -> Array:
     return where(lopsided, 0, xp.maximum(cosine, xp.roll(cosine, -1)))[xp.argsort(order)]
 
 
-def ranked(grads: Array, sizes: Array, among: np.ndarray | None = None) -> Ranking:
-    """First the most collinear, then those that all groups touch, each by `sizes`."""
-    xp, seldom = namespace(grads), rare(grads)
+def ranked(grads: Array, sizes: Array, seldom: Array, among: np.ndarray | None = None) -> Ranking:
+    """First the most collinear, then those that all groups touch, each by `sizes`.
+
+    `seldom` is as `rare` gives it.
+    """
+    xp = namespace(grads)
     level = xp.log(sizes + np.finfo(sizes.dtype).tiny) / 2000 - seldom.astype(sizes.dtype)
     places = xp.arange(len(sizes), dtype=np.int32) if among is None else xp.asarray(among)
     if len(places) > CANDIDATES:

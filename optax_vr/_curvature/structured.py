@@ -127,34 +127,62 @@ def _kronecker(old: Kronecker, left: Array, right: Array, shared: Array, eps: fl
     return Kronecker(old.places, *factors, left)
 
 
-def _unseen(grads: Array, own: Array, slope: Array) -> Array:
+def _unseen(rare: Array, own: Array, slope: Array) -> Array:
     """What the diagonal `own` of C leaves out, where `slope` is the squared mean gradient.
 
     Rows may all have the same slope, as for a robust loss's intercept from afar. And the few rows
     of a rare column may be fitted so well that they hide its size, so it gets at least the usual.
     """
-    xp, touched = namespace(own), columns.rare(grads) & (own > 16 * slope)
+    xp, touched = namespace(own), rare & (own > 16 * slope)
     usual = xp.exp(divide(xp.log(where(touched, own, 1)).sum(), touched.sum().astype(own.dtype)))
     return slope + where(touched, xp.maximum(usual - own, 0), 0)
 
 
-def _assembler(
-    grads: Array, scale: Array, own: Array, lone: Array, old: Preconditioner, sizes: Sizes
-) -> Callable[[Array], Preconditioner]:
-    """A function from the diagonal that is added to C = scale^2 G^T G, to the preconditioner."""
-    xp, eps, covariance = namespace(own), float(np.finfo(old.diagonal.dtype).eps), None
-    moments = [_moments(grads, scale, matrix) for matrix in old.matrices]
+class _Kept(NamedTuple):
+    """Of a sketch, which is the largest array there is and is let go before products are taken."""
+
+    typical: Array  # the standard deviation of each entry of a row's gradient
+    rare: Array
+    root: Array  # of 1 / phi
+    spread: Array  # of the rows' losses
+    moments: list[tuple[Array, Array]]
+    places: Array | None  # of the block, and then of the columns that it may explain
+    block: Array | None  # of a G with G^T G = C / phi
+    others: Array | None  # some rows of those other columns
+    groups: Array
+
+
+def _kept(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> _Kept:
+    sizes, xp = kernels.sizes.briefly, namespace(point.params)
+    sketch = kernels.sketch(point, key, sizes.brief)
+    assert sketch is not None
+    grads, spread = sketch.sums[:, :-1], finite(sketch.spread(sizes))
+    # The rows' losses spread by about the dispersion, which is all the accuracy needed.
+    root = inverse_root(xp.maximum(spread, 1e-3 * abs(point.value)), 1.0)
+    typical, rare = sketch.scale(sizes) * finite(lengths(grads)), columns.rare(grads)
+    scale, places, block, others = root * sketch.scale(sizes), None, None, None
     if old.places is not None:
         among, side = _free(sizes) if sizes.matrices else None, len(old.places)
-        places, rest = xp.split(columns.ranked(grads, own, among).places, [side])
-        block, some = scale * finite(in_double(grads[:, places])), REGRESSED_BUCKETS
-        others = scale * finite(in_double(grads[:some][:, rest]))
-        regression, left = _regressed(block[:some], others, lone[places], rest)
+        places = columns.ranked(grads, (root * typical) ** 2, rare, among).places
+        block = scale * finite(in_double(grads[:, places[:side]]))
+        others = scale * finite(in_double(grads[:REGRESSED_BUCKETS][:, places[side:]]))
+    moments = [_moments(grads, scale, matrix) for matrix in old.matrices]
+    return _Kept(typical, rare, root, spread, moments, places, block, others, sketch.groups)
+
+
+def _assembler(
+    kept: _Kept, own: Array, lone: Array, old: Preconditioner
+) -> Callable[[Array], Preconditioner]:
+    """A function from the diagonal that is added to C / phi, to the preconditioner."""
+    xp, eps, covariance = namespace(own), float(np.finfo(old.diagonal.dtype).eps), None
+    if (block := kept.block) is not None and kept.others is not None:
+        places, rest = xp.split(kept.places, [block.shape[1]])
+        regression, left = _regressed(block[: len(kept.others)], kept.others, lone[places], rest)
         own, covariance = put(own.copy(), rest, own[rest] * left), dot(block.T, block)
         old = old._replace(places=places, regression=regression)
 
     def assembled(added: Array) -> Preconditioner:
-        each = (_kronecker(was, *both, added, eps) for was, both in zip(old.matrices, moments))
+        each = (_kronecker(was, *both, added, eps) for was, both in zip(old.matrices, kept.moments))
         found = old._replace(diagonal=divide(1, own + added), matrices=tuple(each))
         if covariance is None:
             return found
@@ -168,23 +196,19 @@ def _assembler(
 def measure(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> Measured:
     """`old` has the shapes of `identity`. It stays if the new one is not finite."""
     (x, value, grad), sizes, xp = point, kernels.sizes.briefly, namespace(point.params)
-    sketch, rows = kernels.sketch(point, key, sizes.brief), sizes.spaced(key[0], sizes.group)
-    assert sketch is not None
-    grads, spread = sketch.sums[:, :-1], finite(sketch.spread(sizes))
-    # The rows' losses spread by about the dispersion, which is all the accuracy needed.
-    root = inverse_root(xp.maximum(spread, 1e-3 * abs(value)), 1.0)
-    typical = sketch.scale(sizes) * finite(lengths(grads))
-    unseen = _unseen(grads, own := (root * typical) ** 2, (root * grad) ** 2)
+    kept, rows = _kept(kernels, point, old, key), sizes.spaced(key[0], sizes.group)
+    root, typical = kept.root, kept.typical
+    unseen = _unseen(kept.rare, own := (root * typical) ** 2, (root * grad) ** 2)
     known = own + unseen
     least, most = where(known > 0, known, np.inf).min(), known.max()
     least, most = where(most > 0, least, 1), where(most > 0, most, 1)
 
     span, noise = inverse_root(xp.maximum(known, least)), columns.probes(random.fold(key, 1), 2, x)
     products = lambda moves: finite(
-        kernels.products(x, moves.astype(x.dtype), (span / root).astype(x.dtype), rows)[0]
+        kernels.products(x, xp.asarray(moves, x.dtype), xp.asarray(span / root, x.dtype), rows)[0]
     )
     lone = xp.maximum(columns.lone_curvatures(products, noise * span[None])[0], 0)
-    assembled = _assembler(grads, root * sketch.scale(sizes), own, lone, old, sizes)
+    assembled = _assembler(kept, own, lone, old)
     # The curvature that the directions which seem softest turn out to have is added to all.
     first = assembled(where(known + lone > 0, unseen + lone, least))
     soft = xp.stack([first(row) for row in noise])
@@ -194,6 +218,6 @@ def measure(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> 
     found = assembled(where(known + shared > 0, unseen + shared, most)).like(old)
 
     sound = xp.isfinite(found.squared_norm(noise[0]))
-    magnitude = abs(value) + spread + finite(norm(typical * x)) / (8 * sizes.rows**0.5)
-    passes = (sketch.groups.astype(x.dtype) + 6) * (sizes.group / sizes.rows)
+    magnitude = abs(value) + kept.spread + finite(norm(typical * x)) / (8 * sizes.rows**0.5)
+    passes = (kept.groups.astype(x.dtype) + 6) * (sizes.group / sizes.rows)
     return Measured(control.select(sound, found, old), magnitude.astype(x.dtype), passes)

@@ -1,5 +1,7 @@
 """Beyond 768 parameters: the structured preconditioner, inner loops, and the choice by cost."""
 
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,3 +141,22 @@ def test_work_grows_with_what_a_row_needs_and_not_with_the_rows():
     assert of(1000, 1000).product == pytest.approx(10 * of(1000, 100).product, rel=0.2)
     slow, quick = of(1000, 2, jnp.exp), of(1000, 2)
     assert slow.gradient > 3 * quick.gradient and slow.product == quick.product
+
+
+def test_no_sketch_is_held_while_products_are_taken(monkeypatch):
+    sketches, held = [], []
+    sketch, products = CompiledKernels.sketch, CompiledKernels.products
+
+    def watched_sketch(*args):
+        found = sketch(*args)
+        sketches.append(weakref.ref(sums := np.array(found.sums)))
+        return found._replace(sums=sums)
+
+    def watched_products(*args):
+        held.extend(ref() is not None for ref in sketches)
+        return products(*args)
+
+    monkeypatch.setattr(CompiledKernels, "sketch", watched_sketch)
+    monkeypatch.setattr(CompiledKernels, "products", watched_products)
+    assert vr.solve(*layer(500, 100, 8, np.random.default_rng(0))).status == vr.Status.CONVERGED
+    assert len(sketches) > 1 and held and not any(held)

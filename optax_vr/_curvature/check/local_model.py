@@ -25,12 +25,10 @@ from optax_vr._core.arrays import (
 )
 from optax_vr._core.types import Array, Linear, Point
 from optax_vr._curvature import columns
-from optax_vr._curvature.check import blocks
+from optax_vr._curvature.check import blocks, spread
 from optax_vr._curvature.kernels import Kernels
-from optax_vr._curvature.newton import Face
 from optax_vr._curvature.preconditioner import Preconditioner
 from optax_vr._curvature.tolerances import Tolerances, by_chance
-from optax_vr._proximal.operators import Proximal
 
 # A parameter counts as dead if both it and 1 are below this share of its standard error, over the
 # number of parameters.
@@ -63,23 +61,6 @@ class Model(NamedTuple):
     eps: float
 
 
-def _binding(prox: Proximal, point: Point, natural: Array, eps: float) -> tuple[Array, ...]:
-    """A proximal step shows what binds. Gives its sizes, the gain on the way, and the slope."""
-    (x, _, grad), xp = point, namespace(point.params)
-    steps = prox.telling_steps(x, grad, natural)
-    forward = x - steps * grad
-    # The gain is by how much the penalty at x exceeds its tangent at the proximal point.
-    pull, nearest = prox.pull(forward, steps) / steps, prox.each(forward, steps)
-    rounding = 4 * eps * (abs(pull * x).sum() + abs(prox.value(x)))
-    gain = xp.maximum(prox.rise(nearest, x) - dot(pull, x - nearest) - rounding, 0)
-    return steps, gain, prox.slope(x, grad, steps)
-
-
-def _along(prox: Proximal, point: Point, steps: Array, rows: Array) -> Array:
-    move = steps * point.grad
-    return rows - prox.held(point.params - move, steps, rows, abs(move))
-
-
 def _other_curvatures(products: Linear, key: Array, typical: Array, root: Array) -> Array:
     """What random z show of a Hessian's diagonal, for the parameters outside the block.
 
@@ -99,19 +80,11 @@ def _other_curvatures(products: Linear, key: Array, typical: Array, root: Array)
     return where(lone != 0, lone, where(also > 0, also, where(size > 20 * own, size / 2, 0)))
 
 
-def _beyond_one_parameter(grads: Array, sizes: Array, effect: Array) -> Array:
-    """What the parameters gain over the best model with only one, such as an intercept."""
-    place = divide(abs(dot(effect, grads)), sizes).argmax()
-    best = divide(grads[:, place], sizes[place])
-    rest = effect - dot(effect, best) * best
-    return dot(rest, rest) / 2
-
-
-def _between_twins(x: Array, grads: Array, sizes: Array, key: Array, eps: float) -> Array:
+def _between_twins(x: Array, rows: spread.Spread, key: Array, eps: float) -> Array:
     """A random move that parts parameters with equal values and slopes, as from an equal start."""
     xp, order = namespace(x), namespace(x).argsort(x)
     alike = lambda y: abs(y - xp.roll(y, -1)) < eps**0.5 * abs(y)
-    twins = alike(x[order]) & alike(where(columns.rare(grads), 0, sizes)[order])
+    twins = alike(x[order]) & alike(where(rows.rare, 0, rows.norms)[order])
     parts = where(twins, columns.probes(key, 1, x)[0] * x[order], 0)
     return put(xp.zeros_like(x), order, parts - xp.roll(parts, 1))
 
@@ -122,25 +95,12 @@ def build(
     """On the host, a wide model gets a small block unless more columns are collinear than fit."""
     (x, value, grad), eps, xp = point, limits.measured_eps, namespace(point.params)
     sizes = kernels.sizes.briefly if brief and xp is np else kernels.sizes
-    sketch = kernels.sketch(point, key, sizes.brief)
-    assert sketch is not None
-    groups, spread = xp.asarray(sketch.groups).astype(x.dtype), sketch.spread(sizes)
-    # A wide model's sketch is the largest array there is, so it is not copied to be scaled.
-    grads, factor = in_double(sketch.sums[:, :-1]), sketch.scale(sizes)
-    norms, slope, blocked = lengths(grads), grad, xp.zeros_like(value)
-    centred = factor * norms
-    typical = xp.hypot(centred, grad)  # the root mean square of a row's gradient
-    # The spread of the rows' losses is seldom below the dispersion, and needs no curvature.
-    rounding = eps * (abs(value) + abs(grad * x).sum())
-    root = xp.sqrt(xp.maximum(spread, rounding))
-    natural = finite(divide(root, typical) ** 2)  # each parameter's step size
-    span, on_face = xp.sqrt(natural * abs(value)), lambda hessian: hessian
-    if kernels.constrained:
-        binding = kernels.proximal(_binding, point, natural, limits.eps)
-        steps, blocked, slope = map(in_double, binding)
-        face = Face(steps, lambda rows: in_double(kernels.proximal(_along, point, steps, rows)))
-        slope, grads, on_face = face.along(slope[None])[0], face.along(grads), face.matrix
-        norms = lengths(grads)
+    seen = spread.measure(kernels, point, key, limits, sizes)
+    if sizes.brief and sizes.block < min(seen.collinear, kernels.sizes.block):
+        whole = build(kernels, point, key, limits, brief=False)
+        return whole._replace(passes=whole.passes + 1)
+    places, typical, span, on_face = seen.places, seen.typical, seen.span, seen.on_face
+    root = xp.sqrt(xp.maximum(seen.losses, seen.rounding))  # of the dispersion
 
     def of_group(directions: Array, which: int = 0, at: Array = x) -> tuple[Array, Array]:
         """A group's Hessian times directions in the block, and its gradient there."""
@@ -156,14 +116,8 @@ def build(
         whole = put(xp.zeros((len(directions), len(x)), x.dtype), (slice(None), places), directions)
         return on_face(products)(whole)[:, places], grads[0][places]
 
-    places: Array = np.arange(len(x))
     bend = xp.zeros_like(x)
     if wide := sizes.block < len(x):
-        ranking = columns.ranked(grads, norms)
-        if sizes.brief and sizes.block < min(ranking.collinear, kernels.sizes.block):
-            whole = build(kernels, point, key, limits, brief=False)
-            return whole._replace(passes=whole.passes + 1)
-        places = ranking.places[: sizes.block]
         bend = _other_curvatures(lambda z: of_group(z)[0], key, typical, root)
     identity = xp.eye(len(places), dtype=x.dtype)
     hessian, own = map(finite, of_group(identity))
@@ -178,26 +132,26 @@ def build(
     overstated = xp.clip(divide(shown, root), 1, 10)
     root = where(shown > 0, xp.minimum(root, shown), root)
     scale = xp.hypot(typical, root * bend)
-    units, slope = divide(root, scale), divide(slope, scale)
-    scaled = factor * divide(grads[:, places], scale[places][None])
+    units, slope = divide(root, scale), divide(seen.slope, scale)
+    scaled = divide(seen.block, scale[places][None])
     position, inner = divide(divide(x, units), root), units[places][None]
 
     hessian = inner.T * hessian * inner
     # The rounding of a column of the sketch, which grows with the terms of its sums.
-    blur = eps * (1 + xp.sqrt(sizes.group + groups / len(grads)) / 4)
+    blur = eps * (1 + xp.sqrt(sizes.group + seen.groups / len(scaled)) / 4)
     products = lambda rows, which: finite(of_group(rows * inner, which)[0]) * inner
     steepness = lengths(divide(grad, scale))
     # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
     slack = eps ** (2 / 3) * (abs(hessian).max() + eps) * len(places) ** 0.5
     indefinite = ~xp.isfinite(cholesky((hessian + hessian.T) / 2 + slack * identity)).all()
     # Between twins one group may show any curvature, so only the same in a second is a penalty's.
-    parting = _between_twins(x, grads, norms, key, eps)
+    parting = _between_twins(x, seen, key, eps)
     along = lambda which: dot(of_group(parting[None], which)[0][0], parting)
     differs = lambda _: abs(along(0) - along(1)) > eps**0.5 * dot(parting * bend, parting * bend)
     dented |= control.when(parting.any(), differs, dented)
     given = blocks.Measurements(scaled, hessian, products, slope[places], blur, steepness, eps)
     block = blocks.inverted(given, ~indefinite)
-    diagonal = (divide(factor * norms, scale) ** 2 + (units * bend) ** 2) / 2
+    diagonal = (divide(seen.norms, scale) ** 2 + (units * bend) ** 2) / 2
     inverse = 1 / xp.maximum(diagonal, eps**2)
 
     def slope_after(move: Array) -> Array:
@@ -213,35 +167,34 @@ def build(
     reach = 1 + lengths(position)
     settled = xp.minimum(divide(block.slope**2, block.idle), block.idle * reach * reach).sum() / 2
     measured = xp.isfinite(scale).all() & xp.isfinite(root)  # else slopes have been divided to zero
-    effect = factor * dot(grads, divide(position, scale))
-    noise = divide(centred, typical).max() ** 2
+    squared = lambda effect: (divide(divide(effect, root), root) ** 2).sum()
     shared = dot(position[places], dot(hessian, position[places]))
-    net_size = (dot(effect, effect) + xp.maximum(shared, 0)) / 2
+    net_size = (squared(seen.effect) + xp.maximum(shared, 0)) / 2
     drift, probed = blocks.drift(block, slope[places], position[places], slope_after, eps)
-    alike = (noise < eps) | (len(x) == 1)
-    groups += (1 + block.groups) * (len(places) + 1) + 2 * wide
+    alike = (seen.noise < eps) | (len(x) == 1)
+    groups = seen.groups + (1 + block.groups) * (len(places) + 1) + 2 * wide
     return Model(
         preconditioner=Preconditioner(inverse, block.basis, places if wide else None),
         hessian=whole_hessian,
         slope=slope,
         settled=where(measured, settled, np.inf)
-        + where(blocked > 0, divide(blocked, root**2, np.inf), 0),
+        + where(seen.blocked > 0, divide(seen.blocked, root**2, np.inf), 0),
         faint=block.faint,
         blurred=block.blurred,
         leap=put(xp.zeros_like(x), places, block.leap) * units * root,
         chance=by_chance(block.blurred.astype(x.dtype), sizes.rows) * root**2,
         last_bits=block.last_bits,
         drift=drift,
-        noise=noise,
+        noise=seen.noise,
         size=dot(position**2, diagonal),
         net_size=net_size,
-        signal=where(alike, net_size, _beyond_one_parameter(grads, norms, effect) / overstated),
+        signal=where(alike, net_size, squared(seen.beyond_one) / (2 * overstated)),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
         lengths=units * root,
         dead=scale * xp.maximum(abs(x), 1) <= root**2 * (_FADED / (len(x) * sizes.rows**0.5)),
         indefinite=indefinite | dented,
-        uneven=spread > 16 * rounding,
-        margin=64 * rounding + limits.most * root**2,
+        uneven=seen.losses > 16 * seen.rounding,
+        margin=64 * seen.rounding + limits.most * root**2,
         level=divide(abs(value), root**2),
         eps=eps,
     )
