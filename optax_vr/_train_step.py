@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_vr._core import control, trees
+from optax_vr._core import control, derivatives, trees
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Data, Loss, Params, Point, State, Tree, Updates, ValueFn
 from optax_vr._job import chains
@@ -43,7 +43,8 @@ def _next_anchor(method: Method, state: State, params: Params, on_all: ValueFn) 
     if (old := method.anchor(method_state(state))) is None:
         return None
     old = old._replace(value=jnp.zeros((), trees.scalar_dtype(params)))
-    new = lambda old: trees.cast_like(Point(params, *jax.value_and_grad(on_all)(params)), old)
+    evaluate = jax.value_and_grad(derivatives.unfolded(on_all))
+    new = lambda old: trees.cast_like(Point(params, *evaluate(params)), old)
     return control.when(needs_full_grad(state), new, old)
 
 

@@ -243,6 +243,7 @@ _PLAIN: dict[str, Operation] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "stop_gradient": _same,
     "copy": _same,
+    "optimization_barrier": _same,
     "dynamic_update_slice": _updated,
 }
 _RULES: dict[str, Callable[[JaxprEqn], Operation]] = {
@@ -285,6 +286,6 @@ def operations(eqn: JaxprEqn) -> list[Operation]:
         ends = np.cumsum([0, *eqn.params.get("sizes", [1] * len(shapes))])
         part = lambda index, shape: lambda x: x[index].reshape(shape)
         return [part((*before, slice(*at)), shape) for *at, shape in zip(ends, ends[1:], shapes)]
-    if name not in _PLAIN and name not in _RULES:
+    if (name not in _PLAIN and name not in _RULES) or len(eqn.outvars) > 1:
         raise Unsupported(name)
     return [_PLAIN[name] if name in _PLAIN else _RULES[name](eqn)]

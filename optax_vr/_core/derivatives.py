@@ -8,7 +8,7 @@ from jax.extend import core
 
 from optax_vr._core import control, memory
 from optax_vr._core.arrays import divide
-from optax_vr._core.types import Array, Linear, Tree
+from optax_vr._core.types import Array, Linear, Params, Tree, ValueFn
 
 _PRODUCT_BYTES = 2**25  # of the intermediate values of the products that are taken at once
 
@@ -56,6 +56,20 @@ def products(
         return (function(at + step * vector) - here) / step
 
     return jax.lax.map(differenced, directions)
+
+
+def unfolded(loss: ValueFn) -> ValueFn:
+    """The same loss, times a 1 that the compiler cannot see.
+
+    A gradient starts from the constant 1, so XLA would work out the first steps back while it
+    compiles. Over many rows, as in Optax's softmax loss, that takes seconds and fills stderr.
+    """
+
+    def times_one(params: Params) -> jax.Array:
+        value = jnp.asarray(loss(params))
+        return value * jax.lax.optimization_barrier(jnp.ones((), value.dtype))
+
+    return times_one
 
 
 def detached(tree: Tree) -> Tree:

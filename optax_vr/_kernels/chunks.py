@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core import memory, trees
+from optax_vr._core import derivatives, memory, trees
 from optax_vr._core.types import Array, Count, Data, Loss, Params, Updates
 from optax_vr._kernels import rows
 
@@ -19,7 +19,11 @@ def mean_in_chunks(
     loss: Loss, params: Params, data: Data, chunk_size: int | None
 ) -> tuple[jax.Array, Updates]:
     """The loss and its gradient over all rows. Sparse rows are never chunked here."""
-    evaluate, n = jax.value_and_grad(loss), rows.count(data)
+
+    def evaluate(params: Params, batch: Data) -> tuple[jax.Array, Updates]:
+        return jax.value_and_grad(derivatives.unfolded(lambda x: loss(x, batch)))(params)
+
+    n = rows.count(data)
     if chunk_size is None and n > NEVER_CHUNKED:
         pieces = -(-activation_bytes(loss, params, data) // ACTIVATION_BYTES)
         chunk_size = -(-n // max(pieces, 1))

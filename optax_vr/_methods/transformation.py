@@ -47,7 +47,8 @@ class WholeLoss(Kernels):
     """What `full_value_fn` lets a method measure."""
 
     def __init__(self, loss: ValueFn, layout: Layout) -> None:
-        self.loss, self.sizes = lambda x: loss(layout.unravel(x)), Sizes(1, layout.size, 1)
+        self.loss = derivatives.unfolded(lambda x: loss(layout.unravel(x)))
+        self.sizes = Sizes(1, layout.size, 1)
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:
         return Point(x, *jax.value_and_grad(self.loss)(x))
@@ -164,7 +165,8 @@ def by_hand(
 
     def open_evaluated(update: Update) -> Update:
         at = trees.cast_like(trees.add(params, update[0]), params)
-        moves, state = open_at(Point(at, *jax.value_and_grad(full_value_fn)(at)), update[1])
+        evaluate = jax.value_and_grad(derivatives.unfolded(full_value_fn))
+        moves, state = open_at(Point(at, *evaluate(at)), update[1])
         return trees.add(trees.sub(at, params), moves), state
 
     update = control.when(due, open_evaluated, update)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from problems import compilations, newton
 
@@ -129,3 +130,26 @@ def test_options_that_xla_does_not_know_are_left_out(monkeypatch):
 def test_a_call_with_nothing_traced_inside_a_transformation(outer):
     solved = lambda: vr.solve(loss, START, (X, Y), vr.svrg(0.01), max_outer=2, tol=0).loss
     np.testing.assert_allclose(outer(lambda x: x * solved())(jnp.ones(())), solved())
+
+
+@pytest.mark.parametrize("how", ["solve", "train_step", "update"])
+def test_a_tall_softmax_gets_no_warning_about_constant_folding(how, capfd):
+    def softmax(w, batch):
+        return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+
+    start, method = np.zeros((DIM, 3)), vr.svrg(0.1, inner_steps=1)
+    batch, state = (X[:5], np.arange(5) % 3), method.init(start)
+    run = {
+        "solve": lambda data: vr.solve(softmax, start, data, method, tol=0, max_outer=1).params,
+        "train_step": lambda data: vr.train_step(softmax, method)(start, state, batch, data),
+        "update": lambda data: method.update(
+            start,
+            state,
+            start,
+            value_fn=lambda w: softmax(w, batch),
+            full_value_fn=lambda w: softmax(w, data),
+        ),
+    }[how]
+    rows = jax.ShapeDtypeStruct((4_000_000, DIM), float), jax.ShapeDtypeStruct((4_000_000,), int)
+    jax.jit(run).lower(rows).compile()
+    assert not capfd.readouterr().err
