@@ -15,8 +15,9 @@ from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.sizes import ALGEBRA, CALLING, Sizes
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
-# if these take less time than so many steps. Each later sample has as many more.
-ROWS_PER_PARAMETER, SAMPLE_STEPS = 16, 2.5
+# if these take less time than so many steps, up to the last number, which leaves an error of 6%.
+# Each later sample has as many more.
+ROWS_PER_PARAMETER, SAMPLE_STEPS, AMPLE_ROWS = 16, 2.5, 1024
 # Where hardly a row has curvature, the dispersion is taken as this many times a row's loss.
 DISPERSION = 10.0
 # This share of the gradients' covariance is added. It sees every row, so the second share of it
@@ -53,7 +54,7 @@ def _at_once(sizes: Sizes) -> int:
 def share(sizes: Sizes, count: Scalar) -> Scalar:
     """Of the rows, in the sample after so many others. Beyond a half, sampling saves too little."""
     rows, size = sizes.rows, sizes.parameters
-    cheap = SAMPLE_STEPS * sizes.step_time / (size * sizes.product_time)
+    cheap = min(SAMPLE_STEPS * sizes.step_time / (size * sizes.product_time), AMPLE_ROWS * size)
     first = max(ROWS_PER_PARAMETER * size, cheap, _at_once(sizes)) / rows
     return 1.0 if first > 0.5 else namespace(count).minimum(first * (1 + count), 1)
 

@@ -68,6 +68,11 @@ class Sizes(NamedTuple):
         return CALLING + self.rows * self.row_time + 20 * VECTOR * self.parameters
 
     @property
+    def costly(self) -> bool:
+        """Whether the rows are much of that time, and not calling the kernel."""
+        return self.rows * self.row_time > CALLING / 2
+
+    @property
     def briefly(self) -> "Sizes":
         return self._replace(brief=self.wide)
 

@@ -161,3 +161,14 @@ def test_the_search_finds_the_minimum_from_any_length(name):
         with np.errstate(all="ignore"):
             found = line_search.search(lambda t: at(t * step), start, step, False, 0.0)  # noqa: B023
         assert found.point.value - best.value < 0.5 * (start.value - best.value)
+
+
+def test_tall_raw_data_gets_a_sampled_hessian_before_its_first_step():
+    rng, n = np.random.default_rng(0), 200_000
+    X = rng.normal(1, size=(n, 5)) * np.geomspace(1, 1e4, 5)
+    y = X[:, 0] + rng.normal(size=n)
+    result = vr.solve(vr.losses.objective("squared"), np.zeros(5), (X, y))
+    least = np.linalg.lstsq(X, y)[1][0] / n
+    first, second = np.asarray(result.history.loss[:2]) - least
+    assert second < first / 10 and result.history.passes[1] < 5
+    assert result.status == vr.Status.CONVERGED and result.loss == pytest.approx(least, rel=1e-10)

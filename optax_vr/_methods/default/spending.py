@@ -12,7 +12,7 @@ import numpy as np
 from optax_vr._core.arrays import divide, namespace, where
 from optax_vr._core.types import Array, Point, Scalar
 from optax_vr._curvature import hessians
-from optax_vr._curvature.sizes import CALLING, COMPILING, Sizes
+from optax_vr._curvature.sizes import COMPILING, Sizes
 from optax_vr._methods.default import inner_loop
 from optax_vr._methods.default.acceptance import Record
 from optax_vr._methods.default.pairs import Pairs
@@ -21,8 +21,9 @@ from optax_vr._methods.default.pairs import Pairs
 FAST, FAIR = 3.0, 1.0
 # The gain that is aimed at is this share of the loss, or eps^1.5 / 10 if that is more.
 AIM = 1e-17
-# Where a step takes longer than calling it does, it is this share of what has been gained.
+# Where steps are costly, it is this share of what has been gained.
 COSTLY_AIM = 5e-12
+PLAIN_STEPS = 6  # gradients, about, that it takes to find out that raw columns need a matrix
 SKETCH_STEPS = 6  # that a structured preconditioner takes in time
 # So many steps show a rate of progress. Each wait for a sketch is longer by the second number.
 WINDOW, WAIT_GROWTH = 8, 4
@@ -73,7 +74,7 @@ def left(progress: Progress, record: Record, gained: Array, sizes: Sizes) -> Arr
     """How far the level has yet to fall for the gains of all later steps to sum to the aim."""
     xp = namespace(gained)
     aim = xp.maximum(record.eps**1.5 / 10, AIM) * record.magnitude
-    if sizes.rows * sizes.row_time > CALLING / 2:
+    if sizes.costly:
         aim = xp.maximum(aim, COSTLY_AIM * xp.minimum(gained, record.magnitude))
     fall = xp.maximum(xp.minimum(progress.fall, progress.mean_fall), 1 / 32)
     return progress.level - xp.log(xp.expm1(fall)) - xp.log(aim + np.finfo(aim.dtype).tiny)
@@ -88,12 +89,13 @@ def saves(progress: Progress, left: Array, cost: Scalar, wait: Scalar, fall: flo
 def hessian_is_due(progress: Progress, spent: Spent, left: Array, sizes: Sizes) -> Array:
     """Far from the answer a Hessian soon goes stale. So each waits for as long as it takes, but at
     most the root of the size, since a larger one saves more steps. The first undoes any units,
-    but others will follow it.
+    but others will follow it. On tall data it costs less than trying without, and comes at once.
     """
     xp, first = namespace(left), spent.hessians == 0
     cost = hessians.time(sizes, spent.hessians.astype(left.dtype)) / sizes.step_time
     wait = xp.minimum(where(first, cost - FAST, cost), 2 + math.isqrt(sizes.parameters))
-    return saves(progress, left, where(first, 3 * cost, cost), wait)
+    at_once = first & (sizes.costly & (cost < PLAIN_STEPS))
+    return at_once | saves(progress, left, where(first, 3 * cost, cost), wait)
 
 
 def has_structure(sizes: Sizes) -> bool:
