@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import optax_vr as vr
-from optax_vr.linear._fitting import by_row, halves, runs
+from optax_vr.linear._fitting import by_row, gram, halves, runs
 from optax_vr.linear._options import Options, read
 
 newton = {"solver": "newton-cg", "tol": 1e-12, "max_iter": 10_000}
@@ -129,3 +129,13 @@ def test_halves_of_a_large_sparse_matrix_multiply_as_the_whole(classes):
     assert all(np.shares_memory(part.data, X.data) for part in (*matrix.parts, *transposed.parts))
     np.testing.assert_allclose(matrix @ w, X.toarray() @ w, atol=1e-11)
     np.testing.assert_allclose(transposed @ r, X.toarray().T @ r, atol=1e-11)
+
+
+@pytest.mark.parametrize("columns", [0, 1, 30])
+def test_a_sparse_hessian_is_that_of_the_centred_columns(columns):
+    rng = np.random.default_rng(0)
+    X = np.float32(rng.normal(1, size=(200, columns)) * (rng.random((200, columns)) < 0.1))
+    weight, mean = rng.random(200), rng.random(columns)
+    for shift, block in ((None, np.float64(X)), (mean, np.c_[X - mean, np.ones(200)])):
+        found = gram.of_sparse(scipy.sparse.csr_array(X), weight, shift)
+        np.testing.assert_allclose(found, block.T * weight @ block, atol=1e-12)

@@ -25,7 +25,7 @@ def _logistic(z: np.ndarray, y: np.ndarray) -> Terms:
     wrong = -y * z
     small = np.exp(-abs(wrong))
     large = 1 / (1 + small)
-    missed = np.where(wrong > 0, large, small * large)
+    missed = np.maximum(small, wrong > 0) * large
     return Terms(np.maximum(wrong, 0) + np.log1p(small), -y * missed, small * large * large)
 
 

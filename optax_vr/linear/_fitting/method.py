@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from optax_vr._core import threads
 from optax_vr._core.arrays import divide
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Point, Scalar
@@ -18,8 +19,7 @@ from optax_vr._curvature.tolerances import tolerances
 from optax_vr._methods.default import pairs, spending
 from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
 from optax_vr._methods.method import Setup
-from optax_vr.linear._fitting import dual
-from optax_vr.linear._fitting.by_row import Terms
+from optax_vr.linear._fitting import dual, gram
 from optax_vr.linear._fitting.kernels import LinearKernels
 
 WIDEST = 1024  # side of a dense matrix
@@ -27,7 +27,6 @@ CHEAP_PROXIMAL = 256  # parameters, up to which a proximal step with a dense one
 _PARTIAL_TRIES = 4  # Hessians on some columns, before more parameters than that get a whole one
 _NARROWEST = 128  # columns that are always worth one
 _PASS_WORK = 64  # multiplications of a matrix product, in the time of one entry of a pass
-_GATHER_WORK = 128  # the same, in the time that it takes to gather and scale an entry of a sample
 _ALGEBRA_STEPS = 2  # that even the least Hessian takes in time
 _FIRST_PASSES = 8  # that the first Hessian may take in time
 _MISSED = 0.25  # of a column's curvature, below which a sample has missed the rows that matter
@@ -45,15 +44,21 @@ def _pass_work(kernels: LinearKernels) -> float:
     return _PASS_WORK * (entries * (1 + math.prod(kernels.shape[1:]) / 4) + 2**17)
 
 
+def _least_row_work(kernels: LinearKernels, side: int) -> float:
+    X, by_class = kernels.problem.task.X, kernels.shape[0] < side
+    dense = isinstance(X, np.ndarray) or by_class
+    return float(min(gram.row_work(side, np.inf if dense else 1 + X.size / X.shape[0])))
+
+
 def _sample(kernels: LinearKernels, side: int, count: int) -> float:
     """Rows for a Hessian. Each has more than the last, and at least a step's worth in time."""
-    cheap = _pass_work(kernels) / (side * (side + _GATHER_WORK))
+    cheap = _pass_work(kernels) / _least_row_work(kernels, side)
     return min(max(hessians.ROWS_PER_PARAMETER * side, cheap) * (1 + count / 2), kernels.sizes.rows)
 
 
 def _cost(kernels: LinearKernels, side: int, count: int = 0) -> float:
     """Of forming and factorising a dense matrix, in the time of a step."""
-    work = (_sample(kernels, side, count) * (side + _GATHER_WORK) + 3 * side**2) * side
+    work = _sample(kernels, side, count) * _least_row_work(kernels, side) + 3 * side**3
     return work / _pass_work(kernels)
 
 
@@ -75,28 +80,6 @@ def _rows(kernels: LinearKernels, mass: Array, wanted: float, key: Array) -> tup
         chance = np.sign(chance)
     rows = np.flatnonzero(np.random.default_rng(key).random(len(chance), np.float32) < chance)
     return rows, chance[rows]
-
-
-def _gram(
-    kernels: LinearKernels, terms: Terms, rows: Array, weight: Array, places: Array, size: int
-) -> np.ndarray:
-    """The Hessian on those columns. `weight` has a row's curvature in it, unless classes differ."""
-    task = kernels.problem.task
-    X, columns = task.X[rows], places[places < kernels.columns]
-    X = X if len(columns) == kernels.columns else X[:, columns]
-    block = np.asarray(X if isinstance(X, np.ndarray) else X.toarray(), float)  # which is a copy
-    if task.intercept:
-        block -= kernels.mean[columns]
-        block = np.c_[block, np.ones((len(rows), len(places) - len(columns)))]
-    block *= np.sqrt(weight)[:, None]
-    if size == len(places):
-        return block.T @ block
-    shares, bends = terms.curvature[rows], abs(terms.slope[rows]) * (1 - abs(terms.slope[rows]))
-    crossed = (block[:, :, None] * shares[:, None, :]).reshape(len(rows), size)
-    matrix, classes = -(crossed.T @ crossed), shares.shape[1]
-    for k in range(classes):  # p - p^2 would cancel
-        matrix[k::classes, k::classes] = (block.T * bends[:, k]) @ block
-    return matrix
 
 
 def _head(kernels: LinearKernels, point: Point, own: Array, side: int) -> np.ndarray:
@@ -124,7 +107,7 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
     size = side if whole else len(places)
     rows, chance = _rows(kernels, mass, _sample(kernels, size, count), key)
     weight = (mass if size == len(places) else problem.task.weight)[rows] / chance
-    matrix = _gram(kernels, terms, rows, weight, places, size)
+    matrix = gram.of_sample(kernels, terms, rows, weight, places, size)
     each = lambda numbers: np.repeat(numbers[places], size // len(places))
     seen = np.diag(matrix).reshape(len(places), -1).mean(axis=1)
     missed = np.zeros_like(own)
@@ -139,7 +122,9 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
     floor = ridge + damping.floor * usual
     matrix[np.diag_indices(size)] += each(np.where(floor > 0, floor, 1) + missed)
     diagonal = divide(1, own + floor, 1.0).astype(x.dtype)
-    found = Preconditioner(diagonal, hessians.inverse_factor(matrix, 0.0).astype(x.dtype), places)
+    with threads.one_blas_thread():  # SciPy's threads would wait for NumPy's, which still spin
+        basis = hessians.inverse_factor(matrix, 0.0)
+    found = Preconditioner(diagonal, basis.astype(x.dtype), places)
     if whole:
         found, units = Preconditioner(each(diagonal), found.basis), each(usual**0.5).astype(x.dtype)
         noise = kernels.dispersion(terms) / problem.rows**0.5

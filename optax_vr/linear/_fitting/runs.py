@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from optax_vr.linear._fitting.kernels import LinearKernels, per_row
 from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem
 
-_THREADED_ENTRIES = 2**22  # of a dense matrix, beyond which its products gain from threads
+_THREADED_WORK = 2**22  # multiplications, beyond which a dense product gains from threads
 
 
 class Penalties(NamedTuple):
@@ -123,7 +124,8 @@ def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Resul
 def run(problem: Problem, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
     """The result is on the host, and its parameters are the solver's."""
     kernels = LinearKernels(problem, penalties.l2, penalties.l1 or None)
-    shared = isinstance(problem.task.X, np.ndarray) and problem.task.X.size > _THREADED_ENTRIES
+    work = problem.task.X.size * math.prod(problem.shape[1:])
+    shared = isinstance(problem.task.X, np.ndarray) and work > _THREADED_WORK
     with contextlib.nullcontext() if shared else threads.one_blas_thread():
         params, spent = better_start(kernels, params)
         result = (_in_numpy if on_host(problem) else _in_jax)(kernels, params, budget)
