@@ -123,7 +123,8 @@ class CompiledKernels(Kernels):
         args = trees.on_host(args, self.dtype)
         if isinstance(self._prox, Program):
             return self._call(self._prox, _with_prox(function), *args)
-        return function(self._prox, *args)
+        with self._precision():
+            return function(self._prox, *args)
 
     def in_double(self) -> "CompiledKernels | None":
         with jax.enable_x64(True):

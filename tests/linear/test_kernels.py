@@ -139,3 +139,17 @@ def test_a_sparse_hessian_is_that_of_the_centred_columns(columns):
     for shift, block in ((None, np.float64(X)), (mean, np.c_[X - mean, np.ones(200)])):
         found = gram.of_sparse(scipy.sparse.csr_array(X), weight, shift)
         np.testing.assert_allclose(found, block.T * weight @ block, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("columns", [5, 600])
+@pytest.mark.parametrize("options", [{}, {"l1": 1e-3}, {"bounds": (-0.1, 0.1)}], ids=str)
+def test_the_precision_is_that_of_the_data_whatever_jax_is_set_to(options, columns, dtype):
+    X, y = words(400, columns, 4)
+    results = []
+    for enabled in (True, False):
+        with jax.enable_x64(enabled):
+            result = vr.linear.fit(X.astype(dtype), y, **options)
+            results.append(jax.tree.leaves((result.params, result.loss, result.history)))
+    for first, second in zip(*results, strict=True):
+        np.testing.assert_array_equal(first, second, strict=True)

@@ -102,17 +102,8 @@ def _in_jax(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Resul
     method = auto_svrg(projection=prox.bounds and Entrywise(bounds=prox.bounds))
     most = max(problem.frame.unit.max(), 1) + np.linalg.norm(problem.frame.shift)  # of their ratio
     options: dict[str, Tree] = budget._asdict() | {"tol": budget.tol and budget.tol / most}
-    with jax.enable_x64(problem.dtype == np.float64):
-        result = solve(
-            loss,
-            params,
-            rows,
-            method,
-            args=(kernels.ridge,),
-            l1=prox.weights,
-            mesh=problem.mesh,
-            **options,
-        )
+    options |= {"args": (kernels.ridge,), "l1": prox.weights, "mesh": problem.mesh}
+    result = solve(loss, params, rows, method, **options)
     params, value, tol = jax.device_get((result.params, result.loss, result.tol))
     norm = kernels.reported_norm(kernels.evaluate(kernels.centred(params)), value)
     tol = budget.tol or tol * divide(norm, np.asarray(result.grad_norm), 1.0)

@@ -7,6 +7,7 @@ outside it wants to move.
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from optax_vr._core.types import Tree
@@ -44,6 +45,11 @@ class WorkingSets:
     part: Problem | None = None
 
     def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
+        # The code that is shared with `solve` takes its precision from JAX, even in NumPy.
+        with jax.enable_x64(self.problem.dtype == np.float64):
+            return self._rounds(penalties, params, budget)
+
+    def _rounds(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
         problem, left = self.problem, budget.max_outer
         done: list[Result] = []
         if not (runs.on_host(problem) and penalties.l1 and left and self._capacity()):
