@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 import scipy.special
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LassoLars
+from sklearn.linear_model import Lasso, LassoLars
 
 import optax_vr as vr
 
@@ -81,3 +81,16 @@ def test_sparse_classes_outgrow_their_first_set():
     own = np.where(coef == 0, np.maximum(abs(grad) - 1.2e-3, 0), grad + 1.2e-3 * np.sign(coef))
     assert result.status == vr.Status.CONVERGED and abs(own).max() < 1e-8
     assert 85 < coef.any(axis=1).sum() < 1000
+
+
+def test_a_lasso_on_many_levels_that_add_up_to_one_another():
+    rng, n, l1 = np.random.default_rng(2), 3000, 1e-4
+    codes = [(k * rng.random(n) ** 3).astype(int) for k in (600, 600, 40)]
+    codes.append(codes[0] // 3)
+    X = scipy.sparse.hstack([scipy.sparse.identity(c.max() + 1, format="csr")[c] for c in codes])
+    y = sum(rng.normal(size=600)[c] for c in codes) / 3 + rng.normal(size=n)
+    result = vr.linear.fit(X.astype(np.float32), y, loss="squared", l1=l1, l2=0)
+    peer = Lasso(l1 / 2, tol=1e-9, max_iter=100_000).fit(X, y)
+    value = lambda coef, b: np.mean((X @ coef + b - y) ** 2) + l1 * np.abs(np.float64(coef)).sum()
+    assert result.status == vr.Status.CONVERGED and result.passes < 150
+    assert value(*result.params) - value(peer.coef_, peer.intercept_) < 1e-6

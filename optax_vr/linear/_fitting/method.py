@@ -30,6 +30,9 @@ _PASS_WORK = 64  # multiplications of a matrix product, in the time of one entry
 _ALGEBRA_STEPS = 2  # that even the least Hessian takes in time
 _FIRST_PASSES = 8  # that the first Hessian may take in time
 _MISSED = 0.25  # of a column's curvature, below which a sample has missed the rows that matter
+# The share of the diagonal that is added to a matrix whose steps are then masked and cut at kinks.
+# Without it they run far along nearly flat directions, and what is left of them is uphill.
+_MASKED = 0.1
 
 
 def _is_whole(kernels: LinearKernels, count: int) -> bool:
@@ -119,7 +122,7 @@ def _measure(state: QuasiNewtonState, kernels: LinearKernels, key: Array) -> Qua
     eps, damping = float(np.finfo(x.dtype).eps), state.damping
     assert damping is not None
     damping = damping if count else damping._replace(floor=x.dtype.type(eps ** (2 / 3)))
-    floor = ridge + damping.floor * usual
+    floor = ridge + (_MASKED if kernels.constrained and not whole else damping.floor) * usual
     matrix[np.diag_indices(size)] += each(np.where(floor > 0, floor, 1) + missed)
     diagonal = divide(1, own + floor, 1.0).astype(x.dtype)
     with threads.one_blas_thread():  # SciPy's threads would wait for NumPy's, which still spin
@@ -172,7 +175,11 @@ class LinearNewton(QuasiNewton):
         cost = _ALGEBRA_STEPS + _cost(kernels, _side(kernels, count), count)
         # Of those that leave much out, each gains less than the last.
         wait = min(cost, 20) * (1 if _is_whole(kernels, count) else count)
-        return spending.saves(state.progress, left, cost, wait)
+        # Where those gain less than rounding, the run would stall before the wait is over.
+        idle = (
+            not _is_whole(kernels, count - 1) and min(state.record.idle, state.progress.waited) > 1
+        )
+        return idle | spending.saves(state.progress, left, cost, wait)
 
     def measured(  # type: ignore[override]
         self, state: QuasiNewtonState, kernels: LinearKernels, key: Array
@@ -187,7 +194,10 @@ class LinearNewton(QuasiNewton):
         return _measure(state, kernels, key)
 
     def direction(self, state: QuasiNewtonState, kernels: LinearKernels, scale: Array) -> Step:  # type: ignore[override]
-        """With many parameters, L-BFGS on those that may move, as in OWL-QN (Andrew and Gao)."""
+        """With many parameters, L-BFGS on those that may move, as in OWL-QN (Andrew and Gao).
+
+        Those that a diagonal step takes to a kink get that step, as in Bertsekas (1982).
+        """
         assert state.preconditioner is not None
         if not kernels.constrained or state.preconditioner.dense:
             return super().direction(state, kernels, scale)
@@ -200,8 +210,10 @@ class LinearNewton(QuasiNewton):
             target = np.where(crossed, 0, target)
             return Step(target - x, prox.rise(x, target))
 
-        kept = pairs.restricted(state.progress.pairs, smooth | (slope != 0))
-        step = stopped_at_kinks(smooth_step(kept, state.preconditioner.__call__, scale, slope))
-        if grad @ step.move + step.rise < 0:
-            return step
-        return stopped_at_kinks(-scale * Preconditioner(state.preconditioner.diagonal)(slope))
+        plain = stopped_at_kinks(-scale * Preconditioner(state.preconditioner.diagonal)(slope))
+        landing = smooth & ~prox.free(prox.inside(x + plain.move))
+        moving = (smooth | (slope != 0)) & ~landing
+        kept = pairs.restricted(state.progress.pairs, moving)
+        move = smooth_step(kept, state.preconditioner.__call__, scale, np.where(moving, slope, 0))
+        step = stopped_at_kinks(np.where(landing, plain.move, move))
+        return step if grad @ step.move + step.rise < 0 else plain
