@@ -132,20 +132,23 @@ def gap(name: str, w: np.ndarray, start: np.ndarray, rows: tuple) -> float:
         if not np.isfinite(value) or (FAMILIES[name].strict and abs(bends).min() < 1e-9 * value):
             return 1.0
         nudges = 1e-4 * np.random.default_rng(0).normal(size=len(w)) * np.array([[1], [-1]])
-        least = min(
-            scipy.optimize.minimize(
-                lambda u: (
-                    lambda f, g: (np.fmin(f, 1e300), np.nan_to_num(g * size, posinf=0, neginf=0))
-                )(*both(w + size * u, rows)),
-                nudge,
-                jac=True,
-                hess=lambda u: np.clip(
-                    np.nan_to_num(hessian(w + size * u, rows) * np.outer(size, size)), -1e99, 1e99
-                ),
-                method="trust-exact",
-                options={"gtol": 1e-13, "maxiter": 40, "initial_trust_radius": 1e-2},
-            ).fun
-            for nudge in nudges
-        )
+
+        def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
+            f, g = both(w + size * u, rows)
+            return np.fmin(f, 1e300), np.nan_to_num(g * size, posinf=0, neginf=0)
+
+        def bent(u: np.ndarray) -> np.ndarray:
+            found = hessian(w + size * u, rows) * np.outer(size, size)
+            return np.clip(np.nan_to_num(found), -1e99, 1e99)
+
+        def lowest(nudge: np.ndarray) -> float:
+            options = {"gtol": 1e-13, "maxiter": 40, "initial_trust_radius": 1e-2}
+            run = functools.partial(scipy.optimize.minimize, scaled, nudge, jac=True, hess=bent)
+            try:
+                return run(method="trust-exact", options=options).fun
+            except UnboundLocalError:  # SciPy's, where no factorisation of a subproblem succeeds
+                return run(method="trust-ncg", options=options).fun
+
+        least = min(map(lowest, nudges))
         fall = max(min(float(both(x, rows)[0]) for x in (start, 0 * start + 1e-9)), value) - least
         return max(value - least, 0) / max(fall, abs(least), 1e-300)
