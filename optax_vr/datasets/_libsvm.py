@@ -13,6 +13,7 @@ from optax_vr._core.types import Path
 from optax_vr.datasets import _lines, _text
 
 _MAX_FEATURES = 10**8
+_SHORT_LINE = 2**16  # bytes that the careful reading takes milliseconds for
 
 
 def load_libsvm(
@@ -88,9 +89,12 @@ def load_libsvm_files(
 
 def _read(path: str, indices: _lines.Indices, max_bytes: int | None) -> tuple[np.ndarray, ...]:
     """The values, their columns as written, each row's start among them, and the labels."""
-    parse = checks.extra("sklearn.datasets", "datasets").load_svmlight_file
     parts = []
     for line, block in _text.blocks(path, max_bytes):
+        # Importing the parser takes seconds. A file whose first line is wrong need not wait.
+        if line == 1 and 0 < (end := block.find(b"\n")) < _SHORT_LINE:
+            _lines.tidy(path, line, block[:end], indices)
+        parse = checks.extra("sklearn.datasets", "datasets").load_svmlight_file
         try:
             X, y = parse(io.BytesIO(block), zero_based=True)
             sound = np.isfinite(X.data).all() and np.isfinite(y).all()

@@ -5,6 +5,7 @@ import gzip
 import http.server
 import lzma
 import re
+import sys
 import threading
 import tracemalloc
 
@@ -212,3 +213,10 @@ def test_synthetic_data_has_its_margin():
     separates = {"type": "ineq", "fun": lambda w: y * (X @ w) - 1}
     widest = scipy.optimize.minimize(lambda w: w @ w, y @ X, constraints=separates)
     assert widest.success and 0.3 <= widest.fun**-0.5 < 0.35
+
+
+def test_a_wrong_first_line_is_refused_before_the_parser_is_imported(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
+    (path := tmp_path / "rows.svm").write_text("a,b,c\n1,2,3\n")
+    with pytest.raises(ValueError, match=r"line 1: .* looks like CSV"):
+        vr.datasets.load_libsvm(path)
