@@ -8,7 +8,7 @@ from jax.extend import core
 
 from optax_vr._core import control, memory
 from optax_vr._core.arrays import divide
-from optax_vr._core.types import Array, Linear, Params, Tree, ValueFn
+from optax_vr._core.types import Array, Linear, Tree, ValueFn
 
 _PRODUCT_BYTES = 2**25  # of the intermediate values of the products that are taken at once
 
@@ -58,18 +58,18 @@ def products(
     return jax.lax.map(differenced, directions)
 
 
-def unfolded(loss: ValueFn) -> ValueFn:
-    """The same loss, times a 1 that the compiler cannot see.
+def hidden_one(value: Array) -> jax.Array:
+    """A 1 to start the gradient of that value from, which the compiler cannot see.
 
-    A gradient starts from the constant 1, so XLA would work out the first steps back while it
-    compiles. Over many rows, as in Optax's softmax loss, that takes seconds and fills stderr.
+    From a constant, XLA would work out the first steps back while it compiles. Over many rows, as
+    in Optax's softmax loss, that takes seconds and fills stderr.
     """
+    return jax.lax.optimization_barrier(jnp.ones_like(value))
 
-    def times_one(params: Params) -> jax.Array:
-        value = jnp.asarray(loss(params))
-        return value * jax.lax.optimization_barrier(jnp.ones((), value.dtype))
 
-    return times_one
+def unfolded(loss: ValueFn) -> ValueFn:
+    """The same loss, times such a 1."""
+    return lambda params: (value := jnp.asarray(loss(params))) * hidden_one(value)
 
 
 def detached(tree: Tree) -> Tree:

@@ -9,6 +9,7 @@ from optax_vr._kernels import rows
 
 ACTIVATION_BYTES = 2**29
 NEVER_CHUNKED = 1024  # rows
+_SLOW_TO_FOLD = 2**14  # rows, over which folding a constant takes a tenth of a second
 
 
 def activation_bytes(loss: Loss, params: Params, data: Data) -> int:
@@ -21,7 +22,10 @@ def mean_in_chunks(
     """The loss and its gradient over all rows. Sparse rows are never chunked here."""
 
     def evaluate(params: Params, batch: Data) -> tuple[jax.Array, Updates]:
-        return jax.value_and_grad(derivatives.unfolded(lambda x: loss(x, batch)))(params)
+        if rows.count(batch) < _SLOW_TO_FOLD:
+            return jax.value_and_grad(loss)(params, batch)
+        value, back = jax.vjp(lambda x: loss(x, batch), params)
+        return value, back(derivatives.hidden_one(value))[0]
 
     n = rows.count(data)
     if chunk_size is None and n > NEVER_CHUNKED:
