@@ -7,11 +7,8 @@ from collections.abc import Callable, Hashable
 import jax
 import numpy as np
 from jax.stages import Traced, Wrapped
-from jax.tree_util import PyTreeDef
 
 from optax_vr._compiling import options, splitting
-from optax_vr._compiling.interpreter import Interpreted
-from optax_vr._compiling.numpy_rules import Unsupported
 from optax_vr._compiling.staging import Unmatched
 from optax_vr._core import arrays, checks
 from optax_vr._core.types import Tree
@@ -35,7 +32,6 @@ class _Entry:
     def __init__(self, key: Hashable) -> None:
         self.lifts_constants = True
         self._jitted: dict[Hashable, Wrapped] = {}
-        self.interpreted: dict[Hashable, tuple[Interpreted, PyTreeDef] | None] = {}
 
     def jitted(self, function: Function, donate: bool, quickly: bool, *args: Tree) -> Wrapped:
         if (key := (function, donate, quickly)) not in self._jitted:
@@ -68,7 +64,6 @@ class Program:
 
     def _use(self, split: splitting.Split) -> None:
         self._structure, self._entry = split.structure, _entry(split.structure.key)
-        vars(self).pop("_on_host", None)
         # A large array that stayed in NumPy would be copied at every call.
         place = lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > 2**9 else x
         self.numbers = list(map(place, split.numbers)) if stages() else split.numbers
@@ -89,34 +84,6 @@ class Program:
     def __call__(self, function: Function, *args: Tree, donate: bool = False) -> Tree:
         """`donate` gives up the first of `args`."""
         return self._run(function, args, donate, "__call__")
-
-    @functools.cached_property
-    def _on_host(self) -> tuple[list[np.ndarray], Hashable]:
-        """The numbers, and their types."""
-        leaves = jax.tree.leaves(self.numbers)
-        types = tuple(map(jax.typeof, leaves))
-        if not all(isinstance(x.dtype, np.dtype) for x in types):
-            raise Unsupported
-        return list(map(np.asarray, leaves)), (types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-    def in_numpy(self, function: Function, *args: Tree) -> Tree:
-        """As a call on NumPy values, but interpreted. None if that cannot be done."""
-        if not stages() or jax.default_backend() != "cpu":
-            return None
-        (leaves, structure), key = jax.tree.flatten(args), None
-        try:
-            numbers, types = self._on_host
-            key = (function, types, structure, *((x.shape, x.dtype) for x in leaves))
-            if key not in self._entry.interpreted:
-                traced = self._run(function, args, False, "trace")
-                if self._on_host[0] is not numbers:  # tracing has pinned the constants
-                    return self.in_numpy(function, *args)
-                self._entry.interpreted[key] = Interpreted(traced.jaxpr), traced.out_tree
-            if (found := self._entry.interpreted[key]) is not None:
-                return found[1].unflatten(found[0](*numbers, *leaves))
-        except Unsupported:
-            self._entry.interpreted[key] = None
-        return None
 
     def trace(self, function: Function, *args: Tree) -> Traced:
         """What this makes takes `numbers` as its first argument."""

@@ -13,7 +13,7 @@ WIDEST_FACTOR = 1024  # of a matrix of parameters that gets Kronecker factors
 # Times in nanoseconds, as in `_compiling/work.py`: to compile a kernel; to call one and take a step
 # on the host; to go once through a vector, for each entry; and a multiplication in dense algebra.
 COMPILING, CALLING, VECTOR, ALGEBRA = 2e8, 3e5, 1.0, 0.05
-INTERPRETED = COMPILING / 40  # a kernel that takes less is not worth compiling
+SMALL_KERNEL = 5e6  # A kernel that takes less than this has room to do all its work at once.
 _SKETCH_ENTRIES = 2**23  # bounds the sketch of a wide model
 _SPARE_BUCKETS, _FEWEST_BUCKETS, _BRIEF_BUCKETS = 16, 20, 512
 

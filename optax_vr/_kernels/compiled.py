@@ -1,7 +1,4 @@
-"""The same kernels as the host sees them: each is compiled when first needed, and gives NumPy.
-
-One with so little work that compiling it would never pay is interpreted instead.
-"""
+"""The same kernels as the host sees them: each is compiled when first needed, and gives NumPy."""
 
 import contextlib
 import functools
@@ -15,7 +12,6 @@ from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import trees
 from optax_vr._core.types import Array, Data, Point, Tree
 from optax_vr._curvature.kernels import Kernels, Sketch
-from optax_vr._curvature.sizes import INTERPRETED
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, to_device
 from optax_vr._kernels.sources import Source
@@ -23,8 +19,6 @@ from optax_vr._kernels.traced import TracedKernels
 from optax_vr._proximal.operators import Proximal
 
 T = TypeVar("T")
-
-_STEPS = 5  # gradients, about, for each call of another kernel
 
 
 class Problem(Protocol):
@@ -73,43 +67,31 @@ class CompiledKernels(Kernels):
             self.objective = problem.flat_objective
             self._rows = Program(self.objective)
         self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
-        self.interprets = type(self.objective) is Objective and self.objective.shards is None
 
     def _call(self, program: Program, function: Function, *args: Tree) -> Tree:
         with self._precision():
             return jax.tree.map(np.asarray, program(function, *args))
 
-    def _run(self, kernel: Function, *args: Tree, chunk: Data = None, time: float = np.inf) -> Tree:
-        """`time` is that of a call, or of several if there will be many."""
-        if self.interprets and time < INTERPRETED:
-            with self._precision():
-                if (found := self._rows.in_numpy(_on_devices(kernel), None, *args)) is not None:
-                    return found
+    def _run(self, kernel: Function, *args: Tree, chunk: Data = None) -> Tree:
         return self._call(self._rows, _on_devices(kernel), chunk, *args)
 
-    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree) -> Tree:
         """For a kernel whose result is a mean over all rows."""
-        return self._run(kernel, *args, time=time)
+        return self._run(kernel, *args)
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:
         run, x = self._mean if rows is None else self._run, x.astype(self.dtype, copy=False)
-        time = self.sizes.row_time * (_STEPS * self.sizes.rows if rows is None else len(rows))
-        value, grad = run(_value_and_grad, x, rows, time=time)
+        value, grad = run(_value_and_grad, x, rows)
         return Point(x, value[()], grad)
 
     def products(
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
     ) -> tuple[Array, Array]:
-        run, time = (
-            self._mean if rows is None else self._run,
-            self.sizes.products_time(len(directions), rows),
-        )
-        given = trees.on_host((x, directions, span), self.dtype)
-        return run(TracedKernels.products, *given, rows, time=time)
+        run = self._mean if rows is None else self._run
+        return run(TracedKernels.products, *trees.on_host((x, directions, span), self.dtype), rows)
 
     def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
-        time = self.sizes._replace(brief=brief).sketch_time
-        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
+        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key)
 
     def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
         return self._run(function, *args)
@@ -142,7 +124,7 @@ class StreamedKernels(CompiledKernels):
         chunks = lambda: source.chunks(self.objective.rows_at_once)
         self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())
 
-    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree) -> Tree:
         total = None
         for chunk in self._chunks():
             share = np.float64(count(chunk) / self.sizes.rows)

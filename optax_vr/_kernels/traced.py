@@ -11,7 +11,7 @@ import numpy as np
 from optax_vr._core import derivatives, random, trees
 from optax_vr._core.types import Array, Count, Point, ValueFn
 from optax_vr._curvature.kernels import Minibatches, Sketch
-from optax_vr._curvature.sizes import INTERPRETED
+from optax_vr._curvature.sizes import SMALL_KERNEL
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, take
 from optax_vr._proximal.operators import Proximal
@@ -49,7 +49,7 @@ class TracedKernels(Minibatches):
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
     ) -> tuple[Array, Array]:
         gradient = jax.jit(lambda x: self.evaluate(x, rows).grad)
-        small = self.sizes.products_time(len(directions), rows) < INTERPRETED
+        small = self.sizes.products_time(len(directions), rows) < SMALL_KERNEL
         return derivatives.products(gradient, x, directions, span, small=small), gradient(x)
 
     def sketch(self, point: Point, key: Array, brief: bool = False, first: Count = 0) -> Sketch:
@@ -64,7 +64,7 @@ class TracedKernels(Minibatches):
             found = jnp.append(grad - point.grad, value - point.value)
             return jnp.where(jnp.isnan(found), 0, found)
 
-        if sizes.sketch_time < INTERPRETED and isinstance(first, int):
+        if sizes.sketch_time < SMALL_KERNEL and isinstance(first, int):
             with contextlib.suppress(
                 NotImplementedError
             ):  # as for a callback that cannot be mapped

@@ -167,9 +167,7 @@ def with_mean_checked(job: Job, x: Array) -> Job:
     objective = job.flat_objective
     if isinstance(objective.loss, losses.Penalised) or not objective.may_split:
         return job
-    program, test = Program(objective), _on_devices(Objective.is_mean)
-    is_mean = program.in_numpy(test, x) if objective.shards is None else None
-    is_mean = program(test, x) if is_mean is None else is_mean
+    is_mean = Program(objective)(_on_devices(Objective.is_mean), x)
     in_memory = type(objective) is Objective
     if not checks.at_top_level():
         jax.lax.cond(is_mean, lambda: None, lambda: jax.debug.callback(_refuse_unless, is_mean))

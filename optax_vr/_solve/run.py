@@ -22,6 +22,7 @@ from optax_vr._job.job import Job, Plan
 from optax_vr._job.plain import PlainState
 from optax_vr._job.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
+from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.sources import Source
 from optax_vr._methods.default.auto import Auto
 from optax_vr._methods.method import method_state, with_method_state
@@ -69,7 +70,8 @@ _SHORT_LOOP = 30 * CALLING  # the host's work would add a tenth or more to a sho
 
 def _runs_in_slices(job: Job, carry: Carry, kernels: CompiledKernels) -> bool:
     """Whether short loops run back to back in one program. With a `tol` the host decides little."""
-    if not (kernels.interprets and stages()) or isinstance(job.optimizer.outline, Auto):
+    on_one_device = type(job.objective) is Objective and job.objective.shards is None
+    if not (on_one_device and stages()) or isinstance(job.optimizer.outline, Auto):
         return False
     time = slices.LOOP_PASSES * kernels.sizes.rows * kernels.sizes.row_time
     return bool(carry.rtol == 0 and time < _SHORT_LOOP)
@@ -177,8 +179,6 @@ def run(
                 carry = resumed(saved, str(folder.folder))
             due = lambda run: run.carry.loops_opened % every == 0 or not (run.running or run.due)
             watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
-        if kernels is not None and (sliced := _runs_in_slices(job, carry, kernels)):
-            kernels.interprets = False  # a resumed run must see the bits that the program saw
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
             return finish(job, plan, call(_advance, first, loop.UNBOUNDED).carry)
@@ -188,7 +188,7 @@ def run(
             watchers += told + watchers
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        if kernels is not None and sliced:
+        if kernels is not None and _runs_in_slices(job, carry, kernels):
             last = drive(_in_slices(job, plan, bool(watchers)), first, watchers)
         else:
             last = drive(functools.partial(call, _advance), first, watchers)

@@ -35,15 +35,6 @@ def test_each_kernel_is_made_once_and_only_when_it_is_needed():
         np.testing.assert_allclose(result.params, newton(loss, START, (columns, Y))[0], atol=1e-5)
 
 
-@pytest.mark.parametrize(("copies", "compiled"), [(1, False), (800, True)])
-def test_only_much_work_is_compiled(copies, compiled):
-    data = np.tile(CORRELATED[3:], (copies, 1)), np.tile(Y[3:], copies)
-    with compilations() as seen:
-        result = vr.solve(loss, START, data)
-    assert any("backend_compile" in event for event in seen) == compiled
-    np.testing.assert_allclose(result.params, newton(loss, START, data)[0], atol=1e-4)
-
-
 @pytest.mark.parametrize("tol", [None, 1e-9])
 def test_the_host_takes_the_steps_of_one_program_and_resumes_exactly(tol):
     solve = lambda **more: vr.solve(loss, START, (CORRELATED, Y), tol=tol, **more)
@@ -60,7 +51,7 @@ def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch)
     with compilations() as compiled:
         resumed = solve(resume=solve(tol=0, max_outer=3))
         watched = solve(tol=0, callback=lambda so_far: seen.append(int(so_far.outer_loops)))
-    assert seen == list(range(1, 10)) and not any("backend_compile" in x for x in compiled)
+    assert seen == list(range(1, 10)) and not compiled
     np.testing.assert_array_equal(resumed.history, whole.history)
     np.testing.assert_array_equal(watched.history, whole.history)
     monkeypatch.setattr(slices, "Slices", None)

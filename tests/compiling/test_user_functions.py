@@ -181,3 +181,23 @@ def test_a_second_call_traces_once_and_still_sees_a_change():
     assert solve() == pytest.approx(1) and rows == [100]
     centre[0] = 2.0
     assert solve() == pytest.approx(2)
+
+
+ODD_FEATURES = {
+    "a column changed in place": lambda X: jnp.abs(X).at[:, 0].apply(jnp.log1p),
+    "unsorted dimensions": lambda X: jax.lax.broadcast_in_dim(
+        X.reshape(-1, 2, 2), (len(X), 2, 2), (0, 2, 1)
+    ).reshape(-1, 4),
+    "integer division by zero": lambda X: X + jax.lax.div(jnp.int32(3), (2 * X).astype(jnp.int32)),
+}
+
+
+@pytest.mark.parametrize("name", ODD_FEATURES)
+def test_a_loss_means_what_it_means_to_jax(name):
+    rng, features = np.random.default_rng(0), ODD_FEATURES[name]
+    rows, target = rng.normal(size=(90, 4)), rng.normal(size=90)
+    squares = lambda w, batch: jnp.mean((features(batch[0]) @ w - batch[1]) ** 2)
+    result = vr.solve(squares, np.zeros(4), (rows, target))
+    best = np.linalg.lstsq(features(jnp.asarray(rows)), target, rcond=None)[0]
+    assert result.status == vr.Status.CONVERGED
+    np.testing.assert_allclose(result.params, best, atol=1e-6)

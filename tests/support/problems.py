@@ -91,11 +91,11 @@ def by_hand(method, loss, params, data, batches, route="full_value_fn"):
 
 @contextlib.contextmanager
 def compilations():
-    """Notes what is compiled, and what is traced to be interpreted."""
+    """Notes what is compiled."""
     seen = []
 
-    def note(event, *_, fun_name=None, **__):
-        if "backend_compile" in event or ("jaxpr_trace" in event and fun_name == "optax_vr"):
+    def note(event, *_, **__):
+        if "backend_compile" in event:
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(note)
