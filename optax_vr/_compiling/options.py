@@ -1,5 +1,6 @@
 """Options for XLA on a CPU. They are per program, so no setting is changed."""
 
+import enum
 import functools
 from collections.abc import Mapping
 from typing import cast
@@ -9,15 +10,27 @@ from jax.extend import core
 
 # The older code generator for CPUs takes half the time. Later versions of JAX do not have it.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_WHOLE_KERNELS: dict[str, str | bool] = {
+_WHOLE_KERNELS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
 
-Options = dict[str, str | bool]
+Options = dict[str, str | int]
 
 
-def _if_known(options: Mapping[str, str | bool]) -> Options | None:
+class Effort(enum.Enum):
+    """How much time the compiler is to spend on a program."""
+
+    FULL = enum.auto()
+    QUICK = enum.auto()  # It runs as fast on large batches, and up to a tenth slower on one row.
+    LOW = enum.auto()  # LLVM optimises less too, which saves another fifth.
+    LEAST = enum.auto()  # LLVM does not optimise. That saves two thirds, but loops are slow.
+
+
+_LLVM_LEVELS = {Effort.LOW: 1, Effort.LEAST: 0}
+
+
+def _if_known(options: Mapping[str, str | int]) -> Options | None:
     """None off a CPU, or where this XLA does not know them. Needs the top level."""
     if jax.default_backend() != "cpu":
         return None
@@ -32,6 +45,16 @@ def _if_known(options: Mapping[str, str | bool]) -> Options | None:
 def quick() -> Options | None:
     """Those that shorten compiling."""
     return _if_known(_OLDER_EMITTERS)
+
+
+def for_effort(effort: Effort, jaxpr: core.Jaxpr) -> Options | None:
+    """Needs the top level."""
+    if effort is Effort.FULL or jax.default_backend() != "cpu":
+        return None
+    found = (suit(jaxpr) and quick()) or {}
+    if effort in _LLVM_LEVELS:
+        return found | {"xla_backend_optimization_level": _LLVM_LEVELS[effort]}
+    return found
 
 
 @functools.cache

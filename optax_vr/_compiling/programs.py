@@ -9,6 +9,7 @@ import numpy as np
 from jax.stages import Traced, Wrapped
 
 from optax_vr._compiling import options, splitting
+from optax_vr._compiling.options import Effort
 from optax_vr._compiling.staging import Unmatched
 from optax_vr._core import arrays, checks
 from optax_vr._core.types import Tree
@@ -33,16 +34,18 @@ class _Entry:
         self.lifts_constants = True
         self._jitted: dict[Hashable, Wrapped] = {}
 
-    def jitted(self, function: Function, donate: bool, quickly: bool, *args: Tree) -> Wrapped:
-        if (key := (function, donate, quickly)) not in self._jitted:
+    def jitted(self, function: Function, donate: bool, effort: Effort, *args: Tree) -> Wrapped:
+        if (key := (function, donate, effort)) not in self._jitted:
 
             def optax_vr(numbers: list[Tree], *args: Tree) -> Tree:
                 with arrays.full_precision():
                     return function(_STRUCTURE.get().join(numbers), *args)
 
             jit = functools.partial(jax.jit, optax_vr, donate_argnums=(1,) * donate)
-            quick = quickly and options.quick() and options.suit(jit().trace(*args).jaxpr.jaxpr)
-            self._jitted[key] = jit(compiler_options=options.quick() if quick else None)
+            chosen = None
+            if effort is not Effort.FULL:
+                chosen = options.for_effort(effort, jit().trace(*args).jaxpr.jaxpr)
+            self._jitted[key] = jit(compiler_options=chosen)
         return self._jitted[key]
 
 
@@ -50,14 +53,10 @@ _entry = functools.lru_cache(maxsize=_CACHED_OWNERS)(_Entry)
 
 
 class Program:
-    """Calls `function(owner, *args)` compiled. Each function is compiled at its first call.
+    """Calls `function(owner, *args)` compiled. Each function is compiled at its first call."""
 
-    `quickly` allows options that shorten compiling. When warm they cost nothing on large
-    minibatches, and up to a tenth on single rows.
-    """
-
-    def __init__(self, owner: object, quickly: bool = False) -> None:
-        self._owner, self._quickly = owner, quickly
+    def __init__(self, owner: object, effort: Effort = Effort.FULL) -> None:
+        self._owner, self._effort = owner, effort
         self._use(splitting.split(owner))
         if not self._entry.lifts_constants:
             self._use(splitting.split(owner, pinned=True))
@@ -68,26 +67,36 @@ class Program:
         place = lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > 2**9 else x
         self.numbers = list(map(place, split.numbers)) if stages() else split.numbers
 
-    def _run(self, function: Function, args: Tree, donate: bool, how: str) -> Tree:
+    def _run(
+        self,
+        how: str,
+        function: Function,
+        args: Tree,
+        donate: bool = False,
+        effort: Effort | None = None,
+    ) -> Tree:
         token, alone = _STRUCTURE.set(self._structure), stages()
+        effort = (effort or self._effort) if alone else Effort.FULL
         try:
             given = (self.numbers, *args)
-            jitted = self._entry.jitted(function, donate and alone, self._quickly and alone, *given)
+            jitted = self._entry.jitted(function, donate and alone, effort, *given)
             return getattr(jitted, how)(*given)
         except Unmatched:
             self._entry.lifts_constants = False
             self._use(splitting.split(self._owner, pinned=True))
         finally:
             _STRUCTURE.reset(token)
-        return self._run(function, args, donate, how)
+        return self._run(how, function, args, donate, effort)
 
-    def __call__(self, function: Function, *args: Tree, donate: bool = False) -> Tree:
-        """`donate` gives up the first of `args`."""
-        return self._run(function, args, donate, "__call__")
+    def __call__(
+        self, function: Function, *args: Tree, donate: bool = False, effort: Effort | None = None
+    ) -> Tree:
+        """`donate` gives up the first of `args`, and `effort` replaces the program's own."""
+        return self._run("__call__", function, args, donate, effort)
 
     def trace(self, function: Function, *args: Tree) -> Traced:
         """What this makes takes `numbers` as its first argument."""
-        return self._run(function, args, False, "trace")
+        return self._run("trace", function, args)
 
     def shapes(self, function: Function, *args: Tree) -> Tree:
-        return self._run(function, args, False, "eval_shape")
+        return self._run("eval_shape", function, args)

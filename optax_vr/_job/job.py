@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_vr import losses
 from optax_vr._compiling import splitting
+from optax_vr._compiling.options import Effort
 from optax_vr._compiling.staging import Staged
 from optax_vr._core import checks
 from optax_vr._core.layout import Layout
@@ -74,6 +75,18 @@ class Job:
         return not self.chained and (
             self.layout.uniform or isinstance(self.optimizer.outline, Auto)
         )
+
+    @property
+    def effort(self) -> Effort:
+        """The default method's programs are large, and most of their time goes on the rows."""
+        return Effort.QUICK if isinstance(self.optimizer.outline, Auto) else Effort.FULL
+
+    @property
+    def gradients(self) -> float:
+        """Other methods than the default may take any number, and also take them inside a compiled
+        loop, whose bits a resumed run must see again. So their gradient is compiled as that is.
+        """
+        return 30 if isinstance(self.optimizer.outline, Auto) else np.inf
 
     @property
     def flat_objective(self) -> Objective:

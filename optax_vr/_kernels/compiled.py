@@ -8,10 +8,12 @@ from typing import Protocol, TypeVar
 import jax
 import numpy as np
 
+from optax_vr._compiling.options import Effort
 from optax_vr._compiling.programs import Function, Program
 from optax_vr._core import trees
 from optax_vr._core.types import Array, Data, Point, Tree
 from optax_vr._curvature.kernels import Kernels, Sketch
+from optax_vr._curvature.sizes import CALLING, COMPILING
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.rows import count, to_device
 from optax_vr._kernels.sources import Source
@@ -19,6 +21,9 @@ from optax_vr._kernels.traced import TracedKernels
 from optax_vr._proximal.operators import Proximal
 
 T = TypeVar("T")
+
+# A kernel whose calls take fewer nanoseconds than these is compiled with little or no optimising.
+_LITTLE_WORK, _NEXT_TO_NO_WORK = COMPILING / 4, CALLING
 
 
 class Problem(Protocol):
@@ -29,6 +34,10 @@ class Problem(Protocol):
 
     @property
     def constrained(self) -> bool: ...
+
+    @property
+    def gradients(self) -> float:
+        """About how many a run takes over all rows. It calls each other kernel once or twice."""
 
     def flat_prox(self) -> Proximal | None:
         """On the host, None unless it is one that NumPy can work out."""
@@ -68,30 +77,41 @@ class CompiledKernels(Kernels):
             self._rows = Program(self.objective)
         self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
 
-    def _call(self, program: Program, function: Function, *args: Tree) -> Tree:
+    def _call(
+        self, program: Program, function: Function, *args: Tree, time: float = np.inf
+    ) -> Tree:
+        """`time` is about what all calls of this kernel in one run take, in nanoseconds."""
+        effort = Effort.FULL
+        if time < _LITTLE_WORK:
+            effort = Effort.LEAST if time < _NEXT_TO_NO_WORK else Effort.LOW
         with self._precision():
-            return jax.tree.map(np.asarray, program(function, *args))
+            return jax.tree.map(np.asarray, program(function, *args, effort=effort))
 
-    def _run(self, kernel: Function, *args: Tree, chunk: Data = None) -> Tree:
-        return self._call(self._rows, _on_devices(kernel), chunk, *args)
+    def _run(self, kernel: Function, *args: Tree, chunk: Data = None, time: float = np.inf) -> Tree:
+        return self._call(self._rows, _on_devices(kernel), chunk, *args, time=time)
 
-    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
         """For a kernel whose result is a mean over all rows."""
-        return self._run(kernel, *args)
+        return self._run(kernel, *args, time=time)
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:
         run, x = self._mean if rows is None else self._run, x.astype(self.dtype, copy=False)
-        value, grad = run(_value_and_grad, x, rows)
+        count = self.problem.gradients * self.sizes.rows if rows is None else len(rows)
+        time = self.sizes.row_time * count
+        value, grad = run(_value_and_grad, x, rows, time=time)
         return Point(x, value[()], grad)
 
     def products(
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
     ) -> tuple[Array, Array]:
         run = self._mean if rows is None else self._run
-        return run(TracedKernels.products, *trees.on_host((x, directions, span), self.dtype), rows)
+        time = self.sizes.products_time(len(directions), rows)
+        given = trees.on_host((x, directions, span), self.dtype)
+        return run(TracedKernels.products, *given, rows, time=time)
 
     def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
-        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key)
+        time = self.sizes._replace(brief=brief).sketch_time
+        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
 
     def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
         return self._run(function, *args)
@@ -124,7 +144,7 @@ class StreamedKernels(CompiledKernels):
         chunks = lambda: source.chunks(self.objective.rows_at_once)
         self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())
 
-    def _mean(self, kernel: Function, *args: Tree) -> Tree:
+    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
         total = None
         for chunk in self._chunks():
             share = np.float64(count(chunk) / self.sizes.rows)

@@ -96,7 +96,7 @@ class InnerLoops(Backend):
         self._call: Callable[..., Tree] = lambda function, *args, **_: function(job, *args)
         self._fetch: Callable[[Tree], Tree] = lambda tree: tree
         if checks.at_top_level():
-            program = Program(job, quickly=isinstance(job.optimizer.outline, Auto))
+            program = Program(job, job.effort)
             self._call = lambda function, *args, **how: program(on_devices(function), *args, **how)
             self._fetch = functools.partial(jax.tree.map, np.asarray)
 

@@ -102,14 +102,18 @@ def test_the_quick_options_are_not_for_look_ups():
     assert not suits(lambda w: w[np.arange(N) % DIM].sum())
 
 
-def test_nor_are_they_for_methods_with_little_to_compile(monkeypatch):
-    asked = []
-    monkeypatch.setattr(options, "quick", lambda: asked.append(True))
-    programs._entry.cache_clear()
-    vr.solve(loss, START, (X, Y), vr.svrg(0.01), max_outer=1, tol=0)
-    assert not asked
-    vr.solve(loss, START, (X, Y), vr.auto_svrg(inner_steps=20), max_outer=1, tol=0)
-    assert asked
+def test_only_kernels_with_little_work_are_compiled_with_less_effort(monkeypatch):
+    def efforts(copies, *method):
+        asked = set()
+        monkeypatch.setattr(options, "for_effort", lambda effort, _: asked.add(effort))
+        programs._entry.cache_clear()
+        vr.solve(loss, START, (np.tile(X, (copies, 1)), np.tile(Y, copies)), *method, tol=1e9)
+        return asked
+
+    assert efforts(1) == {options.Effort.LEAST}
+    assert efforts(20) == {options.Effort.LOW}
+    assert efforts(1000) == efforts(1, vr.svrg(0.01)) == set()
+    assert options.Effort.QUICK in efforts(1, vr.auto_svrg(inner_steps=20))
 
 
 def test_options_that_xla_does_not_know_are_left_out(monkeypatch):

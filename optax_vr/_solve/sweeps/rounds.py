@@ -20,7 +20,6 @@ from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan, Setting
 from optax_vr._job.result import Result
 from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._methods.default.auto import Auto
 from optax_vr._solve import arguments, loop, slices, stopping
 from optax_vr._solve.sweeps import cores, lanes, tiling
 from optax_vr._solve.sweeps.driver import Driver
@@ -53,8 +52,7 @@ def run(
         placed = dataclasses.replace(job, objective=objective, penalty=penalty)
         plan = dataclasses.replace(plan, metric=there.metric)
     roomy = plan if traced else dataclasses.replace(plan, entries=slices.FIRST_ROOM)
-    quickly = isinstance(job.optimizer.outline, Auto)
-    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), quickly)
+    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), job.effort)
     setting = lambda index: jax.tree.map(operator.itemgetter(index), settings)
     if max_lanes is None:
         kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
