@@ -48,6 +48,7 @@ def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch)
     solve = lambda **more: vr.solve(loss, START, (X, Y), vr.adasvrg(), **{"max_outer": 9} | more)
     monkeypatch.setattr(slices, "FIRST_ROOM", 8)
     whole, seen = solve(tol=0), []
+    solve(resume=whole)  # A call without a `tol` starts from a minibatch gradient.
     with compilations() as compiled:
         resumed = solve(resume=solve(tol=0, max_outer=3))
         watched = solve(tol=0, callback=lambda so_far: seen.append(int(so_far.outer_loops)))
