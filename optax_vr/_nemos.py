@@ -15,13 +15,14 @@ import optax
 from optax_vr._core import checks, trees
 from optax_vr._core.types import Array, Key, Tree
 from optax_vr._job.result import Result, Status
-from optax_vr._kernels import chunks, rows
+from optax_vr._kernels import rows
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import penalty
+from optax_vr._solve import means
 from optax_vr._solve.solve import solve
 
 Function = Callable[..., Tree]
@@ -163,7 +164,7 @@ class AutoSVRG(metaclass=_Registering):
         """A GLM's loss is a mean over the rows, but that of a GLM-HMM's M-step is their sum."""
         value = lambda params, batch: jax.tree.leaves(self._loss(params, *batch))[0]
         count = rows.count(data)
-        return chunks.grows_with_rows(value, params, data, jnp.arange(0, count, 1 + count // 256))
+        return means.grows_with_rows(value, params, data, jnp.arange(0, count, 1 + count // 256))
 
 
 class AdaSVRG(AutoSVRG):

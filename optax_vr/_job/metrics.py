@@ -12,7 +12,7 @@ from optax_vr._job.result import RUNNING, History, Status
 COLUMN = len(History._fields)
 
 
-def _best_entry(history: Array, outer: Array) -> Array:
+def best_entry(history: Array, outer: Array) -> Array:
     """The first with the least metric. Leading axes are a sweep's."""
     xp, metrics = namespace(history, outer), history[..., COLUMN]
     entries = xp.broadcast_to(xp.arange(metrics.shape[-1], dtype=np.int32), metrics.shape)
@@ -26,7 +26,7 @@ def entered(plan: Plan, carry: Carry) -> Carry:
         return carry
     value = namespace(carry.answer).asarray(plan.metric(plan.layout.unravel(carry.answer)))
     history = put(carry.history, (carry.outer, COLUMN), value.astype(carry.history.dtype))
-    waited = carry.outer - _best_entry(history, carry.outer)
+    waited = carry.outer - best_entry(history, carry.outer)
     tired = plan.patience is not None and (waited >= plan.patience) & (carry.status == RUNNING)
     return carry._replace(
         history=history,
@@ -41,7 +41,7 @@ def returned(plan: Plan, carry: Carry) -> tuple[Carry, Array | None]:
         return carry, None
     xp = checks.array_module((carry.history, carry.outer))
     row = lambda i: xp.take_along_axis(carry.history, i[..., None, None], axis=-2)[..., 0, :]
-    last, best = row(xp.asarray(carry.outer)), row(_best_entry(carry.history, carry.outer))
+    last, best = row(xp.asarray(carry.outer)), row(best_entry(carry.history, carry.outer))
     if plan.patience is None:
         return carry, last[..., COLUMN][()]
     earlier = (carry.status == int(Status.STOPPED)) | ~(last[..., COLUMN] <= best[..., COLUMN])

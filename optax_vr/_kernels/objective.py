@@ -20,7 +20,6 @@ from optax_vr._kernels import chunks, rows, sampling, sharding
 from optax_vr._kernels.sharding import Shards
 
 _BACKWARD = 16  # the most memory that a gradient is taken to need, over that of its loss
-_TESTED = 1024  # rows on which a loss is tested for being a mean
 
 
 def choose_batch_size(batch_size: int | None, n: int, devices: int = 1) -> int:
@@ -182,31 +181,11 @@ class Objective:
         return dataclasses.replace(self, loss=loss, times=times), loss.shapes
 
     @property
-    def may_split(self) -> bool:
-        """Whether a full gradient may be put together from parts of the rows."""
-        if self.shards is not None or self.n > self.rows_at_once:
-            return True
-        if self.chunk_size is not None or rows.has_sparse(self.data):
-            return (self.chunk_size or self.n) < self.n and not rows.has_sparse(self.data)
+    def may_need_chunks(self) -> bool:
+        """A quick bound on the memory of a full gradient, which needs no more tracing."""
         loss = getattr(self.loss, "both", self.loss)
         made = memory.bytes_made(loss.jaxpr) if isinstance(loss, staging.Staged) else np.inf
         return self.n > chunks.NEVER_CHUNKED and _BACKWARD * made > chunks.ACTIVATION_BYTES
-
-    def _some(self, most: int) -> jax.Array:
-        """An even number of evenly spaced rows."""
-        held = rows.count(self.data)
-        count = max(min(most, held) // 2, 1) * 2
-        real = jnp.asarray(self.real_rows).astype(jnp.uint32)
-        return jnp.arange(count, dtype=jnp.uint32) * max(held // count, 1) % real
-
-    def is_mean(self, x: Array) -> jax.Array:
-        halves = self._some(min(self.chunk_size or _TESTED, _TESTED)).reshape(2, -1)
-        found = chunks.is_mean(self.mean_loss, x, self.data, halves)
-        return found if self.shards is None else self.shards.total(1 - found) == 0
-
-    def grows_with_rows(self, x: Array) -> jax.Array:
-        found = chunks.grows_with_rows(self.mean_loss, x, self.data, self._some(self.batch_size))
-        return found if self.shards is None else self.shards.total(1 * found) > 0
 
     def evaluate(self, params: Params) -> tuple[jax.Array, Updates]:
         """The loss and its gradient over all rows."""

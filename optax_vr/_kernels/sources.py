@@ -164,9 +164,9 @@ def streamed(
     return Streamed(*usual, chunk_size and size, size)
 
 
-def sample(source: Source, chunk_size: int) -> Tree:
+def sample(source: Source, chunk_size: int, most: int = 2**31) -> Tree:
     """As many rows as the device can spare room for: one from each of so many equal parts."""
-    size = min(max(SAMPLE_BYTES // row_bytes(source.sample), chunk_size), source.n)
+    size = min(max(SAMPLE_BYTES // row_bytes(source.sample), chunk_size), source.n, most)
     bounds, seen, parts = np.arange(size + 1) * source.n // size, 0, []
     indices = np.random.default_rng(0).integers(bounds[:-1], bounds[1:])
     for chunk in source.chunks(chunk_size):

@@ -46,7 +46,7 @@ class Proximal:
     def first_inside(self, params: Params) -> Params:
         return self.inside(params)
 
-    def is_outside(self, params: Array, share: float) -> Array:
+    def is_outside(self, params: Array, share: Scalar) -> Array:
         """Whether `inside` would move an entry by more than this share of its length."""
         least = np.finfo(params.dtype).tiny ** 0.25  # above what a `penalty`'s least step moves
         return (abs(self.inside(params) - params) > share * self.lengths(params) + least).any()

@@ -1,9 +1,6 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
 import dataclasses
-import functools
-import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,19 +9,16 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from optax_vr import losses
 from optax_vr._compiling import splitting
-from optax_vr._compiling.programs import Function, Program
 from optax_vr._compiling.staging import stage
 from optax_vr._core import arrays, checks, trees
 from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Data, Flag, Loss, Params, Scalar, Tree, ValueFn
+from optax_vr._core.types import Array, Data, Loss, Params, Scalar, Tree, ValueFn
 from optax_vr._job import trainable
 from optax_vr._job.chains import Factory
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.optimizers import optimizer_for
 from optax_vr._job.recipes import Recipe
-from optax_vr._job.result import Result, Status
 from optax_vr._kernels import extras, rows, sharding
 from optax_vr._kernels.objective import Objective, choose_batch_size
 from optax_vr._kernels.sampling import SAMPLINGS
@@ -129,53 +123,6 @@ def _job(
         proximal_for(optimizer.outline.constraint, penalty)
     if isinstance(penalty, Penalty):
         jax.eval_shape(lambda x: penalty.value(penalty.inside(trees.widen(x))), layout.abstract)
-    return job
-
-
-@functools.cache
-def _on_devices(test: Callable[[Objective, Array], Array]) -> Function:
-    return lambda objective, x: objective.per_device(test, x)
-
-
-def _refuse_unless(is_mean: Flag) -> None:
-    if not is_mean:
-        raise ValueError(
-            "the loss on some rows is not the mean of the losses on their two halves, so it cannot "
-            "be evaluated in parts; return a mean over rows, or else keep the rows in memory on "
-            "one device and pass their number as chunk_size"
-        )
-
-
-def warn_of_a_sum(job: Job, x: Array, result: Result) -> None:
-    """That is tested only if minibatch steps have failed, or not converged in ten loops."""
-    ours = result.method not in ("optax", "quasi_newton") and job.objective.epoch > 1
-    lost = np.all(result.failed | (result.outer_loops >= 10) & (result.status != Status.CONVERGED))
-    if not (ours and lost and np.any(result.tol)) or isinstance(
-        job.objective.loss, losses.Penalised
-    ):
-        return
-    if Program(job.flat_objective)(_on_devices(Objective.grows_with_rows), x):
-        warnings.warn(
-            "the loss grows with the number of rows, as a sum does, but a method that steps on "
-            "minibatches needs their mean: divide by the rows in the batch",
-            stacklevel=7,
-        )
-
-
-def with_mean_checked(job: Job, x: Array) -> Job:
-    """A loss that is no mean over rows is evaluated whole, unless the user has split the rows."""
-    objective = job.flat_objective
-    if isinstance(objective.loss, losses.Penalised) or not objective.may_split:
-        return job
-    is_mean = Program(objective)(_on_devices(Objective.is_mean), x)
-    in_memory = type(objective) is Objective
-    if not checks.at_top_level():
-        jax.lax.cond(is_mean, lambda: None, lambda: jax.debug.callback(_refuse_unless, is_mean))
-    elif not is_mean and in_memory and objective.shards is None and objective.chunk_size is None:
-        whole = dataclasses.replace(job.objective, chunk_size=objective.n)
-        return dataclasses.replace(job, objective=whole)
-    else:
-        _refuse_unless(is_mean)
     return job
 
 

@@ -3,22 +3,27 @@
 Called eagerly, it is a Python loop over NumPy values. Under a trace it is a `lax.while_loop`.
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._core import control
-from optax_vr._core.arrays import finite, namespace
+from optax_vr._core.arrays import finite, namespace, put, where
 from optax_vr._core.types import Array, Count, Point, Scalar
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
+from optax_vr._job.plain import PlainState
 from optax_vr._job.result import RUNNING
-from optax_vr._methods.method import Loop
+from optax_vr._methods.default.acceptance import ROUNDING
+from optax_vr._methods.method import Loop, Verdict, method_state, with_method_state
+from optax_vr._proximal.operators import Proximal
 from optax_vr._solve import stopping
 from optax_vr._solve.backends import Backend
 from optax_vr._solve.stopping import Run
 
 UNBOUNDED = np.int32(2**30)
+_PROJECTION_ULPS = 8  # by which a projection may move a point that is already inside
 
 
 def start(backend: Backend, plan: Plan, x: Array, key: Array, tol: Scalar | None) -> Carry:
@@ -76,6 +81,68 @@ def _look(
 
     run = Run(carry, point, review, best, residual, no, no, no, no)
     return control.when(~loop.probing if backend.probes else True, record, run)
+
+
+def _feasible(prox: Proximal, x: Array, rounding: Scalar) -> tuple[Array, Array]:
+    outside = prox.is_outside(x, rounding)
+    return where(outside, prox.first_inside(x), x), outside
+
+
+def _today(backend: Backend, plan: Plan, fresh: Carry, x: Array) -> tuple[Array, Verdict, Array]:
+    """A stored point in today's feasible set, the verdict on it, and whether it had to move."""
+    kernels, moved = backend.kernels, namespace(x).array(False)
+    if kernels.constrained:
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in plan.layout.dtypes)
+        x, moved = kernels.proximal(_feasible, x, _PROJECTION_ULPS * eps)
+    return x, backend.review(fresh.state, kernels.evaluate(x)).verdict, moved
+
+
+def _agrees(seen: Verdict, loss: Array, grad_norm: Array, eps: float, loss_share: float) -> Array:
+    size = abs(loss) + grad_norm
+    same_loss = abs(seen.loss - loss) <= loss_share * size
+    return same_loss & (abs(seen.residual - grad_norm) <= eps**0.5 * size)
+
+
+def _with_best_reevaluated(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) -> Carry:
+    """If the best point is another's best, the old metrics are blanked and patience starts anew."""
+    assert plan.metric is not None
+    xp, eps = namespace(stored.best), tolerances(plan.layout).eps
+    entry = metrics.best_entry(stored.history, stored.outer)
+    row, (_, seen, moved) = stored.history[entry], _today(backend, plan, fresh, stored.best)
+    metric = xp.asarray(plan.metric(plan.layout.unravel(stored.best))).astype(row.dtype)
+    same_metric = abs(metric - row[metrics.COLUMN]) <= eps**0.5 * abs(metric)
+    holds = same_metric & ~moved & _agrees(seen, row[0], row[1], eps, eps**0.5)
+    numbers = xp.stack([seen.loss, seen.residual]).astype(row.dtype)
+    updated = put(stored.history.copy(), (entry, slice(2)), numbers)
+    blanked = put(stored.history.copy(), (slice(None), metrics.COLUMN), np.nan)
+    return stored._replace(history=control.select(holds, updated, blanked))
+
+
+def reevaluated(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) -> Carry:
+    """A stored run, with today's loss and constraint in place of what it remembers of its own.
+
+    If the problem has changed, the method starts afresh from the answer. An infinite gradient norm
+    then tells `stopping.record` to take the scales anew.
+    """
+    if plan.patience is not None:
+        stored = _with_best_reevaluated(backend, plan, stored, fresh)
+    own, eps = method_state(fresh.state), tolerances(plan.layout).eps
+    answer, seen, moved = _today(backend, plan, fresh, stored.answer)
+    if plan.average:
+        moved |= _today(backend, plan, fresh, stored.params)[2]
+    # A method that compares new losses with a stored one needs that right but for rounding.
+    loss_share = ROUNDING * eps if hasattr(own, "record") else eps**0.5
+    same = ~moved & _agrees(seen, stored.loss, stored.grad_norm, eps, loss_share)
+    stored = stored._replace(answer=answer, loss=seen.loss, grad_norm=seen.residual)
+    anew = stored._replace(
+        grad_norm=namespace(answer).full_like(seen.residual, np.inf)[()],
+        tol=fresh.tol,
+        rtol=fresh.rtol,
+    )
+    if not isinstance(own, PlainState):
+        state, mean = with_method_state(stored.state, own), answer if plan.average else None
+        anew = anew._replace(params=answer, mean=mean, state=state)
+    return control.select(same, stored, anew)
 
 
 def first_look(backend: Backend, plan: Plan, carry: Carry, resumed: bool = False) -> Run:

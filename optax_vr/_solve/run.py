@@ -10,23 +10,19 @@ import jax
 import numpy as np
 
 from optax_vr._compiling.programs import Program, stages
-from optax_vr._core import checks, control, random, threads
-from optax_vr._core.arrays import namespace
+from optax_vr._core import checks, random, threads
 from optax_vr._core.types import Count, Key, Params, Path, Point, Scalar, Tree
 from optax_vr._curvature.sizes import CALLING
-from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
-from optax_vr._job.plain import PlainState
 from optax_vr._job.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.sources import Source
 from optax_vr._methods.default.auto import Auto
-from optax_vr._methods.method import method_state, with_method_state
-from optax_vr._solve import arguments, loop, second_run, slices
+from optax_vr._solve import loop, means, second_run, slices
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.streaming import StreamedLoops
@@ -46,24 +42,12 @@ def _advance(backend: Backend, plan: Plan, run: Run, until: Count) -> Run:
     return loop.advance(backend, plan, run, until, run.carry.key)
 
 
-def _if_still_true(backend: Backend, plan: Plan, stored: Carry, fresh: Carry) -> Carry:
-    """If the loss at the stored answer is another now, our method starts afresh from there."""
-    point, xp = backend.kernels.evaluate(stored.answer), namespace(stored.answer)
-    seen = backend.review(fresh.state, point).verdict
-    room = tolerances(plan.layout).eps ** 0.5 * (abs(stored.loss) + stored.grad_norm)
-    other = (abs(seen.loss - stored.loss) > room) | (abs(seen.residual - stored.grad_norm) > room)
-    anew = stored._replace(loss=stored.loss + xp.inf, tol=fresh.tol, rtol=fresh.rtol)
-    if not isinstance(own := method_state(fresh.state), PlainState):
-        anew = anew._replace(params=stored.answer, state=with_method_state(stored.state, own))
-    return control.select(other, anew, stored)
-
-
 def _look_again(backend: Backend, plan: Plan, carry: Carry) -> Run:
     return loop.first_look(backend, plan, carry, resumed=True)
 
 
 _PROGRAMS = {
-    f: _traced(f) for f in (loop.start, loop.first_look, _if_still_true, _look_again, _advance)
+    f: _traced(f) for f in (loop.start, loop.first_look, loop.reevaluated, _look_again, _advance)
 }
 _SHORT_LOOP = 30 * CALLING  # the host's work would add a tenth or more to a shorter one
 
@@ -157,13 +141,13 @@ def run(
             "streamed data, checkpoints and callbacks need the host; "
             "call solve outside jit, vmap and grad"
         )
-    job = arguments.with_mean_checked(job, x := job.layout.ravel(params))
+    x = job.layout.ravel(params)
     call = _caller(job, plan, kernels := _host_kernels(job, source), source)
     carry = fresh = call(loop.start, x, key if traced else np.asarray(key), tol)
 
     def resumed(saved: Saved, what: str) -> Carry:
         carry = job.working(restored(job.stored(fresh), saved, what, plan), fresh)
-        return call(_if_still_true, carry, fresh)
+        return call(loop.reevaluated, carry, fresh)
 
     if resume is not None:
         carry = resumed(saved_run(resume._carry), "this result")
@@ -214,5 +198,5 @@ def run(
             watch(last._replace(carry=shown))
     result = finish(job, plan, shown)
     if repeats:
-        arguments.warn_of_a_sum(job, x, result)
+        means.warn_of_a_sum(job, x, result)
     return result if shown is carry else dataclasses.replace(result, _carry=job.stored(carry))

@@ -6,9 +6,7 @@ import functools
 import jax
 import optax
 
-from optax_vr._compiling import splitting
 from optax_vr._core import checks
-from optax_vr._core.derivatives import detached
 from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree, ValueFn
 from optax_vr._implicit import solution
 from optax_vr._job.result import Result
@@ -19,7 +17,7 @@ from optax_vr._kernels.sources import Source, streamed
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
-from optax_vr._solve import arguments
+from optax_vr._solve import arguments, means
 from optax_vr._solve.run import run
 from optax_vr._solve.watching import Callback
 
@@ -153,11 +151,11 @@ def solve(
     )
     given = {"params": params, "key": key, "tol": tol, "resume": resume}
     if source is not None:
-        result = runs(job, plan, **given)
+        run_job = functools.partial(runs, plan=plan, **given)
     else:
-        result = solution.underived(runs, job, plan, **given)
-        if not checks.at_top_level():  # the derivative may split rows where the run did not
-            arguments.with_mean_checked(splitting.detached(job), job.layout.ravel(detached(params)))
+        run_job = functools.partial(solution.underived, runs, plan=plan, **given)
+    result = means.run_as_written(run_job, job, params, source=source)
+    if source is None:
         result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
     if not has_aux:
         return whole(result, held)

@@ -99,3 +99,59 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(stored, change, reas
     with pytest.raises(ValueError, match=reason):
         vr.solve(**{"loss": loss, "params": START, "data": (X, Y), "checkpoint": folder} | change)
     assert sorted(folder.rglob("*")) == files
+
+
+SQUARES = vr.losses.objective("squared")
+SETS = {
+    "box": lambda size: (vr.box(-size, size), lambda w: np.clip(w, -size, size)),
+    "ball": lambda size: (vr.ball(size), lambda w: w * min(1, size / np.linalg.norm(w))),
+}
+
+
+@pytest.mark.parametrize("method", [vr.auto_svrg, vr.adasvrg])
+@pytest.mark.parametrize("name", SETS)
+def test_resuming_in_another_set_finds_the_answer_there(name, method):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        target = X @ rng.normal(size=7)
+        (before, _), (now, project) = map(SETS[name], 10 ** rng.uniform(-1.5, 1, 2))
+        solve = lambda constraint, target=target, **options: vr.solve(
+            SQUARES, START, (X, target), method(projection=constraint), **options
+        )
+        first = solve(before, max_outer=[2, 200][seed % 2])
+        at_once = solve(now, resume=first, max_outer=int(first.outer_loops))
+        np.testing.assert_allclose(project(at_once.params), at_once.params, rtol=1e-14)
+        result, best = solve(now, resume=first), np.zeros(7)
+        for _ in range(200):  # projected gradient descent
+            best = project(best - X.T @ (X @ best - target) / len(X) / 2)
+        assert result.status == vr.Status.CONVERGED
+        np.testing.assert_allclose(result.params, best, atol=1e-5)
+
+
+@pytest.mark.parametrize("changed", ["labels", "metric", "nothing"])
+def test_patience_believes_no_stored_best(changed):
+    rng = np.random.default_rng(0)
+    old, new = rng.normal(size=(2, 7))
+
+    def solve(truth, held_out, **options):
+        metric = lambda w: np.linalg.norm(w - held_out)
+        method = vr.svrg(0.002)
+        return vr.solve(SQUARES, START, (X, X @ truth), method, metric=metric, **options)
+
+    first = solve(old, old / 2, patience=2)
+    assert first.status == vr.Status.STOPPED
+    truth, held_out = {"labels": (new, new), "metric": (old, old), "nothing": (old, old / 2)}[
+        changed
+    ]
+    result = solve(truth, held_out, patience=2, resume=first)
+    np.testing.assert_allclose(result.loss, SQUARES(result.params, (X, X @ truth)), atol=1e-15)
+    np.testing.assert_allclose(
+        result.params, first.params if changed == "nothing" else truth, atol=1e-5
+    )
+
+
+def test_a_slight_change_in_the_loss_is_seen():
+    first = vr.solve(SQUARES, np.float32(START), (X, Y))
+    result = vr.solve(SQUARES, np.float32(START), (X, Y * (1 + 3e-5)), resume=first)
+    np.testing.assert_allclose(result.loss, SQUARES(result.params, (X, Y * (1 + 3e-5))), rtol=1e-6)
+    assert result.status == vr.Status.CONVERGED

@@ -20,7 +20,7 @@ from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan, Setting
 from optax_vr._job.result import Result
 from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._solve import arguments, loop, slices, stopping
+from optax_vr._solve import loop, means, slices, stopping
 from optax_vr._solve.sweeps import cores, lanes, tiling
 from optax_vr._solve.sweeps.driver import Driver
 from optax_vr._solve.watching import progress_bar
@@ -42,7 +42,7 @@ def run(
     traced, count = not checks.at_top_level(), len(settings.number)
     vectors = list(map(job.layout.ravel, starts))
     xs = checks.array_module(vectors).stack(vectors)
-    placed = job = arguments.with_mean_checked(job, xs[0])
+    placed = job
     devices, mesh = _placement(wanted, count * len(keys), traced)
     if mesh is not None or devices != jax.local_devices()[:1]:
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
@@ -81,7 +81,7 @@ def run(
     rounds = map(run_round, tiles.step_index, tiles.seed_index)
     result = finish(job, plan, jax.tree.map(tiles.gather, *rounds))
     if not traced:
-        arguments.warn_of_a_sum(placed, xs[0], result)
+        means.warn_of_a_sum(placed, xs[0], result)
     return dataclasses.replace(result, _carry=None)
 
 

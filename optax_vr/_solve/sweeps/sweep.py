@@ -20,7 +20,7 @@ from optax_vr._job.result import Result
 from optax_vr._kernels import extras, sources
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
-from optax_vr._solve import arguments
+from optax_vr._solve import arguments, means
 from optax_vr._solve.arguments import Problem
 from optax_vr._solve.sweeps import grids, rounds
 from optax_vr._solve.sweeps.grids import Grid
@@ -126,9 +126,9 @@ def sweep(
             )
         plan = arguments.make_plan(one, max_outer, tol, output, Recipe(), metric, patience, True)
         given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
-        parts.append(
-            _completed(one, settings, solution.underived(runs, one.job, plan, **given), has_aux)
-        )
+        run_job = functools.partial(solution.underived, runs, plan=plan, **given)
+        result = means.run_as_written(run_job, one.job, fitted[0], settings=settings)
+        parts.append(_completed(one, settings, result, has_aux))
     return grid.joined(parts, seeds, dtype)
 
 
