@@ -48,6 +48,18 @@ def _next_anchor(method: Method, state: State, params: Params, on_all: ValueFn) 
     return control.when(needs_full_grad(state), new, old)
 
 
+def _with_epoch(method: Method, state: State, epoch: int, context: Context) -> State:
+    """The state with the epoch that this batch implies, and a loop that is no longer than that.
+
+    A loader's last batch is short, and so overstates the epoch. A loop that has opened on one is
+    cut to its proper length by the next batch.
+    """
+    loop = state.loop._replace(epoch=jnp.int32(epoch))
+    longest = method.loop_length(state._replace(loop=loop), context).astype(jnp.int32)
+    length = jnp.minimum(loop.length, jnp.maximum(longest, loop.step + 1))
+    return state._replace(loop=loop._replace(length=length))
+
+
 def train_step(
     loss: Loss, optimizer: optax.GradientTransformation, *, has_aux: bool = False
 ) -> Callable[..., tuple[Params, State, Tree]]:
@@ -55,8 +67,9 @@ def train_step(
 
     `state` starts as `optimizer.init(params)`, and `value` is the loss on `batch` before the step.
     `data` is all rows. It is evaluated only when a snapshot is due, and may be left out if the
-    optimizer takes none. An `inner_steps` of None is the rows of `data` over those of `batch`.
-    As in `solve`, only freezing may come before one of this package's methods in a chain.
+    optimizer takes none. An `inner_steps` of None is the rows of `data` over those of the largest
+    `batch` in the loop, so a short last batch does no harm. As in `solve`, only freezing may come
+    before one of this package's methods in a chain.
 
     Args:
       loss: `loss(params, batch, *args)`, a mean over the batch. All gradients of one step get the
@@ -99,14 +112,13 @@ def train_step(
             kernels, epoch, size = None, own.loop.epoch, max(_lengths(batch), default=0)
             if data is None and method.name != "armijo_adagrad":
                 raise TypeError("this optimizer takes snapshots: pass all rows to step, as data")
-            if epoch is None:
-                if data is None or not size:
-                    raise ValueError("batch and data do not show an epoch; give inner_steps")
-                steps = jnp.int32(max(1, max(_lengths(data)) // size))
-                own = own._replace(loop=own.loop._replace(epoch=steps))
+            if epoch is None and (data is None or not size):
+                raise ValueError("batch and data do not show an epoch; give inner_steps")
             if isinstance(method, Auto):
                 kernels = _kernels(mean, params, data, max(size, 1))
             own_context = context._replace(prox=method.constraint, kernels=kernels)
+            if epoch is None:
+                own = _with_epoch(method, own, max(1, max(_lengths(data)) // size), own_context)
             moves, own = by_hand(method, own, grads, given, on_all, own_context)
             return moves, own._replace(loop=own.loop._replace(epoch=None)) if epoch is None else own
 

@@ -233,6 +233,10 @@ class Method(abc.ABC, Generic[Own]):
         """Returns the move, and the state with its loop advanced."""
         raise NotImplementedError
 
+    def loop_length(self, state: Own, context: Context) -> Array:
+        """The length of the loop under way, if `state.loop.epoch` had been known when it opened."""
+        return state.loop.epoch
+
     def chosen(self, state: Own) -> "Method":
         """The method that runs, if this one only chooses among others."""
         return self

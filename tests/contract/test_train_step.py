@@ -45,6 +45,36 @@ def test_it_is_the_step_by_hand_with_the_epoch_filled_in(make):
     assert values[-1] == pytest.approx(squares(iterates[-2], (X[ROWS[89]], Y[ROWS[89]])))
 
 
+def updates_with_snapshots(optimizer, sizes):
+    start = jax.tree.map(jnp.asarray, RIDGE_START)
+    step, state, found = jax.jit(vr.train_step(squares, optimizer)), optimizer.init(start), []
+    for number, size in enumerate(sizes):
+        found += [number] * bool(vr.needs_full_grad(state))
+        rows = np.random.default_rng(number).permutation(200)[:size]
+        start, state, _ = step(start, state, (X[rows], Y[rows]), RIDGE_DATA)
+    return found
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        vr.svrg(0.01),
+        vr.loopless_svrg(0.01),
+        vr.auto_svrg(),
+        vr.hybrid_adasvrg(0.1, switch_at=0, termination="fixed"),
+    ],
+    ids=["fixed", "geometric", "default", "hybrid"],
+)
+def test_a_short_batch_does_not_lengthen_a_loop(optimizer):
+    """Batches of one row come at every place in a loop, its opening included."""
+    even = updates_with_snapshots(optimizer, [50] * 90)
+    uneven = updates_with_snapshots(optimizer, ([50] * 4 + [1]) * 18)
+    assert any(number % 5 == 4 for number in uneven) and len(even) > 10
+    # A loop of a single update that opens on the short batch needs a second to find that out.
+    lengths = zip(np.diff(even), np.diff(uneven), strict=False)
+    assert all(found == wanted or (wanted, found) == (1, 2) for wanted, found in lengths)
+
+
 SEARCH = optax.scale_by_backtracking_linesearch(10)
 
 

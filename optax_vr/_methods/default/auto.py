@@ -83,6 +83,9 @@ class Auto(Method[AutoState]):
     def passes(self, state: AutoState) -> Scalar:
         return state.passes
 
+    def loop_length(self, state: AutoState, context: Context) -> Array:
+        return self.chosen(state).loop_length(state, context)
+
     def anchor(self, state: AutoState) -> Point:
         return Point(state.snapshot, None, state.full_grad)
 

@@ -262,6 +262,11 @@ class PreconditionedSVRG(Method[PreconditionedState]):
     def passes(self, state: PreconditionedState) -> Scalar:
         return state.passes
 
+    def loop_length(self, state: PreconditionedState, context: Context) -> Array:
+        epoch = state.loop.epoch
+        length = jnp.maximum(epoch >> 1, jnp.minimum(epoch, SHORTEST_LOOP))
+        return 2 * length if _takes_products(context) else length
+
     def open(
         self, state: PreconditionedState, point: Point, notes: Record, context: Context
     ) -> Update:
@@ -278,10 +283,10 @@ class PreconditionedSVRG(Method[PreconditionedState]):
         trust = jnp.where(
             accepted | first | notes.retreating, jnp.minimum(trust * TRUST_GROWTH, 1), cut
         )
-        length = current_epoch(self.inner_steps, state.loop, point.value is not None)
         if self.inner_steps is None:
-            length = jnp.maximum(length >> 1, jnp.minimum(length, SHORTEST_LOOP))
-            length *= 2 if _takes_products(context) else 1
+            length = self.loop_length(state, context)
+        else:
+            length = current_epoch(self.inner_steps, state.loop, point.value is not None)
         # The pair is kept even if the loop is undone: it shows why.
         kept = pairs.forgotten(state.pairs, ~accepted | notes.retreating)
         kept = pairs.remembered(kept, s, y, ~overshot & ~first & ~notes.retreating)

@@ -89,6 +89,9 @@ class Hybrid(Method[HybridState]):
     def in_first_phase(self, state: HybridState) -> jax.Array:
         return ~state.switched
 
+    def loop_length(self, state: HybridState, context: Context) -> jax.Array:
+        return self.adasvrg.loop_length(state.adasvrg._replace(loop=state.loop), context)
+
     def open(
         self, state: HybridState, point: Point, notes: Tree, context: Context
     ) -> tuple[Tree, HybridState]:

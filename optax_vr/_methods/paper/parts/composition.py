@@ -84,6 +84,10 @@ class Composition(Method[SVRGState]):
     def anchor(self, state: SVRGState) -> Point | None:
         return None if self.coefficient else Point(state.snapshot, None, state.full_grad)
 
+    def loop_length(self, state: SVRGState, context: Context) -> jax.Array:
+        at_opening = state.loop._replace(outer=state.loop.outer - 1)
+        return self.ending.open(state.termination, at_opening, state.loop.epoch)[0]
+
     def open(
         self, state: SVRGState, point: Point, notes: Tree, context: Context
     ) -> tuple[Tree, SVRGState]:
