@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from optax_vr._compiling import fingerprints
 from optax_vr._compiling.staging import Staged, stage
@@ -22,6 +23,7 @@ _Builder = Callable[[Iterator[Array]], Any]
 class Structure:
     key: Hashable
     build: _Builder = dataclasses.field(compare=False)
+    jaxprs: Sequence[core.Jaxpr] = dataclasses.field(compare=False)  # of the user's functions
 
     def join(self, numbers: Sequence[Array]) -> Any:
         return self.build(iter(numbers))
@@ -56,6 +58,7 @@ def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
       pinned: leave staged functions their numbers, and put those in the key.
     """
     numbers: list[Tree] = []
+    jaxprs: list[core.Jaxpr] = []
 
     def visit(x: Any) -> tuple[Hashable, _Builder]:
         if isinstance(x, jax.Array | np.ndarray | float):
@@ -66,6 +69,7 @@ def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
         if isinstance(x, Staged):
             values = [] if pinned else x.values
             numbers.extend(values)
+            jaxprs.append(x.jaxpr)
             key = (x.key, tuple(map(fingerprints.of_value, x.values)) if pinned else None)
             count, blank = len(values), dataclasses.replace(x, values=[])
             return key, lambda n: dataclasses.replace(blank, values=[next(n) for _ in range(count)])
@@ -82,4 +86,4 @@ def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
         parts = [visit(child) for child in children]
         return (kind, *(key for key, _ in parts)), lambda n: make([build(n) for _, build in parts])
 
-    return Split(numbers, Structure(*visit(root)))
+    return Split(numbers, Structure(*visit(root), jaxprs))

@@ -6,14 +6,20 @@ gives, with `control.when` and `control.repeat` for its branches and loops.
 """
 
 import contextlib
+import functools
+from collections.abc import Callable
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.custom_batching import sequential_vmap
 
 from optax_vr._core.types import Array, Count, Flag, Scalar
+
+T = TypeVar("T")
 
 _LARGE = 2**15  # entries
 _ON_HOST = frozenset({np.ndarray, bool, int, float, *np.sctypeDict.values()})
@@ -96,10 +102,27 @@ def in_double(array: Array) -> Array:
     return array.astype(np.float64, copy=False) if namespace(array) is np else array
 
 
+def factored(routine: Callable[..., T], *matrices: Array, **options: object) -> T:
+    """Calls a routine of `linalg`. Under `vmap` on a CPU, it takes the lanes one after another.
+
+    A batched LAPACK call hands its matrices to XLA's threads, and waits for them while it holds one
+    itself. When programs run side by side, they can hold all the threads and wait for ever.
+    """
+
+    def batched(*matrices: Array) -> T:
+        return routine(*matrices, **options)
+
+    if namespace(*matrices) is np:
+        return batched(*matrices)
+    in_turn = jax.custom_jvp(sequential_vmap(batched))
+    in_turn.defjvp(functools.partial(jax.jvp, batched))  # sequential_vmap has no reverse mode
+    return jax.lax.platform_dependent(*matrices, cpu=in_turn, default=batched)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor, with NaN in it if the matrix is not positive definite."""
     if namespace(matrix) is jnp:
-        return jax.lax.linalg.cholesky(matrix)
+        return factored(jax.lax.linalg.cholesky, matrix)
     lower, failed = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)
     return np.full_like(matrix, np.nan) if failed else lower
 
@@ -107,7 +130,7 @@ def cholesky(matrix: Array) -> Array:
 def inverse_of_lower(matrix: Array) -> Array:
     if namespace(matrix) is jnp:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+        return factored(jax.scipy.linalg.solve_triangular, matrix, identity, lower=True)
     inverse, failed = scipy.linalg.get_lapack_funcs("trtri", [matrix])(matrix, lower=True)
     return np.full_like(matrix, np.nan) if failed else inverse
 
@@ -116,6 +139,6 @@ def solve(matrix: Array, right: Array) -> Array:
     """matrix^-1 right, not finite if that is singular. Pivots go by size, so rows are scaled."""
     scale = divide(1, abs(matrix).max(axis=1, keepdims=True), 1.0)
     try:
-        return namespace(matrix, right).linalg.solve(scale * matrix, scale * right)
+        return factored(namespace(matrix, right).linalg.solve, scale * matrix, scale * right)
     except np.linalg.LinAlgError:
         return np.full_like(right, np.nan)

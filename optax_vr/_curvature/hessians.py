@@ -79,7 +79,7 @@ def inverse_factor(matrix: Array, jitter: Scalar) -> Array:
     factor = arrays.inverse_of_lower(lower).T
 
     def by_size(_: Array) -> Array:
-        values, vectors = xp.linalg.eigh(scaled)
+        values, vectors = arrays.factored(xp.linalg.eigh, scaled)
         return vectors / xp.sqrt(xp.maximum(abs(values), 2 * eps * abs(values).max()))[None]
 
     return unit[:, None] * control.when(~xp.isfinite(factor).all(), by_size, factor)

@@ -19,6 +19,7 @@ from optax_vr._core import control, random
 from optax_vr._core.arrays import (
     divide,
     dot,
+    factored,
     finite,
     in_double,
     inverse_root,
@@ -82,7 +83,9 @@ def _regressed(
     """Of `others` on the leading factors of `block`; and the share of each that this leaves."""
     xp, rank, eps = namespace(block), min(FACTORS, block.shape[1]), np.finfo(block.dtype).eps
     unit = inverse_root(lengths(block) ** 2 + shared)
-    factors, singular, turn = xp.linalg.svd(finite(block * unit[None]), full_matrices=False)
+    factors, singular, turn = factored(
+        xp.linalg.svd, finite(block * unit[None]), full_matrices=False
+    )
     leading = singular[:rank] ** 2 > EXPLAINED
     factors = where(leading[None], factors[:, :rank], 0)
     weights = unit[:, None] * turn[:rank].T * where(leading, divide(1, singular[:rank]), 0)[None]

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optax_vr._core.arrays import divide, dot
+from optax_vr._core.arrays import divide, dot, factored
 from optax_vr._core.types import Scalar, Tree
 
 
@@ -39,7 +39,7 @@ def box_minimiser(metric: jax.Array, y: jax.Array, lower: jax.Array, upper: jax.
     def improve(carry: Tree) -> Tree:
         x, fixed, _, rounds = carry
         system = jnp.where(fixed[:, None] | fixed[None, :], jnp.eye(size, dtype=y.dtype), metric)
-        move = -jnp.linalg.solve(system, jnp.where(fixed, 0, metric @ (x - y)))
+        move = -factored(jnp.linalg.solve, system, jnp.where(fixed, 0, metric @ (x - y)))
         move = jnp.where(fixed, 0, move)
         wall = jnp.where(move > 0, upper, lower)
         room = divide(jnp.abs(wall - x), jnp.abs(move), jnp.inf)

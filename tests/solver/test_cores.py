@@ -1,12 +1,16 @@
 """A sweep on threads is the sweep on one."""
 
+import re
+
 import jax
 import numpy as np
 import optax
 import pytest
 from problems import classification, logistic
+from processes import launch, succeed
 
 import optax_vr as vr
+from optax_vr._core import arrays
 from optax_vr._solve.sweeps import cores
 
 DATA, START = classification(50, 5), np.zeros(5)
@@ -29,12 +33,34 @@ def test_lanes_do_not_depend_on_the_cores(method, options, monkeypatch):
         np.testing.assert_allclose(shared.params, alone.params, 1e-9)
 
 
-def test_programs_that_call_lapack_leave_a_thread_free(monkeypatch):
-    """Else they can wait for each other for ever, as the default did with 640 parameters."""
-    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: 4)
-    factor = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: jax.numpy.linalg.inv(y), x))
-    programs = (jax.make_jaxpr(f)(np.eye(2)).jaxpr for f in (factor, lambda x: x @ x))
-    assert [cores._at_once(5, jaxpr) for jaxpr in programs] == [3, 5]
+@pytest.mark.parametrize(
+    "program",
+    [
+        pytest.param("default_on_two_devices", marks=pytest.mark.slow),
+        pytest.param("default_from_two_threads", marks=pytest.mark.slow),
+        "a_loss_that_factors_a_matrix",
+    ],
+)
+def test_programs_side_by_side_do_not_wait_for_each_other(program):
+    succeed(launch(program))
+
+
+@pytest.mark.parametrize("method", [vr.auto_svrg(), vr.adasvrg(variant="full")])
+def test_no_lapack_call_is_batched_on_a_cpu(method):
+    """A batched call is what can deadlock."""
+    fit = jax.vmap(lambda start: vr.solve(logistic, start, DATA, method).params)
+    text = jax.jit(fit).trace(np.zeros((3, 5))).lower(lowering_platforms=("cpu",)).as_text()
+    operands = re.findall(r"custom_call @lapack_.* : \(tensor<([^>]*)>", text)
+    assert operands and {shape.count("x") for shape in operands} <= {1, 2}
+
+
+def test_a_factorisation_in_turn_has_the_values_and_derivatives_of_a_batched_one():
+    roots = np.random.default_rng(0).normal(size=(3, 4, 6))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    np.testing.assert_allclose(jax.vmap(arrays.cholesky)(matrices), np.linalg.cholesky(matrices))
+    log_determinant = lambda matrix: 2 * jax.numpy.log(arrays.cholesky(matrix).diagonal()).sum()
+    found = jax.vmap(jax.grad(log_determinant))(matrices)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), 1e-9)
 
 
 @pytest.mark.parametrize("wide", [False, True])

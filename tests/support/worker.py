@@ -2,6 +2,7 @@
 
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -76,6 +77,46 @@ def two_processes(port, process, folder):
             counts = sharding.from_all_processes([2**24 + 1.0], mesh)
         assert result.classes.tolist() == labels and np.sum(counts) == 2**25 + 2
         np.testing.assert_allclose(result.params.coef, expected.params.coef, atol=1e-3)
+
+
+def _penalised(w, batch, l2):
+    return jax.nn.softplus(-batch[1] * (batch[0] @ w)).mean() + l2 * w @ w
+
+
+def _wide_enough_for_lapack_to_share_out():
+    rows = rng.normal(size=(600, 100)) * np.logspace(0, 1.5, 100)
+    return np.zeros(100), (rows, np.sign(rows[:, 0] + rng.normal(size=600)))
+
+
+def default_on_two_devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    start, data = _wide_enough_for_lapack_to_share_out()
+    grid = {"l2": np.logspace(-4, -1, 32)}
+    runs = vr.sweep(_penalised, start, data, vr.auto_svrg(), loss_grid=grid, seeds=2)
+    assert (runs.status == vr.Status.CONVERGED).all()
+
+
+def default_from_two_threads():
+    start, data = _wide_enough_for_lapack_to_share_out()
+    fit = jax.jit(jax.vmap(lambda l2: vr.solve(_penalised, start, data, args=(l2,)).status))
+    penalties = np.logspace(-4, -1, 32)
+    compiled = fit.lower(penalties).compile()
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(lambda l2: np.asarray(compiled(l2)), [penalties] * 4))
+    assert (np.array(found) == vr.Status.CONVERGED).all()
+
+
+def a_loss_that_factors_a_matrix():
+    jax.config.update("jax_num_cpu_devices", 2)
+
+    def with_log_determinant(w, batch):
+        lower = jax.numpy.linalg.cholesky(np.eye(len(w)) + w[:, None] * w)
+        return _penalised(w, batch, 0.0) + jax.numpy.log(lower.diagonal()).sum()
+
+    start, data = _wide_enough_for_lapack_to_share_out()
+    steps = np.logspace(-5, -4, 16)
+    runs = vr.sweep(with_log_determinant, start, data, vr.svrg, steps, seeds=4, tol=0, max_outer=2)
+    assert (runs.loss < np.log(2)).all()
 
 
 def resumable(**options):

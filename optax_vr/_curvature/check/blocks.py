@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from optax_vr._core import control
-from optax_vr._core.arrays import dot, finite, inverse_of_lower, namespace, where
+from optax_vr._core.arrays import dot, factored, finite, inverse_of_lower, namespace, where
 from optax_vr._core.types import Array, Linear
 from optax_vr._curvature.hessians import inverse_factor
 
@@ -51,7 +51,8 @@ def _by_singular_values(given: Measurements) -> Block:
     # Singular values resolve curvatures down to eps^2, where eigenvalues would stop at eps.
     # H^2 / trace(H) is at most H, and keeps stiff directions from mixing with soft ones.
     stacked = xp.concatenate([grads, hessian / xp.sqrt(xp.maximum(xp.trace(hessian), 1))])
-    _, singular, turn = xp.linalg.svd(xp.linalg.qr(finite(stacked), mode="r"))
+    upper = factored(xp.linalg.qr, finite(stacked), mode="r")
+    _, singular, turn = factored(xp.linalg.svd, upper)
     least = blur + _ROUNDING * np.finfo(singular.dtype).eps * singular[0]
     # The Hessian is measured again in this basis, each entry along the softer of its directions.
     lower = xp.tril(dot(products(turn, 0), turn.T))
@@ -70,7 +71,7 @@ def _by_singular_values(given: Measurements) -> Block:
 
     scale = where(idle, 0, 1 / xp.sqrt(curvature))
     coupling = scale[:, None] * xp.tril(lower, -1) * scale[None] / 2
-    values, vectors = xp.linalg.eigh(finite(coupling + coupling.T))
+    values, vectors = factored(xp.linalg.eigh, finite(coupling + coupling.T))
     basis = dot(turn.T, scale[:, None] * vectors) / xp.sqrt(xp.maximum(abs(1 + values), eps))[None]
     faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
     # Exact copies round alike, and any softmax with a free intercept has one common shift.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._core import control, random
+from optax_vr._core import arrays, control, random
 from optax_vr._core.arrays import divide, dot, finite, inverse_root, lengths, namespace, put, where
 from optax_vr._core.types import Array, Flag, Point, Scalar
 from optax_vr._curvature.check.local_model import Model
@@ -90,7 +90,7 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
 
     blank = *xp.zeros((2, steps, len(x)), x.dtype), xp.zeros_like(x)
     basis, bent, _ = control.repeat(lambda _: True, step, blank, stop=steps)
-    values, vectors = xp.linalg.eigh((dot(basis, bent.T) + dot(bent, basis.T)) / 2)
+    values, vectors = arrays.factored(xp.linalg.eigh, (dot(basis, bent.T) + dot(bent, basis.T)) / 2)
     return values, dot(vectors.T, basis)
 
 

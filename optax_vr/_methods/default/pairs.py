@@ -81,5 +81,5 @@ def factors(pairs: Pairs, basis: Array) -> tuple[Array, Array]:
     """For H = B B^T: a square factor of the updated inverse Hessian, and the inverse of that."""
     xp, weighted = namespace(basis), dot(pairs.inverse, pairs.s)
     stacked = xp.concatenate([basis.T - dot(dot(pairs.y, basis).T, weighted), weighted])
-    lower = xp.linalg.qr(stacked, mode="r").T
+    lower = arrays.factored(xp.linalg.qr, stacked, mode="r").T
     return lower, arrays.inverse_of_lower(lower)

@@ -8,7 +8,6 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
-from jax.extend import core
 
 from optax_vr._compiling import options
 from optax_vr._compiling.programs import Program
@@ -18,7 +17,6 @@ from optax_vr._solve.stopping import Run
 from optax_vr._solve.sweeps import lanes, tiling
 
 _THREADS_PER_CORE = 4  # at most
-_LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
 
 def threads_for(steps: int, seeds: int, max_lanes: int) -> int:
@@ -28,26 +26,12 @@ def threads_for(steps: int, seeds: int, max_lanes: int) -> int:
     return max(1, min(wanted, steps * seeds, max_lanes // steps))
 
 
-def _calls_lapack(jaxpr: core.Jaxpr) -> bool:
-    inside = lambda equation: map(_calls_lapack, core.jaxprs_in_params(equation.params))
-    return any(equation.primitive in _LAPACK or any(inside(equation)) for equation in jaxpr.eqns)
-
-
-def _at_once(count: int, jaxpr: core.Jaxpr) -> int:
-    """A batched LAPACK call holds one of XLA's threads while it waits for the others.
-
-    If programs hold them all, none ever ends. So one thread is left free.
-    """
-    return min(count, max(1, threads.cores() - 1)) if _calls_lapack(jaxpr) else count
-
-
 @dataclasses.dataclass
 class Threads:
     """`lanes.advance`, with an equal share of the groups on each thread."""
 
     program: Program
     count: int
-    _at_once: int = 1
     _compiled: dict[tuple[int, ...], jax.stages.Compiled] = dataclasses.field(default_factory=dict)
 
     def __call__(self, grid: Tree, runs: Run, until: Count) -> Run:
@@ -60,8 +44,7 @@ class Threads:
         # JAX's settings belong to a thread, so this one traces and the others only run.
         if (room := runs.carry.history.shape) not in self._compiled:
             traced = self.program.trace(lanes.advance, *arguments(0)[1:])
-            self._at_once = _at_once(self.count, traced.jaxpr.jaxpr)
-            busy = self._at_once >= threads.cores()
+            busy = self.count >= threads.cores()
             self._compiled[room] = traced.lower().compile(options.one_core() if busy else None)
         precision = functools.partial(jax.enable_x64, jax.enable_x64.value)
 
@@ -69,5 +52,5 @@ class Threads:
             with precision():
                 return jax.block_until_ready(self._compiled[room](*arguments(i)))
 
-        with ThreadPoolExecutor(self._at_once) as pool:
+        with ThreadPoolExecutor(self.count) as pool:
             return jax.tree.map(tiling.joined, *pool.map(run, range(self.count)))

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -24,6 +25,8 @@ from optax_vr._solve import loop, means, slices, stopping
 from optax_vr._solve.sweeps import cores, lanes, tiling
 from optax_vr._solve.sweeps.driver import Driver
 from optax_vr._solve.watching import progress_bar
+
+_LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
 
 def run(
@@ -43,7 +46,8 @@ def run(
     vectors = list(map(job.layout.ravel, starts))
     xs = checks.array_module(vectors).stack(vectors)
     placed = job
-    devices, mesh = _placement(wanted, count * len(keys), traced)
+    alone = _must_run_alone(job, plan, (wanted or jax.local_devices())[0])
+    devices, mesh = _placement(wanted, 1 if alone else count * len(keys), traced)
     if mesh is not None or devices != jax.local_devices()[:1]:
         everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
         given = splitting.split((job.objective.data, job.objective.args, job.penalty, plan))
@@ -58,7 +62,7 @@ def run(
         kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
         max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
     max_lanes, threads = checks.count("max_lanes", max_lanes), 1
-    if mesh is None and devices[0].platform == "cpu" and stages():
+    if mesh is None and devices[0].platform == "cpu" and stages() and not alone:
         threads = cores.threads_for(count, len(keys), max_lanes)
     shares = len(devices) * threads
     tiles = tiling.tile(count, len(keys), shares, max_lanes // threads)
@@ -83,6 +87,24 @@ def run(
     if not traced:
         means.warn_of_a_sum(placed, xs[0], result)
     return dataclasses.replace(result, _carry=None)
+
+
+def _calls_lapack(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        equation.primitive in _LAPACK
+        or any(map(_calls_lapack, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _must_run_alone(job: Job, plan: Plan, device: jax.Device) -> bool:
+    """Whether one of the user's functions factors a matrix on a CPU.
+
+    Mapped over lanes, that is a batched LAPACK call, and two at once can wait for each other for
+    ever. This package's own calls avoid that with `arrays.factored`.
+    """
+    jaxprs = splitting.split((job, plan)).structure.jaxprs
+    return device.platform == "cpu" and any(map(_calls_lapack, jaxprs))
 
 
 def _placement(

@@ -145,7 +145,7 @@ class Full:
         self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
     ) -> Tree:
         vector, unravel = trees.ravel(grad)
-        values, basis = jnp.linalg.eigh(total.matrix)
+        values, basis = arrays.factored(jnp.linalg.eigh, total.matrix)
         # Eigenvalues below the rounding of the largest are noise, and may be negative.
         floor = jnp.maximum(jnp.finfo(values.dtype).eps * values[-1], self.init(grad).matrix[0, 0])
         roots = _positive(jnp.sqrt(jnp.maximum(values, floor)))
