@@ -2,8 +2,16 @@
 
 from typing import NamedTuple
 
+from optax_vr._core import checks
 from optax_vr._core.types import Array, Params, State
 from optax_vr._job.recipes import Recipe
+
+
+def resized(history: Array, entries: int) -> Array:
+    """Cut, or padded with zeros, to so many rows."""
+    xp = checks.array_module(history)
+    kept = xp.asarray(history)[..., :entries, :]
+    return xp.pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, entries - kept.shape[-2]), (0, 0)])
 
 
 class Carry(NamedTuple):
@@ -28,3 +36,8 @@ class Carry(NamedTuple):
     history: Array  # a row per snapshot, a column per field of `History`, and any metric
     recipe: Recipe  # holds no array
     best: Params = None  # the answer with the least metric so far
+
+    def with_room(self, entries: int) -> "Carry":
+        if self.history.shape[-2] == entries:
+            return self
+        return self._replace(history=resized(self.history, entries))

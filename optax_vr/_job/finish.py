@@ -47,6 +47,7 @@ def result_of(carry: Carry, params: Params, state: State, method: str) -> Result
 
 def finish(job: Job, plan: Plan, carry: Carry) -> Result:
     """A single run's parameters are JAX arrays, and a sweep's stay as they are."""
+    carry = carry.with_room(plan.entries_shown(carry.outer))
     stored, name = job.stored(carry), job.optimizer.outline.chosen(method_state(carry.state)).name
     state = stored.state.inner if isinstance(stored.state, PlainState) else stored.state
     carry, metric = metrics.returned(plan, carry)

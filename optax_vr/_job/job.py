@@ -26,6 +26,14 @@ from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import proximal_for
 
+PADDED_LOOPS = 10_000  # Up to this budget, a history has an entry for every loop that may run.
+MOST_LOOPS = 2**30  # Loops are counted in 32 bits, so a larger budget is taken as this one.
+
+
+def first_entries(max_outer: int) -> int:
+    """The room that a history starts with, where the host can add more."""
+    return min(max_outer, PADDED_LOOPS) + 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -33,13 +41,26 @@ class Plan:
 
     layout: Layout
     max_outer: Array
-    entries: int  # that the history has room for
+    entries: int  # that the history has room for at the start
     default_tol: bool  # whether the default stopping rule applies
     average: bool = False
     may_rest: bool = False  # whether the steps may vanish where the gradient does not
     recipe: Recipe = dataclasses.field(default_factory=Recipe)
     metric: ValueFn | None = None  # staged, unless only the host calls it
     patience: Array | None = None
+
+    @property
+    def grows(self) -> bool:
+        """Whether the history may need more room than it starts with."""
+        return self.entries <= int(self.max_outer)
+
+    def room(self, outer: Array) -> int:
+        """The entries that a history needs for one more loop after so many. They double."""
+        return self.entries << ((int(outer) + 1) // self.entries).bit_length() * self.grows
+
+    def entries_shown(self, outer: Array) -> int:
+        """The length of a result's history. Leading axes are a sweep's."""
+        return int(np.max(outer)) + 1 if self.grows else self.entries
 
 
 class Setting(NamedTuple):
@@ -63,6 +84,11 @@ class Job:
     @property
     def constrained(self) -> bool:
         return self.penalty is not None or self.optimizer.outline.constraint is not None
+
+    @property
+    def spans_processes(self) -> bool:
+        shards = self.objective.shards
+        return shards is not None and shards.mesh.is_multi_process
 
     @property
     def chained(self) -> bool:
@@ -164,4 +190,5 @@ class Job:
             best=None if stored.best is None else self.layout.ravel(stored.best)
         )
         state = method_state(stored.state) if self.flat else stored.state
+        like = like._replace(history=stored.history)
         return jax.tree.map(ravel, like, stored._replace(params=params, state=state, answer=answer))

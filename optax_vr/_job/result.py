@@ -38,6 +38,9 @@ class Status(enum.IntEnum):
 class History(NamedTuple):
     """One entry per snapshot. Entry 0 is the start; entries after the stop are NaN.
 
+    There are `max_outer + 1` entries. If `max_outer` is over 10,000, then outside `jit` they end
+    with the last loop that ran.
+
     Attributes:
       loss: the loss at the snapshot. A rejected loop repeats the entry before it.
       grad_norm: the norm of its gradient, or gradient mapping.
@@ -110,6 +113,18 @@ class Result:
             f"{float(self.passes):.1f} passes: loss {float(self.loss):.8g}, "
             f"gradient norm {float(self.grad_norm):.2e}"
         )
+
+
+def padded(result: Result, entries: int) -> Result:
+    """With NaN after its history and its metrics, up to so many entries."""
+    if not (missing := entries - result.history.loss.shape[-1]):
+        return result
+
+    def pad(x: Array) -> Array:
+        return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], constant_values=np.nan)
+
+    history, metrics = jax.tree.map(pad, (result.history, result.metrics))
+    return dataclasses.replace(result, history=history, metrics=metrics)
 
 
 def tally(statuses: Array) -> str:

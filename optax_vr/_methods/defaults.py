@@ -25,7 +25,9 @@ def check_inner_steps(inner_steps: InnerSteps) -> Lengths:
         return UserFunction(inner_steps, of_loop_and_loss if takes_loss else of_loop)
     if inner_steps is None or checks.is_traced(inner_steps):
         return inner_steps
-    return checks.count("inner_steps", inner_steps)
+    if checks.count("inner_steps", inner_steps) > LONGEST_LOOP:
+        raise ValueError(f"inner_steps can be at most 2**30, got {inner_steps}")
+    return int(inner_steps)
 
 
 def initial_epoch(inner_steps: Lengths, setup: Setup | None) -> Count:

@@ -16,7 +16,7 @@ from optax_vr._core.layout import Layout
 from optax_vr._core.types import Array, Data, Loss, Params, Scalar, Tree, ValueFn
 from optax_vr._job import trainable
 from optax_vr._job.chains import Factory
-from optax_vr._job.job import Job, Plan
+from optax_vr._job.job import MOST_LOOPS, Job, Plan, first_entries
 from optax_vr._job.optimizers import optimizer_for
 from optax_vr._job.recipes import Recipe
 from optax_vr._kernels import extras, rows, sharding
@@ -27,6 +27,8 @@ from optax_vr._methods.method import Setup
 from optax_vr._methods.transformation import method_of
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import Penalty, proximal_for
+
+_LOOPS_IN_ADVANCE = 10**6  # The history then takes 20 MB for each run in float32.
 
 
 def in_memory(
@@ -66,6 +68,20 @@ def check_problem(loss: Loss, sampling: str) -> None:
 
 def check_tolerance(tol: Scalar | None) -> Scalar | None:
     return None if tol is None else checks.non_negative("tol", tol)
+
+
+def check_budget(max_outer: int) -> int:
+    return min(checks.count("max_outer", max_outer, 0), MOST_LOOPS)
+
+
+def entries_in_advance(max_outer: int, where: str) -> int:
+    """The room in a history that cannot grow."""
+    if check_budget(max_outer) > _LOOPS_IN_ADVANCE:
+        raise ValueError(
+            f"{where}, the history of every loop is allocated in advance, so max_outer can be at "
+            f"most {_LOOPS_IN_ADVANCE:,}; got {max_outer:,}"
+        )
+    return max_outer + 1
 
 
 def make_problem(
@@ -160,17 +176,21 @@ def make_plan(
     traced: bool,
 ) -> Plan:
     checks.option("output", output, ("last", "average"))
-    max_outer = checks.count("max_outer", max_outer, 0)
+    if checks.at_top_level() and not problem.job.spans_processes:
+        entries = first_entries(check_budget(max_outer))
+    else:
+        entries = entries_in_advance(max_outer, "under jit, vmap or grad, and on several processes")
     if patience is not None and metric is None:
         raise ValueError("patience counts loops without a better metric, so give a metric too")
+    waits = None if patience is None else min(checks.count("patience", patience), MOST_LOOPS)
     return Plan(
         layout=problem.job.layout,
-        max_outer=np.asarray(max_outer, np.int32),
-        entries=max_outer + 1,
+        max_outer=np.asarray(check_budget(max_outer), np.int32),
+        entries=entries,
         default_tol=tol is None,
         average=output == "average",
         may_rest=problem.job.chained,
         recipe=recipe,
         metric=None if metric is None else _metric(problem, metric, traced),
-        patience=None if patience is None else np.array(checks.count("patience", patience), "i4"),
+        patience=None if waits is None else np.array(waits, np.int32),
     )

@@ -67,16 +67,21 @@ def _in_slices(job: Job, plan: Plan, watched: bool) -> Callable[[Run, Count], Ru
 
     def advance(run: Run, until: Count) -> Run:
         until = until if watched or plan.metric is not None else loop.UNBOUNDED
-        new = slices.with_room(sliced(program, run, int(until)), plan.entries)
+        new = sliced(program, run, int(until))
+        new = slices.with_room(new, plan.room(new.carry.outer))
         recorded = new.carry.outer > run.carry.outer
         return new._replace(carry=metrics.entered(plan, new.carry)) if recorded else new
 
     return advance
 
 
-def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Watcher]) -> Run:
+def drive(
+    advance: Callable[[Run, Count], Run], plan: Plan, run: Run, watchers: Sequence[Watcher]
+) -> Run:
     """Advances to the end, a loop at a time, and shows the watchers the run after each."""
     while run.running or run.due:
+        if plan.grows:
+            run = slices.with_room(run, plan.room(run.carry.outer))
         run = advance(run, np.int32(int(run.carry.loops_opened) + 1))
         for watch in watchers:
             run = watch(run) or run
@@ -85,8 +90,7 @@ def drive(advance: Callable[[Run, Count], Run], run: Run, watchers: Sequence[Wat
 
 def _host_kernels(job: Job, source: Source | None) -> CompiledKernels | None:
     """Processes that share a mesh must all take the same branches, so they decide on devices."""
-    shards = job.objective.shards
-    if not checks.at_top_level() or (shards is not None and shards.mesh.is_multi_process):
+    if not checks.at_top_level() or job.spans_processes:
         return None
     return CompiledKernels(job) if source is None else StreamedKernels(job, source)
 
@@ -161,7 +165,9 @@ def run(
                         f"give resume or a folder with a checkpoint ({checkpoint}), not both"
                     )
                 carry = resumed(saved, str(folder.folder))
-            due = lambda run: run.carry.loops_opened % every == 0 or not (run.running or run.due)
+            due = lambda run: (
+                int(run.carry.loops_opened) % every == 0 or not (run.running or run.due)
+            )
             watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
@@ -173,9 +179,9 @@ def run(
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
         if kernels is not None and _runs_in_slices(job, carry, kernels):
-            last = drive(_in_slices(job, plan, bool(watchers)), first, watchers)
+            last = drive(_in_slices(job, plan, bool(watchers)), plan, first, watchers)
         else:
-            last = drive(functools.partial(call, _advance), first, watchers)
+            last = drive(functools.partial(call, _advance), plan, first, watchers)
 
     carry = shown = last.carry
     if int(carry.status) == Status.NONFINITE:

@@ -44,6 +44,7 @@ def _rounded(kernels: Kernels, point: Point, key: Array) -> Array:
 
 def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: Status) -> Carry:
     """`numbers` are the loss, the gradient norm, the passes and the loops of the repeats."""
+    carry = carry.with_room(max(len(carry.history), int(carry.outer) + 2))
     history, own = np.array(carry.history), slice(len(History._fields))
     loss, norm, passes, loops = np.array(numbers, carry.tol.dtype)
     passes += History(*history[carry.outer, own]).passes

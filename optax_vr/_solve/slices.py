@@ -12,17 +12,14 @@ import numpy as np
 
 from optax_vr._solve.loop import UNBOUNDED
 from optax_vr._solve.stopping import Run
-from optax_vr._storage.resume import resized
 
-FIRST_ROOM, _GROWTH = 1024, 64  # each growth compiles the loop again
+FIRST_ROOM, _GROWTH = 1024, 8  # each growth compiles the loop again
 LOOP_PASSES = 3  # about, in an outer loop
 _SECONDS, _MOST_GROWTH = 0.5, 64  # of a slice; and of its loops, from one slice to the next
 
 
 def with_room(run: Run, entries: int) -> Run:
-    if run.carry.history.shape[-2] == entries:
-        return run
-    return run._replace(carry=run.carry._replace(history=resized(run.carry.history, entries)))
+    return run._replace(carry=run.carry.with_room(entries))
 
 
 @dataclasses.dataclass

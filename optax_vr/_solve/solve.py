@@ -74,7 +74,8 @@ def solve(
       trainable: booleans, a prefix of `params`. Leaves that are False come back as they are, cost
         nothing, and may be integers. A chain, constraint or penalty sees them as empty arrays.
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
-      max_outer: the most outer loops, those before a resume included.
+      max_outer: the most outer loops, those before a resume included. Memory goes by the loops
+        that run, but under `jit`, `vmap` and `grad` by this number, which is then at most 10**6.
       tol: stop when the norm of the full gradient is at most this. None stops when little of the
         loss is left to gain, whatever the start and the units: under about 1e-8 of what the model
         explains, or 1e-5 in float32. 0 spends the whole budget, unless the gradient is exactly zero
@@ -138,7 +139,7 @@ def solve(
     problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
     job, params, held, objective, with_aux = problem
     job.optimizer.order.check(stacklevel=2)
-    traced = not checks.at_top_level() or (mesh is not None and mesh.is_multi_process)
+    traced = not checks.at_top_level() or job.spans_processes
     watched = (job.optimizer.recipe, metric, patience, traced)
     plan = arguments.make_plan(problem, max_outer, tol, output, *watched)
     runs = functools.partial(

@@ -7,7 +7,7 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array
-from optax_vr._job.carry import Carry
+from optax_vr._job.carry import Carry, resized
 from optax_vr._job.job import Plan
 from optax_vr._job.result import RUNNING
 from optax_vr._storage.migrations import migrated
@@ -37,12 +37,6 @@ def _misfit(fresh: dict[str, Array], saved: dict[str, Array], max_outer: Array) 
     return None
 
 
-def resized(history: Array, entries: int) -> Array:
-    xp = checks.array_module(history)
-    kept = xp.asarray(history)[..., :entries, :]
-    return xp.pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, entries - kept.shape[-2]), (0, 0)])
-
-
 def restored(fresh: Carry, saved: Saved, what: str, plan: Plan) -> Carry:
     """Under the plan's budget, and the fresh run's tolerance if one was given."""
     blank, arrays = saved_run(fresh), migrated(saved, fresh)
@@ -56,8 +50,9 @@ def restored(fresh: Carry, saved: Saved, what: str, plan: Plan) -> Carry:
     xp = checks.array_module((blank.arrays, arrays))
     # A metric may come or go. One that comes is NaN for the loops so far.
     history = xp.pad(arrays["/history"], ((0, 0), (0, 1)), constant_values=np.nan)
+    entries = plan.room(arrays["/outer_loops"]) if plan.grows else plan.entries
     arrays = arrays | {
-        "/history": resized(history[:, : fresh.history.shape[1]], plan.entries),
+        "/history": resized(history[:, : fresh.history.shape[1]], entries),
         "/status": np.asarray(RUNNING, np.int32),
     }
     if not plan.default_tol:

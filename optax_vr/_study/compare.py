@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Loss, Scalar, Tree
+from optax_vr._job.result import padded
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adagrad import armijo_adagrad
 from optax_vr._methods.paper.adasvrg import adasvrg
 from optax_vr._methods.paper.hybrid import hybrid_adasvrg
 from optax_vr._methods.paper.multistage import multistage_adasvrg
 from optax_vr._methods.paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
+from optax_vr._solve.arguments import entries_in_advance
 from optax_vr._solve.sweeps.sweep import GRID, sweep
 from optax_vr._study.comparison import Comparison, Runs, printable
 
@@ -91,7 +93,7 @@ def compare(
         "max_outer": max_outer,
         "tol": tol,
     }
-    runs = {}
+    runs, entries = {}, entries_in_advance(max_outer, "in a comparison")
     for name, method in methods.items():
         tuned = callable(method)
         make, steps = (method, step_sizes) if tuned else (_Untuned(method), [1.0])
@@ -99,7 +101,8 @@ def compare(
             loss, params, data, make, steps, progress=progress and printable(str(name)), **options
         )
         ends = (r.status, r.loss, r.grad_norm, r.passes, r.tol)
-        histories = (r.history.loss, r.history.grad_norm, r.history.passes)
+        history = padded(r, entries).history
+        histories = (history.loss, history.grad_norm, history.passes)
         runs[str(name)] = Runs(
             np.array(steps if tuned else [np.nan], float), *map(np.asarray, ends + histories)
         )

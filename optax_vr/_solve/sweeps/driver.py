@@ -77,4 +77,4 @@ class Driver(NamedTuple):
     @threads.one_blas_thread()
     def finished(self, run: Run, grid: Tree) -> Carry:
         run = self._to_the_end(jax.device_get(run), grid)
-        return with_room(run, int(self.plan.max_outer) + 1).carry
+        return run.carry.with_room(self.plan.entries_shown(run.carry.outer))

@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import jax
@@ -14,10 +14,27 @@ import optax
 from optax_vr._core import checks, random
 from optax_vr._core.types import Array, Key, Loss, Tree
 from optax_vr._job.job import Setting
-from optax_vr._job.result import Result
+from optax_vr._job.result import Result, padded
 from optax_vr._solve.sweeps.result import SEED, STEP_SIZE, Axes, SweepResult
 
 Method = Callable[..., optax.GradientTransformation]
+
+MOST_RUNS = 10**6
+
+
+def count_runs(of_method: Tree, of_loss: Tree, seeds: Sequence[Key]) -> int:
+    """Refuses too many, before any axis is listed. What is no list is refused later."""
+    axes = [seeds]
+    for given in (of_method, of_loss):
+        axes += given.values() if isinstance(given, Mapping) else [given]
+    lists = [x for x in axes if isinstance(x, Sized) and getattr(x, "shape", None) != ()]
+    runs = math.prod(map(len, lists))
+    if runs > MOST_RUNS:
+        raise ValueError(
+            f"this sweep has {runs:,} runs, and the limit is {MOST_RUNS:,}; "
+            "give it fewer values or seeds, or split it"
+        )
+    return runs
 
 
 def _values(name: str, given: Tree) -> Tree:
@@ -124,6 +141,8 @@ class Grid(NamedTuple):
             whole = whole.reshape(*shape, *whole.shape[2:])
             return whole.transpose(*map(order.index, self.axes), *range(len(shape), whole.ndim))
 
+        longest = max(part.history.loss.shape[-1] for part in parts)
+        parts = [padded(part, longest) for part in parts]
         fields = {name: [vars(x)[name] for x in parts] for name in vars(parts[0])}
         method = ", ".join(dict.fromkeys(fields.pop("method")))
         form = lambda x: (jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x)))

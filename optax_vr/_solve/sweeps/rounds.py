@@ -82,7 +82,9 @@ def run(
             driver = Driver(advance, check, watch, plan, job.flat_objective.sizes, shares)
             return driver.finished(runs, grid)
 
-    rounds = map(run_round, tiles.step_index, tiles.seed_index)
+    rounds = list(map(run_round, tiles.step_index, tiles.seed_index))
+    longest = max(carry.history.shape[-2] for carry in rounds)
+    rounds = [carry.with_room(longest) for carry in rounds]
     result = finish(job, plan, jax.tree.map(tiles.gather, *rounds))
     if not traced:
         means.warn_of_a_sum(placed, xs[0], result)

@@ -14,15 +14,15 @@ from optax_vr._core import checks, random, trees
 from optax_vr._core.types import Data, Key, Loss, Params, Scalar, Tree, ValueFn
 from optax_vr._implicit import solution
 from optax_vr._job import trainable as freezing
-from optax_vr._job.job import Setting
+from optax_vr._job.job import Plan, Setting
 from optax_vr._job.recipes import Recipe
-from optax_vr._job.result import Result
+from optax_vr._job.result import History, Result
 from optax_vr._kernels import extras, sources
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
 from optax_vr._solve import arguments, means
 from optax_vr._solve.arguments import Problem
-from optax_vr._solve.sweeps import grids, rounds
+from optax_vr._solve.sweeps import grids, rounds, tiling
 from optax_vr._solve.sweeps.grids import Grid
 from optax_vr._solve.sweeps.result import SweepResult
 
@@ -61,6 +61,7 @@ def sweep(
     run that fails or stops leaves the others alone. Axes of floats are mapped. Integers, strings,
     functions and floats that cannot be traced are looped over, with a program for each. Arguments
     not listed are those of `solve`; the data must be in memory, and `metric` must be traceable.
+    A sweep has at most a million runs.
 
     Args:
       method: a function that makes a transformation: `vr.svrg`, `optax.adam`, or a lambda. With
@@ -96,8 +97,9 @@ def sweep(
         method, step_sizes = functools.partial(lambda same: same, method), {}
     if sources.is_source(data):
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
-    grid = grids.read(loss, method, step_sizes, {} if loss_grid is None else loss_grid, args)
     seeds, tol = grids.keys_of(seeds), arguments.check_tolerance(tol)
+    count = grids.count_runs(step_sizes, loss_grid, seeds)
+    grid = grids.read(loss, method, step_sizes, {} if loss_grid is None else loss_grid, args)
     keys, starts = grids.key_data(seeds), _starts(params, init, seeds)
     frozen = freezing.frozen_leaves(trainable, starts[0])
     dtype = trees.scalar_dtype(freezing.split(starts[0], frozen)[0])
@@ -125,11 +127,24 @@ def sweep(
                 "init must give all seeds the same values in the leaves that are frozen"
             )
         plan = arguments.make_plan(one, max_outer, tol, output, Recipe(), metric, patience, True)
+        _check_room(count, plan)
         given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
         run_job = functools.partial(solution.underived, runs, plan=plan, **given)
         result = means.run_as_written(run_job, one.job, fitted[0], settings=settings)
         parts.append(_completed(one, settings, result, has_aux))
     return grid.joined(parts, seeds, dtype)
+
+
+def _check_room(runs: int, plan: Plan) -> None:
+    """The lanes run in rounds that fit, but the results of all of them are held at once."""
+    numbers = plan.layout.size + (1 if plan.grows else plan.entries) * len(History._fields)
+    needed, room = runs * numbers * plan.layout.dtype.itemsize, tiling.host_budget()
+    if needed > room:
+        raise ValueError(
+            f"the parameters and histories of these {runs:,} runs would take {needed / 1e9:.1f} "
+            f"GB, and the limit is a quarter of the memory, {room / 1e9:.1f} GB; "
+            "lower max_outer, or split the sweep"
+        )
 
 
 def _same(a: Tree, b: Tree) -> bool:

@@ -56,7 +56,12 @@ def memory_budget(device: jax.Device, devices: int) -> int:
     """Half of an accelerator's memory, or a share of a quarter of the host's."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit // 2
+    return host_budget() // devices
+
+
+def host_budget() -> int:
+    """A quarter of the host's memory."""
     try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // (4 * devices)
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 4
     except (AttributeError, ValueError):  # not on POSIX
         return 2**31

@@ -89,7 +89,7 @@ class Path:
             raise ValueError("l2 and l1 must each be a number or a list, and lists of equal length")
         self.budget = Budget(
             arguments.check_tolerance(budget.tol),
-            checks.count("max_outer", budget.max_outer, 0),
+            arguments.check_budget(budget.max_outer),
             *budget[2:],
         )
         mesh = sharding.find_mesh(X, mesh)

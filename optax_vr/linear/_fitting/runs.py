@@ -14,7 +14,7 @@ from optax_vr._core.arrays import divide
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Data, Key, Scalar, Tree
 from optax_vr._job.finish import result_of
-from optax_vr._job.job import Plan
+from optax_vr._job.job import PADDED_LOOPS, Plan, first_entries
 from optax_vr._job.result import History, Result
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.method import Setup
@@ -45,7 +45,8 @@ class Budget(NamedTuple):
 
 def joined(runs: Sequence[Result], max_outer: int) -> Result:
     """Runs as one, where each started at the answer of the one before."""
-    table, loops, spent = np.full((max_outer + 1, len(History._fields)), np.nan), 0, 0.0
+    last = max_outer if max_outer <= PADDED_LOOPS else sum(int(one.outer_loops) for one in runs)
+    table, loops, spent = np.full((last + 1, len(History._fields)), np.nan), 0, 0.0
     for i, one in enumerate(runs):
         own = np.stack(one.history._replace(passes=one.history.passes + spent), axis=1)
         first, last = int(i > 0 and one.outer_loops > 0), int(one.outer_loops)
@@ -78,14 +79,14 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
     )
     method = LinearNewton(budget.tol)
     backend = WholeSteps(method, Setup(1, key), kernels)
-    plan = Plan(
-        Layout(x, x.dtype), np.int32(budget.max_outer), budget.max_outer + 1, budget.tol is None
-    )
+    entries = first_entries(budget.max_outer)
+    plan = Plan(Layout(x, x.dtype), np.int32(budget.max_outer), entries, budget.tol is None)
     run = loop.first_look(backend, plan, loop.start(backend, plan, x, key, budget.tol))
     advance = lambda run, until: loop.advance(backend, plan, run, until, key)
     bar = progress_bar(budget.max_outer, True) if budget.progress else contextlib.nullcontext()
     with bar as watch:
-        carry = drive(advance, run, [watch] if watch else []).carry
+        carry = drive(advance, plan, run, [watch] if watch else []).carry
+    carry = carry.with_room(plan.entries_shown(carry.outer))
     return result_of(carry, kernels.centred(carry.answer, -1), None, method.name)
 
 

@@ -14,6 +14,7 @@ from optax_vr._methods.defaults import LONGEST_LOOP, initial_key
 from optax_vr._methods.method import Loop, Setup
 
 _EXACT_WHEN_TRACED = 2**14  # steps that the ratio test covers if `inner_steps` is not a constant
+_MOST_TESTED = 10**9  # steps, whose traces take 1 GB in float32
 
 
 class Termination(Protocol):
@@ -73,6 +74,11 @@ class RatioState(NamedTuple):
 def new_ratio(params: Tree, steps: Count) -> RatioState:
     """A state that tests every even step up to `steps`."""
     steps = _EXACT_WHEN_TRACED if checks.is_traced(steps) else int(steps)
+    if steps > _MOST_TESTED:
+        raise ValueError(
+            f"the ratio test keeps a number for every fourth step, and covers at most "
+            f"{_MOST_TESTED:,} steps, not {steps:,}; lower inner_steps, or raise the batch size"
+        )
     zeros = lambda *shape: jnp.zeros(shape, trees.scalar_dtype(params))
     return RatioState(zeros(), zeros(), UnmaskedBuffer(zeros(steps // 4 + 2)))
 
