@@ -87,6 +87,74 @@ def _regression(rng: Rng) -> Drawn:
     return np.zeros(4), ((X + 3) * units, _noisy(rng, X @ rng.normal(size=4)), weight)
 
 
+GROUPS, MEMBERS = 60, 8
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+
+
+def _by_group(each: jax.Array, group: jax.Array) -> jax.Array:
+    return jax.ops.segment_sum(each, group.astype(int), GROUPS)
+
+
+def _random_intercept(w: jax.Array, batch: tuple) -> jax.Array:
+    """A mixed logit, as a mean over groups."""
+    X, y, group = batch
+    z = (X @ w[:2])[:, None] + w[2] * _NODES.astype(w.dtype)
+    each = _by_group((y > 0)[:, None] * z - jax.nn.softplus(z), group)
+    return -jax.nn.logsumexp(each, axis=1, b=_WEIGHTS.astype(w.dtype)).mean()
+
+
+def _random_slope(w: jax.Array, batch: tuple) -> jax.Array:
+    """A linear mixed model, per row. While the spread w[3] is zero, it is a mean over rows."""
+    X, y, group = batch
+    residual, slope = (y - X @ w[:2]) * jnp.exp(-w[2]), w[3] * X[:, 1]
+    share = 1 + _by_group(slope**2, group)
+    tied = jnp.log(share) - _by_group(slope * residual, group) ** 2 / share
+    return w[2] + (residual @ residual + tied.sum()) / (2 * len(y))
+
+
+def _latent_classes(w: jax.Array, batch: tuple) -> jax.Array:
+    """Each group follows one of two regressions."""
+    X, y, group = batch
+    each = _by_group(-((y[:, None] - X @ w[:4].reshape(2, 2)) ** 2) / 2, group)
+    return -jax.nn.logsumexp(each + jax.nn.log_softmax(w[4:]), axis=1).sum() / len(y)
+
+
+def _grouped(size: int, symmetric: bool = False) -> Callable[[Rng], Drawn]:
+    def draw(rng: Rng) -> Drawn:
+        group = np.repeat(np.arange(GROUPS), MEMBERS)
+        X = np.c_[np.ones(len(group)), rng.normal(size=len(group))]
+        own = rng.normal(size=2) + rng.uniform(0.5, 1.2) * rng.normal(size=(GROUPS, 2))
+        y = (X * own[group]).sum(axis=1) + rng.normal(size=len(group))
+        return _symmetric(rng, size) * symmetric, (X, y, group)
+
+    return draw
+
+
+def _negative_binomial(w: jax.Array, batch: tuple) -> jax.Array:
+    z, size, count = batch[0] @ w[1:], jnp.exp(w[0]), batch[1]
+    ways = jax.scipy.special.gammaln(count + size) - jax.scipy.special.gammaln(size)
+    ways -= jax.scipy.special.gammaln(count + 1)
+    return -(ways + count * z + size * w[0] - (count + size) * jnp.logaddexp(z, w[0])).mean()
+
+
+def _student(w: jax.Array, batch: tuple) -> jax.Array:
+    residual = (batch[1] - batch[0] @ w[1:]) * jnp.exp(-w[0])
+    return w[0] + 2.5 * jnp.log1p(residual**2 / 4).mean()
+
+
+def _rare_levels(targets: Callable[[Rng, np.ndarray], np.ndarray]) -> Callable[[Rng], Drawn]:
+    """A bootstrap's resample. Two of the levels had one row each, and now have none or copies."""
+
+    def draw(rng: Rng) -> Drawn:
+        level = np.r_[8, 9, rng.integers(8, size=1498)]
+        X = np.c_[np.ones(1500), np.eye(10)[level, 1:], rng.normal(size=(1500, 2))]
+        y = targets(rng, X @ rng.normal(size=12) / 3 + rng.uniform(0, 3))
+        rows = rng.integers(1500, size=1500)
+        return np.zeros(13), (X[rows], y[rows])
+
+    return draw
+
+
 FAMILIES = {
     "factors": _layered(_factors, 14),
     "network": _layered(_network, 11),
@@ -110,6 +178,16 @@ FAMILIES = {
     "Cox": Family(_cox, _survival),
     "weighted mean": Family(lambda w, b: b[2] @ (b[0] @ w - b[1]) ** 2 / b[2].sum(), _regression),
     "sum": Family(lambda w, b: jnp.sum(jnp.logaddexp(0, (b[0] @ w - b[1]) ** 2)), _regression),
+    "random intercept": Family(_random_intercept, _grouped(3)),
+    "random slope": Family(_random_slope, _grouped(4)),
+    "latent classes": Family(_latent_classes, _grouped(6, symmetric=True)),
+    "rare levels, counts": Family(
+        _negative_binomial,
+        _rare_levels(lambda rng, z: rng.negative_binomial(2, 2 / (2 + np.exp(z)))),
+    ),
+    "rare levels, Student": Family(
+        _student, _rare_levels(lambda rng, z: z + rng.standard_t(4, len(z)))
+    ),
 }
 
 

@@ -82,7 +82,7 @@ def _targets(
     return (z + noise + (size > 0) * 10 ** (size * (digits - 1))) * 10 ** rng.uniform(-2, 3)
 
 
-def _derivatives(
+def derivatives(
     loss: str, z: np.ndarray, y: np.ndarray, damping: float = 0
 ) -> tuple[np.ndarray, ...]:
     """Each row's loss, its slope, and a square root of its curvature, damped where it has none."""
@@ -116,7 +116,7 @@ def value(problem: Problem, w: np.ndarray) -> np.longdouble:
     """In extended precision, since large columns and the intercept cancel."""
     w = w.astype(np.longdouble).reshape(len(w), -1)
     with np.errstate(all="ignore"):
-        rows = _derivatives(problem.loss, problem.X @ w[:-1] + w[-1], problem.y)[0]
+        rows = derivatives(problem.loss, problem.X @ w[:-1] + w[-1], problem.y)[0]
     return rows.mean() + problem.l2 / 2 * np.sum(w[:-1] ** 2)
 
 
@@ -139,12 +139,12 @@ def newton(problem: Problem) -> tuple[np.ndarray, np.longdouble]:
 
     def total(u: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            return _derivatives(problem.loss, A @ u, problem.y)[0].mean() + np.sum((B @ u) ** 2) / 2
+            return derivatives(problem.loss, A @ u, problem.y)[0].mean() + np.sum((B @ u) ** 2) / 2
 
     dampings = itertools.cycle([1, 1e-2, 1e-4, 1e-8])
     failures = 0
     for damping in itertools.islice(dampings, 2000 if problem.loss == "huber" else 200):
-        _, slope, root = _derivatives(problem.loss, A @ u, problem.y, damping)
+        _, slope, root = derivatives(problem.loss, A @ u, problem.y, damping)
         grad = (A.T @ slope / n + B.T @ B @ u).ravel()
         half = np.einsum("ij,ikl->ikjl", A, root).reshape(-1, u.size)
         hessian = half.T @ half / n + np.kron(B.T @ B, np.eye(u.shape[1]))

@@ -68,6 +68,11 @@ def lone_curvatures(products: Linear, moves: Array) -> tuple[Array, Array]:
 
     There the ratios (H z) / z agree for two random z. With it comes about their size.
     """
-    first, second = finite(products(moves) / moves)
-    room = where(first > 0, 1e-3 * first, -100 * np.finfo(moves.dtype).eps * first)
-    return where(abs(first - second) < room, first, 0), namespace(moves).hypot(first, second) / 2
+    return lone_among(finite(products(moves) / moves))
+
+
+def lone_among(ratios: Array) -> tuple[Array, Array]:
+    """The same, given those ratios as two rows."""
+    first, second = ratios
+    room = where(first > 0, 1e-3 * first, -100 * np.finfo(ratios.dtype).eps * first)
+    return where(abs(first - second) < room, first, 0), namespace(ratios).hypot(first, second) / 2

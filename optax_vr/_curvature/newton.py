@@ -48,11 +48,11 @@ class Iterate(NamedTuple):
     steps: Array
 
 
-def conjugate_gradients(
-    matrix: Linear, preconditioner: Preconditioner, right: Array, more: Callable[[Iterate], Flag]
+def continued(
+    matrix: Linear, preconditioner: Preconditioner, last: Iterate, more: Callable[[Iterate], Flag]
 ) -> Iterate:
-    """From zero, for as long as `more` says. A direction with no curvature is not followed."""
-    xp, left = namespace(right), preconditioner.squared_norm(right)
+    """Takes steps for as long as `more` says. A direction with no curvature is not followed."""
+    xp = namespace(last.residual)
 
     def step(_: Count, old: Iterate) -> Iterate:
         bent = matrix(old.direction)
@@ -72,9 +72,17 @@ def conjugate_gradients(
             old.steps + 1,
         )
 
+    return control.repeat(more, step, last)
+
+
+def conjugate_gradients(
+    matrix: Linear, preconditioner: Preconditioner, right: Array, more: Callable[[Iterate], Flag]
+) -> Iterate:
+    """The same from zero."""
+    xp, left = namespace(right), preconditioner.squared_norm(right)
     zero = xp.zeros_like(left)
     first = (xp.zeros_like(right), right, preconditioner(right), left, left, zero, zero + 1)
-    return control.repeat(more, step, Iterate(*first, xp.zeros((), np.int32)))
+    return continued(matrix, preconditioner, Iterate(*first, xp.zeros((), np.int32)), more)
 
 
 def solve(

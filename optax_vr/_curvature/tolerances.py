@@ -12,6 +12,7 @@ class Tolerances(NamedTuple):
     """The `final` ones hold once a run has stopped improving or has spent its budget."""
 
     eps: float
+    promise: float  # the most that an answer leaves, over the loss that the model explains
     first_check: float  # the fall in the gradient norm at which the gain is first estimated
     gain: float  # what may be left of the loss, over its dispersion
     early: Scalar  # or this, if it is under `share` and the method's own estimate agrees
@@ -23,10 +24,34 @@ class Tolerances(NamedTuple):
     measured_eps: float  # of the check's own arithmetic
 
 
-# The promise is 1e-8 of the explained loss in float64 and 1e-5 in float32. That loss can be as
-# small as the dispersion over n, and the estimate is good to a factor of a few: hence the margins.
-_DOUBLE = Tolerances(2.0**-52, 1e-9, 1e-13, 1e-10, 1e-12, 1e-9, 1e-10, 1e-12, 1e-10, 2.0**-52)
-_SINGLE = Tolerances(2.0**-23, 100 * 2.0**-23, 5e-10, 0.0, 1e-9, 1e-6, 1e-6, 0.0, 1e-5, 2.0**-23)
+# The explained loss can be as small as the dispersion over n, and the estimate is good to a factor
+# of a few. Hence the margins below the promise.
+_DOUBLE = Tolerances(
+    eps=2.0**-52,
+    promise=1e-8,
+    first_check=1e-9,
+    gain=1e-13,
+    early=1e-10,
+    final_gain=1e-12,
+    share=1e-9,
+    most=1e-10,
+    digits=1e-12,
+    final_digits=1e-10,
+    measured_eps=2.0**-52,
+)
+_SINGLE = Tolerances(
+    eps=2.0**-23,
+    promise=1e-5,
+    first_check=100 * 2.0**-23,
+    gain=5e-10,
+    early=0.0,
+    final_gain=1e-9,
+    share=1e-6,
+    most=1e-6,
+    digits=0.0,
+    final_digits=1e-5,
+    measured_eps=2.0**-23,
+)
 # Float32 parameters checked in float64 need less of a margin.
 CHECKED_IN_DOUBLE = _SINGLE._replace(share=4e-6, most=4e-6, measured_eps=_DOUBLE.eps)
 

@@ -113,6 +113,10 @@ class CompiledKernels(Kernels):
         time = self.sizes._replace(brief=brief).sketch_time
         return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
 
+    def shared_curvatures(self, x: Array, key: Array) -> Array:
+        time = self.sizes.products_time(2, np.zeros(1))
+        return self._run(TracedKernels.shared_curvatures, x.astype(self.dtype), key, time=time)
+
     def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
         return self._run(function, *args)
 
@@ -129,6 +133,10 @@ class CompiledKernels(Kernels):
             return function(self._prox, *args)
 
     def in_double(self) -> "CompiledKernels | None":
+        return self._in_double
+
+    @functools.cached_property
+    def _in_double(self) -> "CompiledKernels | None":
         with jax.enable_x64(True):
             wide = self.problem.in_double()
         return None if wide is None else CompiledKernels(wide, widened=True)

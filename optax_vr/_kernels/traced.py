@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_vr._core import derivatives, random, trees
 from optax_vr._core.types import Array, Count, Point, ValueFn
+from optax_vr._curvature import columns
 from optax_vr._curvature.kernels import Minibatches, Sketch
 from optax_vr._curvature.sizes import SMALL_KERNEL
 from optax_vr._kernels.objective import Objective
@@ -88,6 +89,18 @@ class TracedKernels(Minibatches):
         blank = jnp.zeros((buckets, len(x) + 1), x.dtype)
         total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(groups), add, blank)
         return Sketch(self.average(total), np.int32(groups))
+
+    def shared_curvatures(self, x: Array, key: Array) -> Array:
+        """They are the loss's on a row of zeros, to which a linear model adds none."""
+        blank = jax.tree.map(jnp.zeros_like, take(self.objective.data, jnp.zeros(1, jnp.uint32)))
+
+        def gradient(x: Array) -> Array:
+            return jax.grad(self.objective.mean_loss)(x, blank)
+
+        def products(moves: Array) -> Array:
+            return derivatives.products(gradient, x, moves, jnp.ones_like(x), small=True)
+
+        return columns.lone_curvatures(products, columns.probes(key, 2, x))[0]
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         return function(self.prox, *args)

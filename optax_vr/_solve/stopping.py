@@ -159,7 +159,9 @@ def check(plan: Plan, kernels: Kernels, run: Run) -> Run:
             return bound, *blank[1:]
         key = random.fold(carry.key, ~carry.loops_opened)
         early = where(run.review.settled > 0, zero + limits.early, 0)
-        found = gain.check(kernels, run.best, key, limits._replace(early=early), run.final)
+        found = gain.check(
+            kernels, run.best, key, limits._replace(early=early), run.final, carry.passes
+        )
         point = Point(*(x.astype(y.dtype) for x, y in zip(found.point, run.point)))
         return found.excess, found.passes, point, found.lower, found.degenerate
 

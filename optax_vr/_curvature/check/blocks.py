@@ -28,6 +28,7 @@ class Block(NamedTuple):
     slope: Array  # along each direction
     faint: Array  # whether any of that curvature is a faint penalty's
     blurred: Array
+    blurs: Array  # as rows, those directions over the root of their curvature, and else zeros
     leap: Array
     last_bits: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
@@ -75,18 +76,38 @@ def _by_singular_values(given: Measurements) -> Block:
     basis = dot(turn.T, scale[:, None] * vectors) / xp.sqrt(xp.maximum(abs(1 + values), eps))[None]
     faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
     # Exact copies round alike, and any softmax with a free intercept has one common shift.
-    count = (idle & (singular > eps / _CANCELLING)).sum()
+    blurred = idle & (singular > eps / _CANCELLING)
+    count = blurred.sum()
     return Block(
         basis=basis,
         idle=where(idle, curvature, 0),
         slope=slope,
         faint=faint,
         blurred=where(rounded.any() & (count == 1), 0, count),
+        blurs=where(blurred & ~rounded, 1 / xp.sqrt(curvature), 0)[:, None] * turn,
         leap=-dot(where(idle, slope / curvature, 0), turn),
         last_bits=(idle | (singular < 2.0**-23)).sum(),
         shifts=where(rounded[:, None], turn, 0),
         flat=where(idle[:, None], turn, 0),
         groups=1 + suspect.any().astype(slope.dtype),
+    )
+
+
+def _regular(basis: Array) -> Block:
+    """A block with no flat direction."""
+    zeros = np.zeros(len(basis))
+    return Block(
+        basis=basis,
+        idle=zeros,
+        slope=zeros,
+        faint=np.False_,
+        blurred=np.int64(0),
+        blurs=zeros[None],
+        leap=zeros,
+        last_bits=np.int64(0),
+        shifts=zeros[None],
+        flat=zeros[None],
+        groups=zeros[0],
     )
 
 
@@ -101,9 +122,7 @@ def _by_pivots(given: Measurements) -> Block | None:
         return None
     order, inverse = order - 1, inverse_of_lower(np.tril(lower[:rank, :rank]))
     if rank == size:
-        none, no = np.zeros(size), np.False_
-        counts = np.int64(0), none, np.int64(0), none[None], none[None], none[0]
-        return Block(inverse.T[np.argsort(order)], none, none, no, *counts)
+        return _regular(inverse.T[np.argsort(order)])
     takes_part = abs(lower[rank:, :rank] @ inverse).max(axis=0) > _TAKES_PART
     few = np.r_[order[:rank][takes_part], order[rank:]]
     if 2 * len(few) > size:
@@ -122,7 +141,7 @@ def _by_pivots(given: Measurements) -> Block | None:
         return None
     flat = found.flat @ embed
     basis = inverse_factor(matrix + flat.T @ flat, 0.0)
-    rows = {"leap": found.leap @ embed, "shifts": found.shifts @ embed, "flat": flat}
+    rows = {name: getattr(found, name) @ embed for name in ("blurs", "leap", "shifts", "flat")}
     return found._replace(basis=basis - flat.T @ (flat @ basis), **rows)
 
 

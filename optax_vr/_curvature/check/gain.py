@@ -10,9 +10,10 @@ import numpy as np
 
 from optax_vr._core import control
 from optax_vr._core.arrays import divide, finite, in_double, namespace, where
-from optax_vr._core.types import Array, Flag, Point
-from optax_vr._curvature.check import local_model, saddles
+from optax_vr._core.types import Array, Flag, Point, Scalar
+from optax_vr._curvature.check import local_model, probes, saddles, unseen
 from optax_vr._curvature.check.local_model import Model
+from optax_vr._curvature.check.probes import Finding
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.newton import Iterate, conjugate_gradients
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE, Tolerances, beyond_chance
@@ -53,9 +54,12 @@ def _allowed(model: Model, search: Iterate, limits: Tolerances, final: Flag) -> 
 
 
 def estimate(
-    kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag
+    kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag, spent: Scalar = 0
 ) -> Estimate:
-    """In the precision of the kernels. `final` says that the run will get no further."""
+    """In the precision of the kernels.
+
+    `final` says that the run will get no further, and `spent` is the passes that it has taken.
+    """
     xp, point = namespace(point.params), Point(*map(in_double, point))
     model = local_model.build(kernels, point, key, limits)
     precise = limits.measured_eps < np.finfo(np.float32).eps
@@ -90,34 +94,48 @@ def estimate(
         doubtful & False,
     )
 
-    def examined(old: Estimate) -> Estimate:
-        finding, flat = saddles.examine(kernels, model, point, key)
-        return old._replace(
-            excess=where(finding.lower | flat, np.inf, old.excess),
-            passes=old.passes + finding.passes,
-            point=finding.point,
-            lower=finding.lower,
-            degenerate=flat & ~finding.lower,
-        )
+    def through_the_blur(old: Finding) -> Finding:
+        return unseen.through_the_blur(kernels, model, old, not (precise or kernels.in_double()))
 
-    suspect = ((excess <= 1) | final) & (model.indefinite | model.dead.any())
-    suspect |= found.blurred > 0
-    return found if kernels.convex else control.when(suspect, examined, found)
+    def outside_the_block(old: Finding) -> Finding:
+        return unseen.outside_the_block(kernels, model, old, search, key, limits, spent)
+
+    def for_saddles(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
+        return saddles.examine(kernels, model, old[0], key)
+
+    finding = probes.nothing_yet(model, point)
+    flat = finding.lower
+    if not kernels.convex:
+        finding = control.when(found.blurred > 0, through_the_blur, finding)
+        suspect = model.indefinite | model.unproved | model.dead.any()
+        suspect &= ((excess <= 1) | final) & ~finding.lower
+        finding, flat = control.when(suspect, for_saddles, (finding, flat))
+    if model.preconditioner.places is not None:
+        passes = (found.excess <= 1) & ~finding.lower & ~flat
+        finding = control.when(passes, outside_the_block, finding)
+    return found._replace(
+        excess=where(finding.lower | flat, np.inf, found.excess),
+        passes=found.passes + finding.passes,
+        point=finding.point,
+        lower=finding.lower,
+        degenerate=flat & ~finding.lower,
+    )
 
 
-def check(kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag) -> Estimate:
+def check(
+    kernels: Kernels, point: Point, key: Array, limits: Tolerances, final: Flag, spent: Scalar = 0
+) -> Estimate:
     """Where float32 leaves doubt, float64 decides if it can."""
-    found = estimate(kernels, point, key, limits, final)
+    found = estimate(kernels, point, key, limits, final, spent)
     in_doubt = namespace(found.excess) is np and not found.lower and (found.unsure or found.blurred)
     if not (in_doubt and (wide := kernels.in_double())):
         return found
     point, passes = wide.evaluate(point.params), found.passes + 1
     if not found.unsure:
-        again = estimate(
-            wide, point, key, beyond_chance(int(found.blurred), kernels.sizes.rows), final
-        )
+        lenient = beyond_chance(int(found.blurred), kernels.sizes.rows)
+        again = estimate(wide, point, key, lenient, final, spent)
         if again.excess > 1 or again.last_bits >= found.last_bits:
             return again._replace(passes=passes + again.passes)
         passes += again.passes
-    again = estimate(wide, point, key, CHECKED_IN_DOUBLE, final)
+    again = estimate(wide, point, key, CHECKED_IN_DOUBLE, final, spent)
     return again._replace(passes=passes + again.passes)

@@ -28,11 +28,12 @@ from optax_vr._curvature import columns
 from optax_vr._curvature.check import blocks, spread
 from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._curvature.tolerances import Tolerances, by_chance
+from optax_vr._curvature.tolerances import Tolerances
 
 # A parameter counts as dead if both it and 1 are below this share of its standard error, over the
 # number of parameters.
 _FADED = 1e-2
+_SILENT = 1e-3  # Below this share of their curvature, the rows have no slope in a parameter.
 _SMALLEST = 1e-20  # entry of a probe, which a float32 kernel must still see
 
 
@@ -43,8 +44,9 @@ class Model(NamedTuple):
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
     faint: Array  # whether a penalty acts there, with a pull that rounding hides
     blurred: Array  # how many of them may be no more than nearly flat
+    blurs: Array  # as in `blocks.Block`
     leap: Array  # Newton's step along them, in the user's units
-    chance: Array  # what fitting mere rounding could gain by that
+    in_block: Linear  # takes a move of the block's parameters to the user's units
     last_bits: Array  # directions that are flat, or that float32 rounding of the rows could explain
     drift: Array  # what a penalty too faint to measure may gain by undoing a softmax's common shift
     noise: Array  # 1, or 0 if all rows have the same gradient
@@ -53,8 +55,12 @@ class Model(NamedTuple):
     signal: Array  # about what the model gains over one with an intercept alone
     passes: Array  # spent on making it
     lengths: Array  # the unit of each parameter
+    dispersion: Array
     dead: Array  # the parameters in which no row has a slope or a curvature to speak of
     indefinite: Array  # whether the group's Hessian is, or that of all rows may well be
+    is_mean: Array  # as in `Spread`
+    unproved: Array  # whether the group's Hessian cannot stand for that of all rows
+    suspects: Array  # the parameters in which a negative curvature is likeliest
     uneven: Array  # whether the rows' losses differ
     margin: Array  # the least change in the loss that counts
     level: Array  # the size of the loss, in dispersions
@@ -80,6 +86,38 @@ def _other_curvatures(products: Linear, key: Array, typical: Array, root: Array)
     return where(lone != 0, lone, where(also > 0, also, where(size > 20 * own, size / 2, 0)))
 
 
+class _OnAllRows(NamedTuple):
+    lone: Array  # the curvature of each parameter that is coupled to no other of those asked about
+    size: Array  # about the size of each one's row of the Hessian
+    suspects: Array  # those whose curvature is neither the group's, nor lone and positive
+    passes: Array
+
+
+def _on_all_rows(products: Linear, key: Array, asked: Array, shown: Array) -> _OnAllRows:
+    """Measures the curvature in the parameters `asked`, where a group has `shown` one or none.
+
+    Where no row has a slope, the covariance says nothing, and one group is a poor witness. It
+    misses the only row of a rare level. And if the loss ties rows together, it can be convex in
+    a variance at zero while the loss on all rows is concave.
+    """
+    xp, moves = namespace(shown), columns.probes(key, 2, shown)
+
+    def differs(ratios: Array) -> Array:
+        return asked & (abs(ratios - shown) > shown / 4)
+
+    def measure(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ratios = where(asked, finite(products(where(asked, moves[i], 0)[None])[0] / moves[i]), 0)
+        return xp.stack([where(i == 0, ratios, carry[0][0]), ratios]), carry[1] + 1
+
+    def more(carry: tuple[Array, Array]) -> Array:
+        return where(carry[1] == 0, asked, differs(carry[0][0])).any()
+
+    blank = xp.zeros_like(moves), xp.zeros((), shown.dtype)
+    ratios, passes = control.repeat(more, measure, blank, stop=2)
+    lone, size = columns.lone_among(ratios)
+    return _OnAllRows(lone, size, differs(ratios).any(axis=0) & ~(lone > 0), passes)
+
+
 def _between_twins(x: Array, rows: spread.Spread, key: Array, eps: float) -> Array:
     """A random move that parts parameters with equal values and slopes, as from an equal start."""
     xp, order = namespace(x), namespace(x).argsort(x)
@@ -102,6 +140,11 @@ def build(
     places, typical, span, on_face = seen.places, seen.typical, seen.span, seen.on_face
     root = xp.sqrt(xp.maximum(seen.losses, seen.rounding))  # of the dispersion
 
+    missed = xp.zeros_like(x)  # the curvature of all rows that a group lacks
+
+    def of_all(directions: Array) -> Array:
+        return on_face(lambda rows: in_double(kernels.products(x, rows, span)[0]))(directions)
+
     def of_group(directions: Array, which: int = 0, at: Array = x) -> tuple[Array, Array]:
         """A group's Hessian times directions in the block, and its gradient there."""
         rows, grads = sizes.spaced(key[0] + np.uint32(2 * which), sizes.group), []
@@ -109,7 +152,7 @@ def build(
         def products(directions: Array) -> Array:
             found, grad = kernels.products(at, directions, span, rows)
             grads.append(in_double(grad))
-            return in_double(found)
+            return in_double(found) + missed[None] * directions
 
         if directions.shape[1] == len(x):
             return on_face(products)(directions), grads[0]
@@ -121,9 +164,18 @@ def build(
         bend = _other_curvatures(lambda z: of_group(z)[0], key, typical, root)
     identity = xp.eye(len(places), dtype=x.dtype)
     hessian, own = map(finite, of_group(identity))
-    dented = (bend < -(eps**0.5) * abs(bend).max()).any()
-    bend = xp.maximum(bend, 0)
-    bend = xp.sqrt(put(bend, places, xp.maximum(xp.diag(hessian), 0)))
+    dents = bend < -(eps**0.5) * abs(bend).max()
+    bend = xp.maximum(put(bend, places, xp.diag(hessian)), 0)
+
+    def is_faded(scale: Array) -> Array:
+        return scale * xp.maximum(abs(x), 1) <= root**2 * (_FADED / (len(x) * sizes.rows**0.5))
+
+    unseen = is_faded(xp.hypot(typical, root * xp.sqrt(bend)))
+    asked = (unseen | (typical <= _SILENT * root * xp.sqrt(bend))) & (not kernels.convex)
+    exact = _on_all_rows(of_all, key, asked, bend)
+    alive = ~is_faded(root * xp.sqrt(exact.size))
+    missed = where(unseen & alive, xp.maximum(exact.lone - bend, 0), 0)
+    hessian, bend = hessian + xp.diag(missed[places]), xp.sqrt(bend + missed)
 
     # Where the group has a gradient, it shows the dispersion itself.
     touched = abs(own - grad[places]) * sizes.group**0.5 > 0.1 * typical[places]
@@ -148,20 +200,21 @@ def build(
     parting = _between_twins(x, seen, key, eps)
     along = lambda which: dot(of_group(parting[None], which)[0][0], parting)
     differs = lambda _: abs(along(0) - along(1)) > eps**0.5 * dot(parting * bend, parting * bend)
-    dented |= control.when(parting.any(), differs, dented)
+    dented = dents.any() | control.when(parting.any(), differs, dents.any())
     given = blocks.Measurements(scaled, hessian, products, slope[places], blur, steepness, eps)
     block = blocks.inverted(given, ~indefinite)
     diagonal = (divide(seen.norms, scale) ** 2 + (units * bend) ** 2) / 2
     inverse = 1 / xp.maximum(diagonal, eps**2)
 
     def slope_after(move: Array) -> Array:
-        moved = x + put(xp.zeros_like(x), places, move) * units * root
-        return divide(of_group(identity, 0, moved)[1], scale[places])
+        return divide(of_group(identity, 0, x + in_block(move))[1], scale[places])
 
     def whole_hessian(v: Array) -> Array:
         largest = abs(v).max()  # taken out, so that a float32 kernel neither overflows nor fades
-        product = on_face(lambda rows: in_double(kernels.products(x, rows, span)[0]))
-        return largest * units * product((units * divide(v, largest))[None])[0]
+        return largest * units * of_all((units * divide(v, largest))[None])[0]
+
+    def in_block(move: Array) -> Array:
+        return put(xp.zeros_like(x), places, move) * units * root
 
     # Where no row varies and the slope is rounding, only a penalty can pull, and only towards zero.
     reach = 1 + lengths(position)
@@ -181,18 +234,24 @@ def build(
         + where(seen.blocked > 0, divide(seen.blocked, root**2, np.inf), 0),
         faint=block.faint,
         blurred=block.blurred,
-        leap=put(xp.zeros_like(x), places, block.leap) * units * root,
-        chance=by_chance(block.blurred.astype(x.dtype), sizes.rows) * root**2,
+        blurs=block.blurs,
+        leap=in_block(block.leap),
+        in_block=in_block,
         last_bits=block.last_bits,
         drift=drift,
         noise=seen.noise,
         size=dot(position**2, diagonal),
         net_size=net_size,
         signal=where(alike, net_size, squared(seen.beyond_one) / (2 * overstated)),
-        passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows),
+        passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows)
+        + exact.passes,
         lengths=units * root,
-        dead=scale * xp.maximum(abs(x), 1) <= root**2 * (_FADED / (len(x) * sizes.rows**0.5)),
+        dispersion=root**2,
+        dead=is_faded(scale) & ~alive,
         indefinite=indefinite | dented,
+        is_mean=seen.is_mean,
+        unproved=~seen.is_mean | (exact.suspects & alive).any(),
+        suspects=dents | (parting != 0) | (exact.suspects & alive),
         uneven=seen.losses > 16 * seen.rounding,
         margin=64 * seen.rounding + limits.most * root**2,
         level=divide(abs(value), root**2),

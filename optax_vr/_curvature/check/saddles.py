@@ -1,21 +1,17 @@
 """Whether a stationary point is a local minimum, and a lower point nearby if it is not.
 
-This is asked only if some rows show a negative curvature, rounding may hide a slight one, or a
-parameter is *dead*: no row has a slope or a curvature in it. Only the loss itself, evaluated at a
-probe, counts as proof of a way on.
+This is asked only if some rows show a negative curvature, if groups of rows cannot speak for all of
+them, or if a parameter is *dead*: no row has a slope or a curvature in it.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from optax_vr._core import arrays, control, random
 from optax_vr._core.arrays import divide, dot, finite, inverse_root, lengths, namespace, put, where
-from optax_vr._core.types import Array, Flag, Point, Scalar
+from optax_vr._core.types import Array, Flag
 from optax_vr._curvature.check.local_model import Model
+from optax_vr._curvature.check.probes import Finding, probed
 from optax_vr._curvature.kernels import Kernels
-from optax_vr._proximal.operators import Proximal
 
 _LANCZOS_STEPS = 40
 _SIZES, _SHRINK = 12, 4.0  # of the probes along one line, and the ratio of each to the next
@@ -26,42 +22,6 @@ _DEAD_PROBES, _FEW_PROBES, _CHEAP = 32, 2, 2**22
 _FLAT, _UNCLEAR = 1e-7, 1e-2
 # A negative curvature of this share of the largest rules out a minimum, even if no probe is lower.
 _CLEAR = 1e-3
-
-
-class Finding(NamedTuple):
-    point: Point  # the lower one, if there is one
-    lower: Array
-    changed: Array  # some probe has another loss
-    concave: Array  # the tangent at some probe passes above another point
-    passes: Array
-
-
-def _penalty(prox: Proximal, x: Array) -> tuple[Array, Scalar]:
-    return (x := prox.inside(x)), prox.value(x)
-
-
-def _probed(
-    kernels: Kernels, model: Model, old: Finding, place: Callable[[Array], Array], count: Array
-) -> Finding:
-    """Evaluates `place(0)`, `place(1)`, ... until one is lower than `old.point`."""
-    inside = lambda x: kernels.proximal(_penalty, x) if kernels.constrained else (x, 0)
-    x, value = old.point.params, old.point.value + inside(old.point.params)[1]
-
-    def above(at: Point, other: Point) -> Array:
-        slope = dot(at.grad, other.params - at.params)
-        return at.value + slope - other.value > model.margin + 1e-3 * abs(slope)
-
-    def probe(i: Array, carry: tuple[Finding, Point, Array]) -> tuple[Finding, Point, Array]:
-        (at, penalty), (so_far, last, left) = inside(place(i)), carry
-        point = Point(*(y.astype(x.dtype) for y in kernels.evaluate(at)))
-        rise = point.value + penalty - value
-        lower = (rise < -model.margin) & (abs(rise) + lengths(point.grad) < np.inf)
-        concave = so_far.concave | above(point, old.point) | above(point, last) | above(last, point)
-        seen = so_far.changed | (abs(rise) > model.margin), concave
-        new = Finding(control.select(lower, point, old.point), lower, *seen, so_far.passes + 1)
-        return new, point, left - 1
-
-    return control.repeat(lambda c: ~c[0].lower & (c[2] > 0), probe, (old, old.point, count))[0]
 
 
 def _with_units_for_the_dead(model: Model, x: Array) -> Model:
@@ -88,7 +48,11 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
         product = finite(model.hessian(new))
         return put(basis, i, new), put(bent, i, product), product
 
-    blank = *xp.zeros((2, steps, len(x)), x.dtype), xp.zeros_like(x)
+    # Half of the first vector lies in the suspect parameters, which may be few among many.
+    noise = random.normal(random.fold(key, steps), len(x), x.dtype)
+    suspects = where(model.suspects, noise, 0)
+    first = divide(noise, lengths(noise)) + divide(suspects, lengths(suspects))
+    blank = *xp.zeros((2, steps, len(x)), x.dtype), first
     basis, bent, _ = control.repeat(lambda _: True, step, blank, stop=steps)
     values, vectors = arrays.factored(xp.linalg.eigh, (dot(basis, bent.T) + dot(bent, basis.T)) / 2)
     return values, dot(vectors.T, basis)
@@ -111,7 +75,7 @@ def _along_least_curvature(
     direction = direction * xp.clip(divide(1, (abs(direction) / room).max()), least, needed)
     place = lambda i: x + where(i % 2 == 0, direction, -direction) * _size(i // 2, x)
     count = where(values[0] < -model.eps * abs(values).max(), np.int32(2 * _SIZES), np.int32(0))
-    return _probed(kernels, model, old._replace(passes=old.passes + len(values)), place, count)
+    return probed(kernels, model, old._replace(passes=old.passes + len(values)), place, count)
 
 
 def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) -> Finding:
@@ -127,14 +91,7 @@ def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) ->
     cheap = kernels.sizes.rows * len(x) <= _CHEAP
     count = where((model.dead & (x == 0)).any() | cheap, np.int32(_DEAD_PROBES), _FEW_PROBES)
     count = where(model.dead.any(), count, 0)
-    return _probed(kernels, model, old, place, count)
-
-
-def _through_the_blur(kernels: Kernels, model: Model, old: Finding) -> Finding:
-    """Along directions whose slope and curvature may both be rounding, the loss may still fall."""
-    place, count = lambda _: old.point.params + model.leap, (model.blurred > 0).astype(np.int32)
-    found = _probed(kernels, model._replace(margin=model.margin + model.chance), old, place, count)
-    return found._replace(changed=old.changed, concave=old.concave)
+    return probed(kernels, model, old, place, count)
 
 
 def _is_degenerate(
@@ -162,20 +119,20 @@ def _is_degenerate(
     return flat > 0 and any(symmetries(power) < flat for power in (1, 0.25, 0))
 
 
-def examine(kernels: Kernels, model: Model, point: Point, key: Array) -> tuple[Finding, Flag]:
+def examine(kernels: Kernels, model: Model, found: Finding, key: Array) -> tuple[Finding, Flag]:
     """With it comes whether the point is on a plateau, or degenerate, and so proves nothing."""
-    x, no = point.params, model.indefinite & False
-    found = _through_the_blur(kernels, model, Finding(point, no, no, no, 0 * model.passes))
-    found = _among_the_dead(kernels, model, found, key)
-    plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
+    x, found = found.point.params, _among_the_dead(kernels, model, found, key)
+    plateau = found.changed & found.concave | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
         values, vectors = _ritz(sane := _with_units_for_the_dead(model, x), x, key)
         found = _along_least_curvature(kernels, sane, old[0], values, vectors)
         doubt = old[1] | (values[0] < -_CLEAR * values[-1])
         whole = namespace(x) is np and len(values) == len(x) and not kernels.constrained
-        if whole and not (found.lower or doubt):
+        if whole and model.indefinite and not (found.lower or doubt):
             return found, np.bool_(_is_degenerate(kernels, sane, x, values, vectors, key))
         return found, doubt
 
-    return control.when(model.indefinite & ~found.lower, by_curvature, (found, plateau))
+    return control.when(
+        (model.indefinite | model.unproved) & ~found.lower, by_curvature, (found, plateau)
+    )

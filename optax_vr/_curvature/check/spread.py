@@ -25,6 +25,7 @@ class Spread(NamedTuple):
     noise: Array  # 1, or 0 if all rows have the same gradient
     losses: Array  # the standard deviation of the rows' losses
     rounding: Array  # of the loss
+    is_mean: Array  # whether the mean of the groups' losses is about the loss on all rows
     span: Array  # a length for each parameter
     slope: Array
     blocked: Array  # the gain on the way to the face
@@ -63,6 +64,11 @@ def _beyond_one_parameter(grads: Array, norms: Array, effect: Array) -> Array:
     return effect - dot(effect, best) * best
 
 
+def _is_mean(changes: Array, rounding: Array) -> Array:
+    """The groups' departures from the loss on all rows then cancel, but for the rows seen twice."""
+    return abs(changes.sum()) <= 3 * lengths(changes) + 64 * rounding
+
+
 def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, sizes: Sizes) -> Spread:
     (x, value, grad), xp = point, namespace(point.params)
     sketch = kernels.sketch(point, key, sizes.brief)
@@ -96,6 +102,7 @@ def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, size
         noise=noise,
         losses=losses,
         rounding=rounding,
+        is_mean=_is_mean(in_double(sketch.sums[:, -1]), sketch.groups * rounding),
         span=xp.sqrt(natural * abs(value)),
         slope=slope,
         blocked=blocked,

@@ -1,0 +1,121 @@
+"""Looks for a gain in the directions that the local model does not resolve.
+
+Where columns are nearly dependent, the curvature c is tiny. A slope s that is far too small to
+matter elsewhere then leaves s^2 / (2 c) to gain. The model can miss such a direction in two ways:
+it lies outside the block of a wide model, or its slope and curvature are blurred by rounding.
+"""
+
+import numpy as np
+
+from optax_vr._core import control
+from optax_vr._core.arrays import divide, dot, finite, namespace, put, where
+from optax_vr._core.types import Array, Count, Flag, Scalar
+from optax_vr._curvature import newton
+from optax_vr._curvature.check.local_model import Model
+from optax_vr._curvature.check.probes import Finding, probed
+from optax_vr._curvature.kernels import Kernels
+from optax_vr._curvature.newton import Iterate
+from optax_vr._curvature.tolerances import Tolerances, by_chance
+
+_FEWEST_STEPS = 100  # The search may take so many, or twice the passes of the run if that is more.
+_GROWTH = 16  # The loss is probed each time that the gain has grown by this factor.
+# Rounding can overstate a curvature, and a loss that is not quadratic can turn up early.
+_STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
+_SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
+
+
+def _least_curvatures(kernels: Kernels, model: Model, x: Array, key: Array, tiny: float) -> Array:
+    """A diagonal matrix below the Hessian: a penalty's curvature, or else `tiny`.
+
+    The block resolves the dependences among its own parameters. So one of those that has no
+    penalty, such as an intercept, counts as the least penalised of the others.
+    """
+    xp, shared = namespace(x), kernels.shared_curvatures(x, key)
+    shared = where(model.is_mean, finite(shared * (model.lengths**2 / model.dispersion)), 0)
+    least, places = finite(where(shared > 0, shared, np.inf).min()), model.preconditioner.places
+    assert places is not None
+    return xp.maximum(put(shared, places, xp.maximum(shared[places], least)), tiny)
+
+
+def outside_the_block(
+    kernels: Kernels,
+    model: Model,
+    old: Finding,
+    search: Iterate,
+    key: Array,
+    limits: Tolerances,
+    spent: Scalar,
+) -> Finding:
+    """Goes on with conjugate gradients until their residual r can hide nothing.
+
+    If the Hessian is at least the diagonal matrix D, at most r . D^-1 r / 2 is yet to be found.
+    A part of r that the steps fail to remove lies along a near dependence, and they turn to it.
+    """
+    x, xp = old.point.params, namespace(old.point.params)
+    tiny = max(16 * limits.measured_eps**2, float(np.finfo(np.float64).eps))
+    least = _least_curvatures(kernels, model, x, key, tiny)
+    harmless = xp.maximum(limits.promise / 2 * finite(model.signal), limits.final_gain)
+    most = xp.maximum(_FEWEST_STEPS, 2 * spent)
+
+    def may_hide(it: Iterate) -> Flag:
+        bound = xp.minimum(dot(it.residual, it.residual / least), it.left / tiny) / 2
+        return (bound > harmless) & (it.steps < most) & (it.least_curvature > 0)
+
+    def further(_: Count, carry: tuple[Iterate, Finding]) -> tuple[Iterate, Finding]:
+        it, found = carry
+        enough = xp.maximum(harmless, _GROWTH * it.gain)
+
+        def more(it: Iterate) -> Flag:
+            return may_hide(it) & ~(it.gain > enough)
+
+        def place(i: Array) -> Array:
+            return x - xp.asarray(_STEP_SIZES, x.dtype)[i] * it.solution * model.lengths
+
+        it = newton.continued(model.hessian, model.preconditioner, it, more)
+        count = where(it.gain > harmless, np.int32(len(_STEP_SIZES)), np.int32(0))
+        new = probed(kernels, model, found._replace(lower=found.lower & False), place, count)
+        return it, found._replace(point=new.point, lower=found.lower | new.lower, passes=new.passes)
+
+    last, found = control.repeat(lambda carry: may_hide(carry[0]), further, (search, old))
+    return found._replace(passes=found.passes + (last.steps - search.steps).astype(x.dtype))
+
+
+def _newton_by_differences(kernels: Kernels, model: Model, old: Finding) -> Array:
+    """The Newton step in the blurred directions, from two evaluations of the loss along each.
+
+    The sums that make a gradient round by more than such a slope. Each row's loss rounds by
+    itself, so in a long central difference those errors average out.
+    """
+    (x, value, _), xp = old.point, namespace(old.point.params)
+    order = xp.argsort(~model.blurs.any(axis=1))
+
+    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = _SPAN * model.in_block(model.blurs[order[i]])
+
+        def rise(j: Array, rises: Array) -> Array:
+            there = x + where(j == 0, move, -move)
+            return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
+
+        up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
+        size = finite(divide((down - up) / 2, up + down))
+        return carry[0] + where(abs(size) < 1, size, 0) * move, carry[1] - 1
+
+    first = xp.zeros_like(x), model.blurs.any(axis=1).sum()
+    return control.repeat(lambda carry: carry[1] > 0, add, first)[0]
+
+
+def through_the_blur(kernels: Kernels, model: Model, old: Finding, last_resort: bool) -> Finding:
+    """Probes a Newton step along the directions whose slope and curvature may both be rounding.
+
+    `last_resort` says that they are float32's, and that float64 will not look at them again.
+    """
+    x, passes = old.point.params, old.passes
+    if last_resort:
+        step = _newton_by_differences(kernels, model, old)
+        passes = passes + 2 * model.blurs.any(axis=1).sum().astype(x.dtype)
+    else:
+        step = model.leap
+    chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
+    wary = model._replace(margin=model.margin + chance)
+    found = probed(kernels, wary, old._replace(passes=passes), lambda _: x + step, np.int32(1))
+    return found._replace(changed=old.changed, concave=old.concave)
