@@ -247,7 +247,7 @@ def build(
         + exact.passes,
         lengths=units * root,
         dispersion=root**2,
-        dead=is_faded(scale) & ~alive,
+        dead=is_faded(scale),
         indefinite=indefinite | dented,
         is_mean=seen.is_mean,
         unproved=~seen.is_mean | (exact.suspects & alive).any(),

@@ -22,6 +22,8 @@ _GROWTH = 16  # The loss is probed each time that the gain has grown by this fac
 # Rounding can overstate a curvature, and a loss that is not quadratic can turn up early.
 _STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
 _SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
+_SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
+_FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
 
 
 def _least_curvatures(kernels: Kernels, model: Model, x: Array, key: Array, tiny: float) -> Array:
@@ -73,7 +75,9 @@ def outside_the_block(
 
         it = newton.continued(model.hessian, model.preconditioner, it, more)
         count = where(it.gain > harmless, np.int32(len(_STEP_SIZES)), np.int32(0))
-        new = probed(kernels, model, found._replace(lower=found.lower & False), place, count)
+        # A fall that was foretold need not stand so far above the rounding of the loss.
+        keen = model._replace(margin=xp.minimum(model.margin, it.gain * model.dispersion / 2))
+        new = probed(kernels, keen, found._replace(lower=found.lower & False), place, count)
         return it, found._replace(point=new.point, lower=found.lower | new.lower, passes=new.passes)
 
     last, found = control.repeat(lambda carry: may_hide(carry[0]), further, (search, old))
@@ -97,8 +101,8 @@ def _newton_by_differences(kernels: Kernels, model: Model, old: Finding) -> Arra
             return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
 
         up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
-        size = finite(divide((down - up) / 2, up + down))
-        return carry[0] + where(abs(size) < 1, size, 0) * move, carry[1] - 1
+        size = finite(divide((down - up) / 2, xp.maximum(up + down, model.margin)))
+        return carry[0] + xp.clip(size, -_FARTHEST, _FARTHEST) * move, carry[1] - 1
 
     first = xp.zeros_like(x), model.blurs.any(axis=1).sum()
     return control.repeat(lambda carry: carry[1] > 0, add, first)[0]
@@ -110,12 +114,12 @@ def through_the_blur(kernels: Kernels, model: Model, old: Finding, last_resort: 
     `last_resort` says that they are float32's, and that float64 will not look at them again.
     """
     x, passes = old.point.params, old.passes
+    chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
     if last_resort:
-        step = _newton_by_differences(kernels, model, old)
+        step, chance = _newton_by_differences(kernels, model, old), chance * _SHOWN
         passes = passes + 2 * model.blurs.any(axis=1).sum().astype(x.dtype)
     else:
         step = model.leap
-    chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
     wary = model._replace(margin=model.margin + chance)
     found = probed(kernels, wary, old._replace(passes=passes), lambda _: x + step, np.int32(1))
     return found._replace(changed=old.changed, concave=old.concave)
