@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from optax_vr._core import random
+from optax_vr._core.arrays import finite, lengths
 from optax_vr._core.types import Array, Params, Point, Scalar
 from optax_vr._curvature.check import gain
 from optax_vr._curvature.kernels import Kernels
@@ -24,22 +25,46 @@ from optax_vr._solve.backends import backend_for
 _RESTARTS = 4
 _MOST_FACTOR = 3e-4  # by which a factor differs from 1; its square is far below the promised gap
 _DRAWS, _ENTRIES = 4096, 2**24  # at most so many, with so many numbers in all
-_PASSES = 4  # a gradient and a sketch at the exact answer, and a gradient at each rounded one
+_RIDGE = 1e-6  # keeps the parameters from moving far along a flat direction
+_PASSES = 2  # a gradient and a sketch at the exact answer
 
 
-def _rounded(kernels: Kernels, point: Point, key: Array) -> Array:
+def _in_turn(grads: Array, exact: Array, targets: Array) -> Array:
+    """Rounds each column of `targets`, the coarsest parameter first: Babai's nearest plane.
+
+    The parameters that are left move to make up for each error, by least squares in `grads`.
+    """
+    norms = np.maximum(lengths(grads), np.finfo(np.float32).tiny)
+    order = np.argsort(norms * abs(exact))
+    upper = np.linalg.qr(np.r_[grads[:, order] / norms[order], _RIDGE * np.eye(len(exact))], "r")
+    rounded, errors = targets.astype(np.float32), np.zeros_like(targets)
+    for i, place in reversed(list(enumerate(order))):
+        shift = upper[i, i + 1 :] @ errors[i + 1 :] / (upper[i, i] * norms[place])
+        rounded[place] = targets[place] - shift
+        errors[i] = norms[place] * (rounded[place] - targets[place])
+    return rounded
+
+
+def _roundings(kernels: Kernels, point: Point, key: Array) -> list[Array]:
     """Float32 parameters near the point, whose rounding errors cancel in the loss.
 
     The intercept and the coefficient of a column with a large offset are both rounded coarsely.
     Multiplying all parameters by nearly 1 costs next to nothing and draws those errors anew. The
-    covariance of the rows' gradients, which is about the Hessian, picks the best draw.
+    covariance of the rows' gradients, which is about the Hessian, picks the best draw. It does not
+    see a penalty, so the best draw that is rounded plainly is kept too.
     """
     sketch, exact = kernels.sketch(point, key), point.params[:, None]
     assert sketch is not None
+    grads = finite(sketch.sums[:, :-1])
     changes = np.geomspace(1e-8, _MOST_FACTOR, min(_DRAWS, _ENTRIES // exact.size) // 2)
-    draws = (exact * (1 + np.r_[0, changes, -changes])).astype(np.float32)
-    costs = np.nan_to_num(np.linalg.norm(sketch.sums[:, :-1] @ (draws - exact), axis=0), nan=np.inf)
-    return draws[:, np.argmin(costs)]
+    targets = exact * (1 + np.r_[0, changes, -changes])
+
+    def best(draws: Array) -> Array:
+        costs = np.nan_to_num(np.linalg.norm(grads @ (draws - exact), axis=0), nan=np.inf)
+        return draws[:, np.argmin(costs)]
+
+    plain = best(targets.astype(np.float32))
+    return [plain] if kernels.sizes.wide else [plain, best(_in_turn(grads, point.params, targets))]
 
 
 def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: Status) -> Carry:
@@ -81,14 +106,16 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
             return carry
         second = run(wide, dataclasses.replace(plan, layout=wide.layout))
         backend, key = backend_for(wide, kernels := CompiledKernels(wide)), carry.key
-        new = _rounded(kernels, kernels.evaluate(wide.layout.ravel(second.params)), key)
+        new = _roundings(kernels, kernels.evaluate(wide.layout.ravel(second.params)), key)
         # Where rounding spoils the new answer, the old one may be better.
         as_returned = lambda x: wide.layout.ravel(job.layout.unravel(x))
-        points = [kernels.evaluate(as_returned(x)) for x in (new, carry.answer)]
+        points = [kernels.evaluate(as_returned(x)) for x in (*new, carry.answer)]
         state = backend.start(points[0].params, key)[1]
         verdicts = [backend.review(state, point).verdict for point in points]
-        better = 0 if verdicts[0].loss <= verdicts[1].loss else 1
+        losses = [verdict.loss if verdict.accepted else np.inf for verdict in verdicts]
+        better = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
         found = gain.estimate(kernels, points[better], key, CHECKED_IN_DOUBLE, final=np.True_)
-    numbers = (*verdicts[better][:2], second.passes + _PASSES + found.passes, second.outer_loops)
+    passes = second.passes + _PASSES + len(points) + found.passes
+    numbers = (*verdicts[better][:2], passes, second.outer_loops)
     status = Status.CONVERGED if found.excess <= 1 else Status.STALLED
     return _appended(carry, points[better].params, numbers, status)

@@ -84,14 +84,14 @@ def estimate(
     excess = upper(search) / allowed(search)
     faint = model.faint if precise else model.faint | (model.drift > 8 * harmless)
     found = Estimate(
-        where(doubtful, xp.maximum(excess, 2), excess),
-        model.passes + search.steps.astype(excess.dtype),
-        where(excess <= 1, doubtful | faint, final & (doubtful | (excess < _CLOSE))),
-        where(excess <= 1, model.blurred, 0),
-        model.last_bits,
-        point,
-        doubtful & False,
-        doubtful & False,
+        excess=where(doubtful, xp.maximum(excess, 2), excess),
+        passes=model.passes + search.steps.astype(excess.dtype),
+        unsure=where(excess <= 1, doubtful | faint, final & (doubtful | (excess < _CLOSE))),
+        blurred=where(excess <= 1, model.blurred, 0),
+        last_bits=model.last_bits,
+        point=point,
+        lower=doubtful & False,
+        degenerate=doubtful & False,
     )
 
     def through_the_blur(old: Finding) -> Finding:
