@@ -1,7 +1,7 @@
 """Variance-reduced optimizers for JAX that need no step-size tuning."""
 
 from optax_vr import datasets, linear, losses, plots
-from optax_vr._job.result import History, Result, Status
+from optax_vr._job.results.result import History, Result, Status
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.mars import scale_by_mars
 from optax_vr._methods.paper.adagrad import armijo_adagrad

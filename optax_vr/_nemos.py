@@ -14,7 +14,7 @@ import optax
 
 from optax_vr._core import checks, trees
 from optax_vr._core.types import Array, Key, Tree
-from optax_vr._job.result import Result, Status
+from optax_vr._job.results.result import Result, Status
 from optax_vr._kernels import rows
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adasvrg import adasvrg
@@ -22,7 +22,7 @@ from optax_vr._proximal.entrywise import Entrywise
 from optax_vr._proximal.groups import group_lasso
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import penalty
-from optax_vr._solve import means
+from optax_vr._solve.diagnosis import means
 from optax_vr._solve.solve import solve
 
 Function = Callable[..., Tree]

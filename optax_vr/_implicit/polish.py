@@ -19,7 +19,7 @@ from optax_vr._curvature.sizes import WIDEST
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._implicit import conditions
 from optax_vr._implicit.conditions import Problem
-from optax_vr._job.result import Status, has_failed
+from optax_vr._job.results.result import Status, has_failed
 
 _STEP_ACCURACY = 1e-3
 

@@ -18,7 +18,7 @@ from optax_vr._implicit import conditions, polish
 from optax_vr._implicit.conditions import Problem
 from optax_vr._implicit.polish import Ending, Polished
 from optax_vr._job.job import Job, Plan, Setting
-from optax_vr._job.result import Result
+from optax_vr._job.results.result import Result
 from optax_vr._methods.default.preconditioned_svrg import PreconditionedState
 from optax_vr._methods.method import method_states
 

@@ -7,7 +7,7 @@ from optax_vr._core.arrays import namespace, put
 from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
-from optax_vr._job.result import RUNNING, History, Status
+from optax_vr._job.results.result import RUNNING, History, Status
 
 COLUMN = len(History._fields)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from optax_vr._core import checks, trees
 from optax_vr._core.types import Loss, Params, Tree
-from optax_vr._job.result import Result
+from optax_vr._job.results.result import Result
 from optax_vr._proximal.groups import GroupLasso
 from optax_vr._proximal.operators import Proximal
 

@@ -17,6 +17,7 @@ from optax_vr._kernels.objective import Objective, choose_batch_size
 CHUNK_BYTES = 2**24
 SAMPLE_BYTES = 2**25
 MOST_BATCHES = 2**20  # in a source that does not say how many it has
+_SAME = 1e-5  # of a column's norm, which is more than rounding in a loader changes its sum by
 
 
 def is_mapped(data: Tree) -> bool:
@@ -44,11 +45,22 @@ def _on_host(data: Tree, name: str) -> Tree:
     return jax.tree.map(np.asarray, data)
 
 
+def _moments(chunk: Tree) -> np.ndarray:
+    """The sum of each column, and below it the sum of its squares."""
+
+    def of_leaf(leaf: np.ndarray) -> np.ndarray:
+        columns = leaf.reshape(len(leaf), -1).real.astype(np.float64)
+        return np.stack([columns.sum(axis=0), np.einsum("ij,ij->j", columns, columns)])
+
+    return np.concatenate([of_leaf(leaf) for leaf in jax.tree.leaves(chunk)], axis=1)
+
+
 @dataclasses.dataclass
 class Mapped:
     """Arrays that allow random access."""
 
     arrays: Tree
+    varies = False
 
     def __post_init__(self) -> None:
         self.arrays = self.sample = _on_host(self.arrays, "data")
@@ -72,6 +84,8 @@ class Batches:
                 "reads all rows again; pass a re-iterable, or a function that makes the iterator"
             )
         self.sample, self.n = None, 0
+        self.varies = False  # whether two readings have been seen to give other rows
+        self._readings, self._first = 0, np.zeros((2, 0))
         length = len(self.source) if isinstance(self.source, Sized) else 0
         for number, batch in enumerate(self._batches()):
             shape = getattr(next(iter(jax.tree.leaves(batch)), None), "shape", ())
@@ -101,6 +115,22 @@ class Batches:
         return batch
 
     def chunks(self, size: int) -> Iterator[Tree]:
+        """Readings 2, 3, 4, 8, 16, ... are compared with the first, by their column sums."""
+        number = self._readings + 1
+        compared, totals = number == 3 or number.bit_count() == 1, np.zeros(())
+        for chunk in self._recut(size):
+            if compared:
+                totals = totals + _moments(chunk)
+            yield chunk
+        self._readings = number
+        if number == 1:
+            self._first = totals
+        elif compared:
+            self.varies |= bool(
+                (abs(totals[0] - self._first[0]) > _SAME * self._first[1] ** 0.5).any()
+            )
+
+    def _recut(self, size: int) -> Iterator[Tree]:
         """The batches cut anew to `size` rows, so that one compiled program serves them."""
         empty = lambda: jax.tree.map(
             lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), self.sample

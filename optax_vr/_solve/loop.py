@@ -14,7 +14,7 @@ from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
 from optax_vr._job.plain import PlainState
-from optax_vr._job.result import RUNNING
+from optax_vr._job.results.result import RUNNING
 from optax_vr._methods.default.acceptance import ROUNDING
 from optax_vr._methods.method import Loop, Verdict, method_state, with_method_state
 from optax_vr._proximal.operators import Proximal

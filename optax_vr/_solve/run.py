@@ -11,19 +11,21 @@ import numpy as np
 
 from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks, random, threads
-from optax_vr._core.types import Count, Key, Params, Path, Point, Scalar, Tree
+from optax_vr._core.types import Array, Count, Key, Params, Path, Point, Scalar, Tree
 from optax_vr._curvature.sizes import CALLING
 from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
-from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan
-from optax_vr._job.result import Result, Status
+from optax_vr._job.plain import Plain
+from optax_vr._job.results.finish import finish
+from optax_vr._job.results.result import Result, Status
 from optax_vr._kernels.compiled import CompiledKernels, StreamedKernels
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.sources import Source
 from optax_vr._methods.default.auto import Auto
-from optax_vr._solve import loop, means, second_run, slices
+from optax_vr._solve import loop, slices
 from optax_vr._solve.backends import Backend, backend_for, whole_steps
+from optax_vr._solve.diagnosis import causes, means, second_run
 from optax_vr._solve.stopping import Run
 from optax_vr._solve.streaming import StreamedLoops
 from optax_vr._solve.watching import Callback, Watcher, calling, progress_bar
@@ -122,6 +124,10 @@ def _name_nan_gradients(job: Job, point: Point) -> None:
         )
 
 
+def _on_a_plateau(result: Result, plateau: Array) -> Result:
+    return dataclasses.replace(result, _causes=result._causes._replace(plateau=plateau))
+
+
 @np.errstate(all="ignore")
 @threads.one_blas_thread()
 def run(
@@ -157,6 +163,8 @@ def run(
         carry = resumed(saved_run(resume._carry), "this result")
     with contextlib.ExitStack() as stack:
         watchers: list[Watcher] = []
+        if source is not None and plan.default_tol and not isinstance(job.optimizer.outline, Plain):
+            watchers.append(functools.partial(causes.ended_if_rows_vary, source))
         if checkpoint is not None:
             folder = stack.enter_context(contextlib.closing(Checkpoints(checkpoint)))
             if (saved := folder.load()) is not None:
@@ -171,7 +179,8 @@ def run(
             watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
         first = call(loop.first_look if carry is fresh else _look_again, carry)
         if traced:
-            return finish(job, plan, call(_advance, first, loop.UNBOUNDED).carry)
+            last = call(_advance, first, loop.UNBOUNDED)
+            return _on_a_plateau(finish(job, plan, last.carry), last.degenerate)
         so_far = functools.partial(finish, job, dataclasses.replace(plan, patience=None))
         told = [] if callback is None else [calling(callback, so_far, first)]
         if told:  # a checkpoint is saved before the callback can raise, and after it has said stop
@@ -186,7 +195,7 @@ def run(
     carry = shown = last.carry
     if int(carry.status) == Status.NONFINITE:
         _name_nan_gradients(job, last.point)
-    if repeats and second_run.may_repeat(plan, carry):
+    if repeats and not (source and source.varies) and second_run.may_repeat(plan, carry):
         options: dict[str, Tree] = {
             "key": carry.key,
             "tol": None,
@@ -202,7 +211,7 @@ def run(
         shown = shown if shown is carry else metrics.entered(plan, shown)
         for watch in told:
             watch(last._replace(carry=shown))
-    result = finish(job, plan, shown)
+    result = _on_a_plateau(finish(job, plan, shown), last.degenerate)
     if repeats:
         means.warn_of_a_sum(job, x, result)
     return result if shown is carry else dataclasses.replace(result, _carry=job.stored(carry))

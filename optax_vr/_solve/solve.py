@@ -9,7 +9,7 @@ import optax
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Loss, Params, Path, Scalar, TableLike, Tree, ValueFn
 from optax_vr._implicit import solution
-from optax_vr._job.result import Result
+from optax_vr._job.results.result import Result
 from optax_vr._job.trainable import frozen_leaves, whole
 from optax_vr._kernels import extras, rows, sharding, sources
 from optax_vr._kernels.objective import Objective
@@ -17,7 +17,8 @@ from optax_vr._kernels.sources import Source, streamed
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
-from optax_vr._solve import arguments, means
+from optax_vr._solve import arguments
+from optax_vr._solve.diagnosis import causes, means
 from optax_vr._solve.run import run
 from optax_vr._solve.watching import Callback
 
@@ -103,7 +104,7 @@ def solve(
       checkpoint_every: outer loops between checkpoints.
 
     Returns:
-      A `Result`. Check its `status`: a run that failed raises no error.
+      A `Result`. Check its `status`: a run that failed raises no error. Its `message` says why.
 
     Examples:
       >>> X, y = jnp.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]), jnp.array([1.0, 4.0, 3.0])
@@ -156,6 +157,7 @@ def solve(
     else:
         run_job = functools.partial(solution.underived, runs, plan=plan, **given)
     result = means.run_as_written(run_job, job, params, source=source)
+    result = causes.with_faults_of_input(result, objective, params, source)
     if source is None:
         result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
     if not has_aux:

@@ -16,7 +16,7 @@ from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import tolerances
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Plan
-from optax_vr._job.result import RUNNING, History, Status
+from optax_vr._job.results.result import RUNNING, History, Status
 from optax_vr._methods.method import Loop, Review, Verdict
 
 # A run has diverged when its loss has risen by this many times the scale that it started at: at

@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._job.carry import Carry
-from optax_vr._job.result import Result, Status
+from optax_vr._job.results.result import Result, Status
 from optax_vr._solve.stopping import Run
 from optax_vr._storage.names import is_key
 

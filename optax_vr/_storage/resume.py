@@ -9,7 +9,7 @@ from optax_vr._core import checks
 from optax_vr._core.types import Array
 from optax_vr._job.carry import Carry, resized
 from optax_vr._job.job import Plan
-from optax_vr._job.result import RUNNING
+from optax_vr._job.results.result import RUNNING
 from optax_vr._storage.migrations import migrated
 from optax_vr._storage.names import Saved, is_key, saved_run
 

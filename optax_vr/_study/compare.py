@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from optax_vr._core import checks
 from optax_vr._core.types import Key, Loss, Scalar, Tree
-from optax_vr._job.result import padded
+from optax_vr._job.results.result import padded
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.paper.adagrad import armijo_adagrad
 from optax_vr._methods.paper.adasvrg import adasvrg

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_vr._core import checks
-from optax_vr._job.result import Status, best_index, has_failed, median, tally
+from optax_vr._job.results.result import Status, best_index, has_failed, median, tally
 
 FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
 _COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")

@@ -225,8 +225,9 @@ def test_another_budget_compiles_nothing():
         with compilations() as seen:
             short, long = call(max_outer=2), call(max_outer=100_000)
         assert not seen and np.all(short.status == vr.Status.MAX_OUTER)
-        assert (short.history.loss.shape[-1], long.history.loss.shape[-1]) == (3, 100_001)
-        np.testing.assert_array_equal(long.history.loss[..., :201], first.history.loss)
+        entries = np.max(first.outer_loops) + 1
+        assert (short.history.loss.shape[-1], long.history.loss.shape[-1]) == (3, entries)
+        np.testing.assert_array_equal(long.history.loss, first.history.loss[..., :entries])
 
 
 def test_a_history_that_outgrows_its_room_is_whole(monkeypatch):

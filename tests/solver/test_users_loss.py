@@ -134,7 +134,7 @@ def test_the_reported_loss_is_that_of_the_returned_parameters(route, method):
             data,
             params=3 * rng.normal(size=DIM),
             method=METHODS[method],
-            max_outer=int(rng.choice([0, 1, 30])) + (int(result.outer_loops) if seed % 2 else 0),
+            max_outer=(0, 1, 30)[seed % 3] + (int(result.outer_loops) if seed % 2 else 0),
             resume=result if seed % 2 else None,
             **(options if seed % 4 > 1 else {}),
         )

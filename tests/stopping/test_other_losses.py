@@ -81,13 +81,13 @@ def test_a_parameter_that_the_loss_ignores_is_no_plateau():
 @pytest.mark.parametrize("seed", [106, 187, 646, 707])
 def test_merged_components_are_no_minimum(seed):
     """One group of rows takes them for one, or no probe is lower, or a weight has no slope."""
-    (outcome,) = study.of_other_families([seed])
+    (outcome,) = study.of_other_families([seed], names=["mixture"])
     assert outcome.status == CONVERGED and outcome.right
 
 
 @pytest.mark.parametrize("first", [0, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_slice_of_the_other_families(first):
-    outcomes = list(study.of_other_families(range(1, 20, 2) if first == 0 else range(20, 140)))
+    outcomes = list(study.of_other_families(range(1, 20, 2) if first == 0 else range(30, 150)))
     assert [x for x in outcomes if x.false] == []
     assert sum(x.status == CONVERGED for x in outcomes) >= 0.9 * len(outcomes)
 

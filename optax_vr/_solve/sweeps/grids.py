@@ -14,7 +14,7 @@ import optax
 from optax_vr._core import checks, random
 from optax_vr._core.types import Array, Key, Loss, Tree
 from optax_vr._job.job import Setting
-from optax_vr._job.result import Result, padded
+from optax_vr._job.results.result import Result, padded
 from optax_vr._solve.sweeps.result import SEED, STEP_SIZE, Axes, SweepResult
 
 Method = Callable[..., optax.GradientTransformation]

@@ -10,7 +10,7 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array, Tree
-from optax_vr._job.result import Result, Status, best_index, median, tally
+from optax_vr._job.results.result import Result, Status, best_index, median, tally
 
 if TYPE_CHECKING:
     import pandas

@@ -17,11 +17,12 @@ from optax_vr._compiling.programs import Program, stages
 from optax_vr._core import checks
 from optax_vr._core.types import Array, Params, Scalar, Tree
 from optax_vr._job.carry import Carry
-from optax_vr._job.finish import finish
 from optax_vr._job.job import Job, Plan, Setting
-from optax_vr._job.result import Result
+from optax_vr._job.results.finish import finish
+from optax_vr._job.results.result import Result
 from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._solve import loop, means, slices, stopping
+from optax_vr._solve import loop, slices, stopping
+from optax_vr._solve.diagnosis import means
 from optax_vr._solve.sweeps import cores, lanes, tiling
 from optax_vr._solve.sweeps.driver import Driver
 from optax_vr._solve.watching import progress_bar

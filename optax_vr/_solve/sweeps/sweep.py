@@ -16,12 +16,13 @@ from optax_vr._implicit import solution
 from optax_vr._job import trainable as freezing
 from optax_vr._job.job import Plan, Setting
 from optax_vr._job.recipes import Recipe
-from optax_vr._job.result import History, Result
+from optax_vr._job.results.result import History, Result
 from optax_vr._kernels import extras, sources
 from optax_vr._proximal.operators import Proximal
 from optax_vr._proximal.penalties import as_penalty
-from optax_vr._solve import arguments, means
+from optax_vr._solve import arguments
 from optax_vr._solve.arguments import Problem
+from optax_vr._solve.diagnosis import causes, means
 from optax_vr._solve.sweeps import grids, rounds, tiling
 from optax_vr._solve.sweeps.grids import Grid
 from optax_vr._solve.sweeps.result import SweepResult
@@ -131,6 +132,7 @@ def sweep(
         given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
         run_job = functools.partial(solution.underived, runs, plan=plan, **given)
         result = means.run_as_written(run_job, one.job, fitted[0], settings=settings)
+        result = causes.with_faults_of_input(result, one.objective, fitted)
         parts.append(_completed(one, settings, result, has_aux))
     return grid.joined(parts, seeds, dtype)
 

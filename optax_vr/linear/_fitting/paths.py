@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from optax_vr._core import checks
 from optax_vr._core.types import TableLike, Tree
-from optax_vr._job.result import Result, Status
+from optax_vr._job.results.result import Result, Status
 from optax_vr._kernels import sharding
 from optax_vr._solve import arguments
 from optax_vr.linear import _inputs

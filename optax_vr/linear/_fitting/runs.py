@@ -13,9 +13,9 @@ from optax_vr._core import random, threads
 from optax_vr._core.arrays import divide
 from optax_vr._core.layout import Layout
 from optax_vr._core.types import Data, Key, Scalar, Tree
-from optax_vr._job.finish import result_of
 from optax_vr._job.job import PADDED_LOOPS, Plan, first_entries
-from optax_vr._job.result import History, Result
+from optax_vr._job.results.finish import result_of
+from optax_vr._job.results.result import History, Result
 from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.method import Setup
 from optax_vr._proximal.entrywise import Entrywise

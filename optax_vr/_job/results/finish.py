@@ -11,7 +11,8 @@ from optax_vr._job import metrics
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job, Plan
 from optax_vr._job.plain import PlainState
-from optax_vr._job.result import History, Result, Status
+from optax_vr._job.results import messages
+from optax_vr._job.results.result import History, Result, Status
 from optax_vr._methods.method import method_state
 
 
@@ -42,7 +43,10 @@ def result_of(carry: Carry, params: Params, state: State, method: str) -> Result
     single = not checks.is_traced(carry.status) and np.ndim(carry.status) == 0
     status = Status(int(carry.status)) if single else carry.status
     numbers = (carry.loss, carry.grad_norm, carry.outer, passes, _applied_tolerance(carry))
-    return Result(params, status, *numbers, state, history, None, method=method, metrics=own)
+    causes = messages.nothing_known(by_tol=checks.array_module(carry.rtol).asarray(carry.rtol) == 0)
+    return Result(
+        params, status, *numbers, state, history, None, method=method, metrics=own, _causes=causes
+    )
 
 
 def finish(job: Job, plan: Plan, carry: Carry) -> Result:

@@ -9,6 +9,8 @@ import numpy as np
 
 from optax_vr._core import checks
 from optax_vr._core.types import Array, Tree
+from optax_vr._job.results import messages
+from optax_vr._job.results.messages import Causes
 
 RUNNING = -1  # the status of a run that has not stopped; no result has it
 
@@ -92,11 +94,48 @@ class Result:
     aux: Tree = dataclasses.field(default=None, kw_only=True)
     metrics: Array | None = dataclasses.field(default=None, kw_only=True)
     _metric: Array | None = dataclasses.field(default=None, kw_only=True)  # at `params`
+    _causes: Causes = dataclasses.field(kw_only=True)
 
     @property
     def failed(self) -> Any:
         """Whether the status is `DIVERGED` or `NONFINITE`."""
         return has_failed(self.status)
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, and what to try, in a sentence or two.
+
+        For several runs, it has a line for each status, about the first run that has it. Under
+        `jit`, return the result and read this outside.
+        """
+        if checks.is_traced(self.status):
+            raise TypeError(
+                "message needs the status; return the result from jit, and read it there"
+            )
+        statuses = np.asarray(self.status)
+        if statuses.ndim == 0:
+            return self._message_of(())
+        lines = []
+        for code in np.unique(statuses):
+            first = tuple(np.argwhere(statuses == code)[0].tolist())
+            lines.append(f"{tally(statuses[statuses == code])}, such as run {list(first)}: ")
+            lines[-1] += self._message_of(first)
+        return "\n".join(lines)
+
+    def _message_of(self, run: tuple[int, ...]) -> str:
+        def own(x: Array) -> Array:
+            return np.asarray(x)[run]
+
+        ending = messages.Ending(
+            status=Status(int(own(self.status))).name,
+            method=self.method,
+            loops=int(own(self.outer_loops)),
+            grad_norm=float(own(self.grad_norm)),
+            tol=float(own(self.tol)),
+            single=self.history.loss.dtype != np.float64,
+            causes=jax.tree.map(own, self._causes),
+        )
+        return messages.of_one_run(ending)
 
     def __repr__(self) -> str:
         numbers = (self.status, self.loss, self.grad_norm, self.outer_loops, self.passes)

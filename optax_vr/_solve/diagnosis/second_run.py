@@ -17,7 +17,7 @@ from optax_vr._curvature.kernels import Kernels
 from optax_vr._curvature.tolerances import CHECKED_IN_DOUBLE
 from optax_vr._job.carry import Carry
 from optax_vr._job.job import Job, Plan
-from optax_vr._job.result import History, Result, Status
+from optax_vr._job.results.result import History, Result, Status
 from optax_vr._kernels.compiled import CompiledKernels
 from optax_vr._methods.method import UNKNOWN_STEP_SIZE
 from optax_vr._solve.backends import backend_for

@@ -19,7 +19,7 @@ from optax_vr._compiling.programs import Program
 from optax_vr._core import checks, derivatives, random
 from optax_vr._core.types import Array, Data, Flag, Loss, Params
 from optax_vr._job.job import Job, Setting
-from optax_vr._job.result import Result, Status
+from optax_vr._job.results.result import Result, Status
 from optax_vr._kernels import chunks, rows, sources
 from optax_vr._kernels.objective import Objective
 from optax_vr._kernels.sources import Source
