@@ -38,7 +38,7 @@ benchmarks: $(VENV)/.benchmark
 			scaling loading networks; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
-	$(BIN)/python benchmarks/truthful_stopping.py --other-families
+	$(BIN)/python benchmarks/truthful_stopping.py --kind other
 
 reproduce: $(VENV)/.cli
 	$(BIN)/python benchmarks/reproduce.py

@@ -63,3 +63,11 @@ def gap(problem: Problem, w: np.ndarray) -> float:
     """As in `random_problems`."""
     best, null = _least(problem), _least(problem._replace(X=problem.X[:, :0]))
     return float((value(problem, w) - best) / (null - best))
+
+
+def is_by_chance(problem: Problem, w: np.ndarray) -> bool:
+    """Whether float32 columns leave less than the 9 / n dispersions that the rule allows them."""
+    z = problem.X.astype(float) @ np.float64(w[:-1, None]) + w[-1]
+    _, slopes, roots = derivatives(problem.loss, z, problem.y)
+    allowed = 9 / len(z) * np.mean(slopes**2) / np.mean(roots**2)
+    return problem.X.dtype == np.float32 and bool(value(problem, w) - _least(problem) < allowed)

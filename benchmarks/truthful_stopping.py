@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     traits: tuple[str, ...]
     status: vr.Status
     gap: float
+    by_chance: bool = False  # whether all that is left would only fit the data's rounding
 
     @property
     def right(self) -> bool:
@@ -59,7 +60,7 @@ class Outcome(NamedTuple):
 
     @property
     def false(self) -> bool:
-        return self.status == vr.Status.CONVERGED and not self.right
+        return self.status == vr.Status.CONVERGED and not (self.right or self.by_chance)
 
 
 def draw(seed: int) -> Case:
@@ -146,7 +147,9 @@ def of_near_dependences(
     for case in sorted(map(drawn, seeds)):
         problem = make(case.seed, case.shape, case.loss, case.dtype)
         status, params = run(case, problem)
-        yield Outcome(case, problem.traits, status, near_dependences.gap(problem, params))
+        gap = near_dependences.gap(problem, params)
+        by_chance = not wide and near_dependences.is_by_chance(problem, params)
+        yield Outcome(case, problem.traits, status, gap, by_chance)
 
 
 def _outcomes(args: argparse.Namespace) -> Iterable[Outcome]:
@@ -171,22 +174,20 @@ def main() -> None:
     groups = collections.defaultdict(list)
     for outcome in _outcomes(args):
         groups[outcome.case[:2]].append(outcome)
-        if outcome.right != (outcome.status == vr.Status.CONVERGED):
+        if outcome.false or (outcome.right and outcome.status != vr.Status.CONVERGED):
             print(outcome, flush=True)
-    print(
-        "| call | bits | problems | CONVERGED | of them wrong | worst gap | right, not CONVERGED |"
-    )
-    print("| --- " * 7 + "|")
+    print("| call | bits | problems | CONVERGED | wrong | by chance | worst gap | right, unsaid |")
+    print("| --- " * 8 + "|")
     for key, outcomes in groups.items():
-        gaps = [x.gap for x in outcomes if x.status == vr.Status.CONVERGED]
-        wrong, modest = sum(x.false for x in outcomes), sum(x.right for x in outcomes) - len(gaps)
+        converged = [x for x in outcomes if x.status == vr.Status.CONVERGED]
         cells = (
             *key,
             len(outcomes),
-            len(gaps),
-            wrong,
-            f"{max(gaps, default=0):.0e}",
-            modest + wrong,
+            len(converged),
+            sum(x.false for x in converged),
+            sum(x.by_chance and not x.right for x in converged),
+            f"{max((x.gap for x in converged), default=0):.0e}",
+            sum(x.right and x.status != vr.Status.CONVERGED for x in outcomes),
         )
         print("|", " | ".join(map(str, cells)), "|")
     sys.exit(any(x.false for outcomes in groups.values() for x in outcomes))

@@ -257,7 +257,7 @@ def test_where_float32_rounding_could_pass_a_wrong_answer(seed):
 
 def test_a_faint_penalty_on_the_common_shift_of_a_column_with_a_huge_offset():
     (outcome,) = study.study([study.draw(606)._replace(caller="auto_svrg")])
-    assert outcome.case[1::2] == (64, "multinomial") and not outcome.false
+    assert (outcome.case.bits, outcome.case.loss) == (64, "multinomial") and not outcome.false
 
 
 def test_last_bits_count_only_if_they_predict():

@@ -26,7 +26,7 @@ class Block(NamedTuple):
     basis: Array  # B, where B B^T is 1 / M
     idle: Array  # the curvature of each direction that B leaves out, and 0 for the others
     slope: Array  # along each direction
-    faint: Array  # whether any of that curvature is a faint penalty's
+    faint: Array  # where that curvature is a faint penalty's, the gain that rounding could hide
     blurred: Array
     blurs: Array  # as rows, those directions over the root of their curvature, and else zeros
     leap: Array
@@ -74,7 +74,7 @@ def _by_singular_values(given: Measurements) -> Block:
     coupling = scale[:, None] * xp.tril(lower, -1) * scale[None] / 2
     values, vectors = factored(xp.linalg.eigh, finite(coupling + coupling.T))
     basis = dot(turn.T, scale[:, None] * vectors) / xp.sqrt(xp.maximum(abs(1 + values), eps))[None]
-    faint = (idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)).any()
+    penalised = idle & ~rounded & (bends > 8 * xp.maximum(singular, eps) ** 2)
     # Exact copies round alike, and any softmax with a free intercept has one common shift.
     blurred = idle & (singular > eps / _CANCELLING)
     count = blurred.sum()
@@ -82,7 +82,7 @@ def _by_singular_values(given: Measurements) -> Block:
         basis=basis,
         idle=where(idle, curvature, 0),
         slope=slope,
-        faint=faint,
+        faint=where(penalised, (blur / 4) ** 2 / (2 * curvature), 0).sum(),
         blurred=where(rounded.any() & (count == 1), 0, count),
         blurs=where(blurred & ~rounded, 1 / xp.sqrt(curvature), 0)[:, None] * turn,
         leap=-dot(where(idle, slope / curvature, 0), turn),
@@ -100,7 +100,7 @@ def _regular(basis: Array) -> Block:
         basis=basis,
         idle=zeros,
         slope=zeros,
-        faint=np.False_,
+        faint=zeros[0],
         blurred=np.int64(0),
         blurs=zeros[None],
         leap=zeros,

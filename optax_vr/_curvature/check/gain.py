@@ -82,7 +82,9 @@ def estimate(
     bias = limits.measured_eps**2 * model.size
     doubtful = (bias > harmless) & (bias < _EXACT_FIT)
     excess = upper(search) / allowed(search)
-    faint = model.faint if precise else model.faint | (model.drift > 8 * harmless)
+    if not precise:
+        doubtful |= model.faint + model.drift > 8 * harmless
+    faint = model.faint > 0
     found = Estimate(
         excess=where(doubtful, xp.maximum(excess, 2), excess),
         passes=model.passes + search.steps.astype(excess.dtype),

@@ -42,7 +42,7 @@ class Model(NamedTuple):
     hessian: Linear  # the true one, over all rows
     slope: Array
     settled: Array  # the gain in the other directions: flat for every row, or up to a bound
-    faint: Array  # whether a penalty acts there, with a pull that rounding hides
+    faint: Array  # what a penalty that acts there could gain by a pull that rounding hides
     blurred: Array  # how many of them may be no more than nearly flat
     blurs: Array  # as in `blocks.Block`
     leap: Array  # Newton's step along them, in the user's units
