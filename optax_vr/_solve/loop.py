@@ -3,6 +3,8 @@
 Called eagerly, it is a Python loop over NumPy values. Under a trace it is a `lax.while_loop`.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -154,13 +156,22 @@ def first_look(backend: Backend, plan: Plan, carry: Carry, resumed: bool = False
     return _look(backend, plan, carry, point, best, residual)
 
 
+def _from_the_lower_point(backend: Backend, run: Run) -> Run:
+    """The point that a check has found is the answer, even if no loop improves on it."""
+    review = backend.review(run.carry.state, run.point)
+    loss, residual = review.verdict.loss, review.verdict.residual
+    reported = backend.kernels.reported_norm(run.point, residual)
+    carry = run.carry._replace(answer=run.point.params, loss=loss, grad_norm=reported)
+    return run._replace(carry=carry, review=review, best=run.point, residual=residual)
+
+
 def _outer_loop(backend: Backend, plan: Plan, key: Array, number: Count, run: Run) -> Run:
+    moved = plan.default_tol and run.moved
+    run = control.when(moved, functools.partial(_from_the_lower_point, backend), run)
     carry, before = run.carry, backend.loop(run.carry.state)
     mean = _next_mean(carry, before) if plan.average else None
     snapshots = before.uses_snapshots.astype(carry.passes.dtype)
-    again = lambda _: backend.review(carry.state, run.point)
-    review = control.when(plan.default_tol and run.moved, again, run.review)
-    ended = backend.run_loop(carry.state, run.point, review, key, number)
+    ended = backend.run_loop(carry.state, run.point, run.review, key, number)
     probing = backend.loop(ended.state).probing if backend.probes else np.False_
     carry = carry._replace(
         params=ended.params,

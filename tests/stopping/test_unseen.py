@@ -53,7 +53,7 @@ def test_a_saddle_that_only_three_rows_show_is_left(columns):
         (1, 64, False),
         (17, 64, False),
         pytest.param(4, 32, False, marks=pytest.mark.slow),
-        pytest.param(21, 64, True, marks=pytest.mark.slow),
+        pytest.param(17, 64, True, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.optimised

@@ -96,8 +96,8 @@ def estimate(
         degenerate=doubtful & False,
     )
 
-    def through_the_blur(old: Finding) -> Finding:
-        return unseen.through_the_blur(kernels, model, old, not (precise or kernels.in_double()))
+    def through_the_blur(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
+        return unseen.through_the_blur(kernels, model, old[0], not (precise or kernels.in_double()))
 
     def outside_the_block(old: Finding) -> Finding:
         return unseen.outside_the_block(kernels, model, old, search, key, limits, spent)
@@ -106,9 +106,9 @@ def estimate(
         return saddles.examine(kernels, model, old[0], key)
 
     finding = probes.nothing_yet(model, point)
-    flat = finding.lower
+    flat = foretold = finding.lower
     if not kernels.convex:
-        finding = control.when(found.blurred > 0, through_the_blur, finding)
+        finding, foretold = control.when(found.blurred > 0, through_the_blur, (finding, foretold))
         suspect = model.indefinite | model.unproved | model.dead.any()
         suspect &= ((excess <= 1) | final) & ~finding.lower
         finding, flat = control.when(suspect, for_saddles, (finding, flat))
@@ -116,7 +116,7 @@ def estimate(
         passes = (found.excess <= 1) & ~finding.lower & ~flat
         finding = control.when(passes, outside_the_block, finding)
     return found._replace(
-        excess=where(finding.lower | flat, np.inf, found.excess),
+        excess=where(finding.lower | flat | foretold, np.inf, found.excess),
         passes=found.passes + finding.passes,
         point=finding.point,
         lower=finding.lower,

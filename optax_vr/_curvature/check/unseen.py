@@ -9,7 +9,7 @@ import numpy as np
 
 from optax_vr._core import control
 from optax_vr._core.arrays import divide, dot, finite, namespace, put, where
-from optax_vr._core.types import Array, Count, Flag, Scalar
+from optax_vr._core.types import Array, Count, Flag, Point, Scalar
 from optax_vr._curvature import newton
 from optax_vr._curvature.check.local_model import Model
 from optax_vr._curvature.check.probes import Finding, probed
@@ -23,6 +23,7 @@ _GROWTH = 16  # The loss is probed each time that the gain has grown by this fac
 _STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
 _SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
 _SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
+_SOFTENING_STEPS = 4
 _FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
 
 
@@ -84,42 +85,58 @@ def outside_the_block(
     return found._replace(passes=found.passes + (last.steps - search.steps).astype(x.dtype))
 
 
-def _newton_by_differences(kernels: Kernels, model: Model, old: Finding) -> Array:
-    """The Newton step in the blurred directions, from two evaluations of the loss along each.
+def _softened(model: Model, move: Array) -> Array:
+    """The move, less what rounding has mixed into it of the directions that the model resolves."""
+
+    def more(it: Iterate) -> Flag:
+        return it.steps < _SOFTENING_STEPS
+
+    bent = model.hessian(divide(move, model.lengths))
+    mixed = newton.conjugate_gradients(model.hessian, model.preconditioner, bent, more).solution
+    return move - finite(mixed) * model.lengths
+
+
+def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array, Array]:
+    """The Newton step in the blurred directions and its gain, from the loss on both sides.
 
     The sums that make a gradient round by more than such a slope. Each row's loss rounds by
     itself, so in a long central difference those errors average out.
     """
-    (x, value, _), xp = old.point, namespace(old.point.params)
+    (x, value, _), xp = point, namespace(point.params)
     order = xp.argsort(~model.blurs.any(axis=1))
 
-    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        move = _SPAN * model.in_block(model.blurs[order[i]])
+    def add(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, gain, left = carry
+        move = _SPAN * _softened(model, model.in_block(model.blurs[order[i]]))
 
         def rise(j: Array, rises: Array) -> Array:
             there = x + where(j == 0, move, -move)
             return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
 
         up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
-        size = finite(divide((down - up) / 2, xp.maximum(up + down, model.margin)))
-        return carry[0] + xp.clip(size, -_FARTHEST, _FARTHEST) * move, carry[1] - 1
+        fall = finite(down - up) / 2
+        size = finite(divide(fall, xp.maximum(up + down, model.margin)))
+        size = xp.clip(size, -_FARTHEST, _FARTHEST)
+        return step + size * move, gain + size * fall / 2, left - 1
 
-    first = xp.zeros_like(x), model.blurs.any(axis=1).sum()
-    return control.repeat(lambda carry: carry[1] > 0, add, first)[0]
+    first = xp.zeros_like(x), xp.zeros((), x.dtype), model.blurs.any(axis=1).sum()
+    return control.repeat(lambda carry: carry[2] > 0, add, first)[:2]
 
 
-def through_the_blur(kernels: Kernels, model: Model, old: Finding, last_resort: bool) -> Finding:
+def through_the_blur(
+    kernels: Kernels, model: Model, old: Finding, last_resort: bool
+) -> tuple[Finding, Flag]:
     """Probes a Newton step along the directions whose slope and curvature may both be rounding.
 
     `last_resort` says that they are float32's, and that float64 will not look at them again.
+    Rounding the parameters may then spoil the step, so this also says whether a gain was foretold.
     """
-    x, passes = old.point.params, old.passes
+    x, step, foretold = old.point.params, model.leap, old.lower
     chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
     if last_resort:
-        step, chance = _newton_by_differences(kernels, model, old), chance * _SHOWN
-        passes = passes + 2 * model.blurs.any(axis=1).sum().astype(x.dtype)
-    else:
-        step = model.leap
+        (step, gain), chance = _by_differences(kernels, model, old.point), chance * _SHOWN
+        passes = (_SOFTENING_STEPS + 3) * model.blurs.any(axis=1).sum().astype(x.dtype)
+        old, foretold = old._replace(passes=old.passes + passes), gain > model.margin + chance
     wary = model._replace(margin=model.margin + chance)
-    found = probed(kernels, wary, old._replace(passes=passes), lambda _: x + step, np.int32(1))
-    return found._replace(changed=old.changed, concave=old.concave)
+    found = probed(kernels, wary, old, lambda _: x + step, np.int32(1))
+    return found._replace(changed=old.changed, concave=old.concave), foretold
