@@ -28,7 +28,7 @@ class Block(NamedTuple):
     slope: Array  # along each direction
     faint: Array  # where that curvature is a faint penalty's, the gain that rounding could hide
     blurred: Array
-    blurs: Array  # as rows, those directions over the root of their curvature, and else zeros
+    blurs: Array  # as rows, those without a penalty, over the root of their curvature; else zeros
     leap: Array
     last_bits: Array
     shifts: Array  # as rows, the directions whose curvature is rounding, and else zeros
@@ -84,7 +84,7 @@ def _by_singular_values(given: Measurements) -> Block:
         slope=slope,
         faint=where(penalised, (blur / 4) ** 2 / (2 * curvature), 0).sum(),
         blurred=where(rounded.any() & (count == 1), 0, count),
-        blurs=where(blurred & ~rounded, 1 / xp.sqrt(curvature), 0)[:, None] * turn,
+        blurs=where(blurred & ~rounded & ~penalised, 1 / xp.sqrt(curvature), 0)[:, None] * turn,
         leap=-dot(where(idle, slope / curvature, 0), turn),
         last_bits=(idle | (singular < 2.0**-23)).sum(),
         shifts=where(rounded[:, None], turn, 0),

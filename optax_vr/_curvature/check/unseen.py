@@ -8,7 +8,7 @@ it lies outside the block of a wide model, or its slope and curvature are blurre
 import numpy as np
 
 from optax_vr._core import control
-from optax_vr._core.arrays import divide, dot, finite, namespace, put, where
+from optax_vr._core.arrays import divide, dot, finite, namespace, norm, put, where
 from optax_vr._core.types import Array, Count, Flag, Point, Scalar
 from optax_vr._curvature import newton
 from optax_vr._curvature.check.local_model import Model
@@ -23,6 +23,7 @@ _GROWTH = 16  # The loss is probed each time that the gain has grown by this fac
 _STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
 _SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
 _SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
+_LAST_BITS = 2  # units in the last place
 _SOFTENING_STEPS = 4
 _FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
 
@@ -117,7 +118,10 @@ def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array
         fall = finite(down - up) / 2
         size = finite(divide(fall, xp.maximum(up + down, model.margin)))
         size = xp.clip(size, -_FARTHEST, _FARTHEST)
-        return step + size * move, gain + size * fall / 2, left - 1
+        # Columns that differ by more than their last bits leave a gain that cannot be bounded.
+        last_bits = (_LAST_BITS * model.eps * norm(divide(move, model.lengths))) ** 2
+        own = where(up + down > last_bits * model.dispersion, np.inf, size * fall / 2)
+        return step + size * move, gain + own, left - 1
 
     first = xp.zeros_like(x), xp.zeros((), x.dtype), model.blurs.any(axis=1).sum()
     return control.repeat(lambda carry: carry[2] > 0, add, first)[:2]
