@@ -13,6 +13,7 @@ import jax
 from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding
 
+from optax_vr._core import checks
 from optax_vr._core.types import Tree
 
 
@@ -37,7 +38,7 @@ def _param(x: Any) -> Any:
     if isinstance(x, tuple) and x and all(isinstance(item, core.ClosedJaxpr) for item in x):
         return tuple(map(_param, x))
     if isinstance(x, core.ClosedJaxpr):
-        return jax.make_jaxpr(lambda *args: replay(x.jaxpr, *x.consts, *args))(
+        return jax.make_jaxpr(lambda *args: replay(checks.jaxpr_of(x), *x.consts, *args))(
             *map(plain, x.in_avals)
         )
     return None if isinstance(x, NamedSharding) else x
@@ -52,7 +53,7 @@ def replay(jaxpr: core.Jaxpr, *args: Tree) -> list[Tree]:
             outputs = inputs
         elif name in ("jit", "remat2", "checkpoint") or "call_jaxpr" in eqn.params:
             inner = eqn.params.get("call_jaxpr") or eqn.params["jaxpr"]
-            outputs = replay(getattr(inner, "jaxpr", inner), *getattr(inner, "consts", ()), *inputs)
+            outputs = replay(checks.jaxpr_of(inner), *getattr(inner, "consts", ()), *inputs)
         else:
             params = {key: _param(x) for key, x in eqn.params.items()}
             outputs = eqn.primitive.bind(*inputs, **params)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from optax_vr._core import checks
+
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 # Those of JAX's own mathematical functions, and of this package's losses, read nothing else.
 _FIXED_RULES = re.compile(r"\b(jax._src.(nn.functions|numpy.ufuncs|lax.other)|optax_vr.losses)\.py")
@@ -85,7 +87,7 @@ def _of_param(x: object, derivatives: bool) -> Hashable:
         return _seen[x]
     constants = tuple(map(of_value, getattr(x, "consts", ())))
     found = (
-        of_jaxpr(x.jaxpr if isinstance(x, core.ClosedJaxpr) else x, derivatives=derivatives),
+        of_jaxpr(checks.jaxpr_of(x), derivatives=derivatives),
         constants,
     )
     if derivatives:
@@ -102,7 +104,7 @@ def _of_derivative(eqn: core.JaxprEqn) -> Hashable:
         return source
     inputs = [core.Var(v.aval) for v in eqn.invars]
     alone = eqn.replace(invars=[*inputs])
-    debug_info = eqn.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    debug_info = eqn.params["call_jaxpr"].debug_info.with_unknown_names()
     call = core.Jaxpr([], inputs, eqn.outvars, [alone], eqn.effects, debug_info)
     fixed = eqn.params["num_consts"]
 

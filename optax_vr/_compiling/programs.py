@@ -44,7 +44,7 @@ class _Entry:
             jit = functools.partial(jax.jit, optax_vr, donate_argnums=(1,) * donate)
             chosen = None
             if effort is not Effort.FULL:
-                chosen = options.for_effort(effort, jit().trace(*args).jaxpr.jaxpr)
+                chosen = options.for_effort(effort, checks.jaxpr_of(jit().trace(*args).jaxpr))
             self._jitted[key] = jit(compiler_options=chosen)
         return self._jitted[key]
 

@@ -66,7 +66,7 @@ def _with_refs_read(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
         own = (
             jax.new_ref(y) if isinstance(x, jax.Ref) else y for x, y in zip(closed.consts, values)
         )
-        return jax.core.eval_jaxpr(closed.jaxpr, list(own), *args)
+        return jax.core.eval_jaxpr(checks.jaxpr_of(closed), list(own), *args)
 
     return jax.make_jaxpr(run)(*closed.in_avals)
 
@@ -79,7 +79,7 @@ class Trace:
         closed, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         if any(isinstance(x, jax.Ref) for x in closed.consts):
             closed = _with_refs_read(closed)
-        self.jaxpr, self.consts = _unshared(closed.jaxpr), list(closed.consts)
+        self.jaxpr, self.consts = _unshared(checks.jaxpr_of(closed)), list(closed.consts)
         self.literals = _literals(self.jaxpr)
         self.constants = [*self.consts, *map(_value, self.literals)]
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state, jaxprs_in_params
 
 from optax_vr._core.types import Scalar, Tree
 
@@ -25,6 +25,11 @@ with jax.core.eval_context():
 def at_top_level() -> bool:
     """Whether the caller is outside `jit`, `grad`, `vmap` and their like."""
     return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def jaxpr_of(closed: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    """Later versions of JAX have one class for both, and mark the accessor for removal."""
+    return next(jaxprs_in_params({"jaxpr": closed}))
 
 
 def array_module(tree: Tree) -> ModuleType:

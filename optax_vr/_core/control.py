@@ -87,7 +87,7 @@ def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
     def lane(
         wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]
     ) -> list[jax.Array]:
-        run = lambda: list(jax.core.eval_jaxpr(traced.jaxpr, constants))
+        run = lambda: list(jax.core.eval_jaxpr(checks.jaxpr_of(traced), constants))
         return jax.lax.cond(wanted, run, lambda: blank)
 
     blank, structure = jax.tree.flatten(otherwise)

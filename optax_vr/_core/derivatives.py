@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from optax_vr._core import control, memory
+from optax_vr._core import checks, control, memory
 from optax_vr._core.arrays import divide
 from optax_vr._core.types import Array, Linear, Tree, ValueFn
 
@@ -28,7 +28,7 @@ def symmetric_jacobian(function: Linear, at: Array) -> Linear | None:
     reverse = lambda vector: jax.vjp(function, at)[1](vector)[0]
     for product in map(jax.jit, (forward, reverse)):
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            if _has_forward_mode(product.trace(at).jaxpr.jaxpr):
+            if _has_forward_mode(checks.jaxpr_of(product.trace(at).jaxpr)):
                 return product
     return None
 

@@ -8,6 +8,7 @@ import jax.extend.core
 import numpy as np
 from numpy.typing import DTypeLike
 
+from optax_vr._core import checks
 from optax_vr._core.types import Tree
 
 
@@ -24,7 +25,7 @@ def bytes_made(jaxpr: jax.extend.core.Jaxpr) -> int:
 
 def intermediate_bytes(function: Callable[..., Tree], *args: Tree) -> int:
     """The size of all values made on the way: a bound, as the compiler fuses many."""
-    return bytes_made(jax.make_jaxpr(function)(*args).jaxpr)
+    return bytes_made(checks.jaxpr_of(jax.make_jaxpr(function)(*args)))
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

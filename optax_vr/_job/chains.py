@@ -214,8 +214,8 @@ def order_by_hand(chain: optax.GradientTransformation, state: State, params: Par
     _check_state(state)
     loss = functools.partial(_stand_in, trees.scalar_dtype(params))
     update = functools.partial(_update, lambda _: chain, None, value_fn=loss, request=None)
-    jaxpr = jax.make_jaxpr(update)(params, state, params, jax.eval_shape(loss, params)).jaxpr
-    return order_of(jaxpr, 0, len(jax.tree.leaves(params)))
+    jaxpr = jax.make_jaxpr(update)(params, state, params, jax.eval_shape(loss, params))
+    return order_of(checks.jaxpr_of(jaxpr), 0, len(jax.tree.leaves(params)))
 
 
 def traced_chain(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend import core
 
+from optax_vr._core import checks
 from optax_vr._methods import marks
 
 _COPIES = ("broadcast_in_dim", "convert_element_type", "copy", "reshard", "name")
@@ -53,9 +54,9 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Flow], entered: dict[int, _Flow
         elif name == "mul" and any(x.zero for x in given):
             found = [_Flow(zero=True)]
         elif name == "jit":
-            found = _follow(equation.params["jaxpr"].jaxpr, given, entered)
+            found = _follow(checks.jaxpr_of(equation.params["jaxpr"]), given, entered)
         elif name == "cond":
-            sides = [_follow(x.jaxpr, given[1:], entered) for x in equation.params["branches"]]
+            sides = [_follow(x, given[1:], entered) for x in core.jaxprs_in_params(equation.params)]
             found = [x[0] if len(set(x)) == 1 else _merged([given[0], *x]) for x in zip(*sides)]
         elif name in ("add", "sub") and any(x.params and not x.leaves for x in given):
             shifted = found[0].shifted or any(x.leaves or x.zero for x in given)

@@ -163,7 +163,7 @@ class Objective:
         examples = [(params, rows.abstract(self.data, size), *args) for size in sizes]
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
             traced = _penalised.trace(self.loss.loss, self.loss.l2, *examples[0])
-            times = work.of_loss(traced.jaxpr.jaxpr, sizes[0])
+            times = work.of_loss(checks.jaxpr_of(traced.jaxpr), sizes[0])
             return dataclasses.replace(self, times=times), traced.out_info
         with arrays.full_precision():
             loss = staging.stage(self.loss, examples)

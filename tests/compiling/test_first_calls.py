@@ -98,7 +98,7 @@ def test_fit_compiles_nothing(l1):
 
 
 def test_the_quick_options_are_not_for_look_ups():
-    suits = lambda f: options.suit(jax.make_jaxpr(jax.jit(jax.grad(f)))(START).jaxpr)
+    suits = lambda f: options.suit(jax.make_jaxpr(jax.jit(jax.grad(f)))(START))
     assert suits(lambda w: jnp.tanh(X @ w).at[0].add(w[0]).sum())
     assert not suits(lambda w: w[np.arange(N) % DIM].sum())
 

@@ -135,7 +135,7 @@ def test_matrices_among_the_leaves(shapes, expected):
 def test_work_grows_with_what_a_row_needs_and_not_with_the_rows():
     def of(n, d, function=jnp.square):
         loss = lambda w, X: jax.jit(function)(X @ w).mean()
-        return work.of_loss(jax.make_jaxpr(loss)(np.ones((d, 50)), np.ones((n, d))).jaxpr, n)
+        return work.of_loss(jax.make_jaxpr(loss)(np.ones((d, 50)), np.ones((n, d))), n)
 
     assert of(1000, 100).gradient == pytest.approx(of(10_000, 100).gradient, rel=0.02)
     assert of(1000, 1000).product == pytest.approx(10 * of(1000, 100).product, rel=0.2)
