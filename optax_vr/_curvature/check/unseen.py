@@ -115,6 +115,9 @@ def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array
             return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
 
         up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
+        # A rise that the model rules out comes from saturated rows, which so long a move revives.
+        quadratic = up + down < 8 * _SPAN**2 * model.dispersion
+        up, down = where(quadratic, up, 0), where(quadratic, down, 0)
         fall = finite(down - up) / 2
         size = finite(divide(fall, xp.maximum(up + down, model.margin)))
         size = xp.clip(size, -_FARTHEST, _FARTHEST)
