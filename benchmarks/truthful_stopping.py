@@ -117,7 +117,7 @@ def of_other_families(
 ) -> Iterable[Outcome]:
     """Default `solve` on losses that are not convex, or no mean over rows."""
     names = list(names)
-    for seed in seeds:
+    for seed in sorted(seeds, key=lambda seed: seed % (2 * len(names))):  # to share programs
         name = names[seed // 2 % len(names)]
         case, family = (
             Case(name, 32 << seed % 2, (0, 0), "", seed, jit),
