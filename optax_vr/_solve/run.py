@@ -204,7 +204,7 @@ def run(
         }
         again = functools.partial(run, progress=progress, **options)
         bare = dataclasses.replace(plan, metric=None, patience=None)
-        if last.degenerate:
+        if last.degenerate or second_run.has_run_off(x, carry.answer):
             shown = second_run.disturbed(job, x, carry, functools.partial(again, job, bare))
         else:
             shown = second_run.in_double(job, bare, carry, functools.partial(again, params=params))

@@ -79,9 +79,9 @@ def estimate(
     search = conjugate_gradients(model.hessian, model.preconditioner, model.slope, undecided)
     # Large terms that cancel, as with an offset column, bias the gradient by a few of their ulps.
     harmless = xp.maximum(limits.gain, limits.share * finite(model.signal) / 8)
-    # Its own sum rounds by about eps / sqrt(n), which a small curvature magnifies.
+    # In float32 its own sum also rounds by eps / sqrt(n), which a small curvature magnifies.
     softness = (model.preconditioner.basis**2).sum() / kernels.sizes.rows  # type: ignore[operator]
-    bias = limits.measured_eps**2 * (model.size + softness)
+    bias = limits.measured_eps**2 * (model.size + (0 if precise else softness))
     doubtful = (bias > harmless) & (bias < _EXACT_FIT)
     excess = upper(search) / allowed(search)
     if not precise:

@@ -122,7 +122,7 @@ def _is_degenerate(
 def examine(kernels: Kernels, model: Model, found: Finding, key: Array) -> tuple[Finding, Flag]:
     """With it comes whether the point is on a plateau, or degenerate, and so proves nothing."""
     x, found = found.point.params, _among_the_dead(kernels, model, found, key)
-    plateau = found.changed & found.concave | model.dead.all() & model.uneven
+    plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
         values, vectors = _ritz(sane := _with_units_for_the_dead(model, x), x, key)

@@ -23,6 +23,7 @@ from optax_vr._methods.method import UNKNOWN_STEP_SIZE
 from optax_vr._solve.backends import backend_for
 
 _RESTARTS = 4
+_FAR = 1e3
 _MOST_FACTOR = 3e-4  # by which a factor differs from 1; its square is far below the promised gap
 _DRAWS, _ENTRIES = 4096, 2**24  # at most so many, with so many numbers in all
 _RIDGE = 1e-6  # keeps the parameters from moving far along a flat direction
@@ -81,6 +82,17 @@ def _appended(carry: Carry, answer: Array, numbers: Sequence[Scalar], status: St
 def may_repeat(plan: Plan, carry: Carry) -> bool:
     stalled = plan.default_tol and int(carry.status) == Status.STALLED
     return stalled and not plan.average and int(carry.outer) < int(plan.max_outer)
+
+
+def has_run_off(start: Array, answer: Array) -> bool:
+    """Whether parameters that started as twins have gone far off together, as logits can.
+
+    Their slopes are rounding, so nothing holds back their common shift, and it takes their digits.
+    """
+    order = np.argsort(answer)
+    start, answer = start[order], answer[order]
+    together = (np.diff(start) == 0) & (np.diff(answer) < abs(answer[1:]) / _FAR)
+    return bool((together & (abs(answer[1:]) > _FAR * np.maximum(abs(start[1:]), 1))).any())
 
 
 def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result]) -> Carry:
