@@ -60,9 +60,12 @@ class Kernels(abc.ABC):
         """One pass, with `brief` as in `Sizes`. None if the loss is known only as a whole."""
         return None
 
-    def shared_curvatures(self, x: Array, key: Array) -> Array:
-        """The curvature that each parameter has whatever the rows, as from a ridge; or else 0."""
-        return 0 * x
+    def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
+        """The curvature that each parameter has whatever the rows, as from a ridge, or else 0.
+
+        With it comes which of the others act on every row alike, as a softmax's intercepts do.
+        """
+        return 0 * x, 0 * x > 0
 
     def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
         """`function(minibatches, *args)` as one kernel."""

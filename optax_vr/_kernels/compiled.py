@@ -113,7 +113,7 @@ class CompiledKernels(Kernels):
         time = self.sizes._replace(brief=brief).sketch_time
         return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
 
-    def shared_curvatures(self, x: Array, key: Array) -> Array:
+    def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         time = self.sizes.products_time(2, np.zeros(1))
         return self._run(TracedKernels.shared_curvatures, x.astype(self.dtype), key, time=time)
 

@@ -90,7 +90,7 @@ class TracedKernels(Minibatches):
         total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(groups), add, blank)
         return Sketch(self.average(total), np.int32(groups))
 
-    def shared_curvatures(self, x: Array, key: Array) -> Array:
+    def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         """They are the loss's on a row of zeros, to which a linear model adds none."""
         blank = jax.tree.map(jnp.zeros_like, take(self.objective.data, jnp.zeros(1, jnp.uint32)))
 
@@ -100,7 +100,8 @@ class TracedKernels(Minibatches):
         def products(moves: Array) -> Array:
             return derivatives.products(gradient, x, moves, jnp.ones_like(x), small=True)
 
-        return columns.lone_curvatures(products, columns.probes(key, 2, x))[0]
+        lone, size = columns.lone_curvatures(products, columns.probes(key, 2, x))
+        return lone, (lone == 0) & (size > 0)
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         return function(self.prox, *args)

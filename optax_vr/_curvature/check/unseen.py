@@ -32,12 +32,13 @@ def _least_curvatures(kernels: Kernels, model: Model, x: Array, key: Array, tiny
     """A diagonal matrix below the Hessian: a penalty's curvature, or else `tiny`.
 
     The block resolves the dependences among its own parameters. So one of those that has no
-    penalty, such as an intercept, counts as the least penalised of the others.
+    penalty counts as the least penalised of the others, and so does an intercept.
     """
-    xp, shared = namespace(x), kernels.shared_curvatures(x, key)
+    xp, (shared, intercepts) = namespace(x), kernels.shared_curvatures(x, key)
     shared = where(model.is_mean, finite(shared * (model.lengths**2 / model.dispersion)), 0)
     least, places = finite(where(shared > 0, shared, np.inf).min()), model.preconditioner.places
     assert places is not None
+    shared = where(intercepts, least, shared)
     return xp.maximum(put(shared, places, xp.maximum(shared[places], least)), tiny)
 
 

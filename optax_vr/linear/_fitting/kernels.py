@@ -158,8 +158,9 @@ class LinearKernels(Kernels):
         means = np.append(self.data_gradient(terms), self.mean_loss(terms))
         return Sketch(sums - np.outer(picks.sum(axis=1) / n, means), np.array(groups))
 
-    def shared_curvatures(self, x: Array, key: Array) -> Array:
-        return self._penalised(np.ones_like(x))
+    def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
+        intercepts = np.arange(x.size) >= self.columns * (x.size // self.shape[0])
+        return self._penalised(np.ones_like(x)), intercepts
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         return function(self.prox, *args)
