@@ -38,7 +38,10 @@ benchmarks: $(VENV)/.benchmark
 			scaling loading networks; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
-	$(BIN)/python benchmarks/truthful_stopping.py --kind other
+	$(BIN)/python benchmarks/truthful_stopping.py --jit
+	for jit in "" --jit; do \
+		$(BIN)/python benchmarks/truthful_stopping.py $$jit --kind other --problems 900 && \
+		$(BIN)/python benchmarks/truthful_stopping.py $$jit --kind wide --problems 24 || exit 1; done
 
 reproduce: $(VENV)/.cli
 	$(BIN)/python benchmarks/reproduce.py
