@@ -85,7 +85,8 @@ class Batches:
             )
         self.sample, self.n = None, 0
         self.varies = False  # whether two readings have been seen to give other rows
-        self._readings, self._first = 0, np.zeros((2, 0))
+        self._readings = 0
+        self._first: np.ndarray = np.zeros((2, 0))
         length = len(self.source) if isinstance(self.source, Sized) else 0
         for number, batch in enumerate(self._batches()):
             shape = getattr(next(iter(jax.tree.leaves(batch)), None), "shape", ())

@@ -52,8 +52,8 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
     noise = random.normal(random.fold(key, steps), len(x), x.dtype)
     suspects = where(model.suspects, noise, 0)
     first = divide(noise, lengths(noise)) + divide(suspects, lengths(suspects))
-    blank = *xp.zeros((2, steps, len(x)), x.dtype), first
-    basis, bent, _ = control.repeat(lambda _: True, step, blank, stop=steps)
+    basis, bent = xp.zeros((2, steps, len(x)), x.dtype)
+    basis, bent, _ = control.repeat(lambda _: True, step, (basis, bent, first), stop=steps)
     values, vectors = arrays.factored(xp.linalg.eigh, (dot(basis, bent.T) + dot(bent, basis.T)) / 2)
     return values, dot(vectors.T, basis)
 

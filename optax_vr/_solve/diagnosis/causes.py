@@ -17,6 +17,8 @@ from optax_vr._kernels.sources import Source
 from optax_vr._kernels.sparse import SparseRows
 from optax_vr._solve.stopping import Run
 
+Faults = tuple[dict[str, Array], Array]  # as `Causes.bad_rows` and `Causes.bad_start`
+
 
 def _first_bad_row(leaf: jax.Array | SparseRows) -> jax.Array:
     values = leaf.values if isinstance(leaf, SparseRows) else leaf
@@ -54,7 +56,7 @@ def with_faults_of_input(
 ) -> Result:
     """The input is searched only if some run is `NONFINITE`."""
 
-    def search(none: tuple[dict[str, Array], Array]) -> tuple[dict[str, Array], Array]:
+    def search(none: Faults) -> Faults:
         xp = checks.array_module(start)
         bad_start = xp.stack([~xp.isfinite(x).all() for x in jax.tree.leaves(start)]).any()
         if source is not None:
@@ -62,7 +64,7 @@ def with_faults_of_input(
         data, shards = objective.data, objective.shards
         return _first_bad_rows(data if shards is None else shards.real_rows(data)), bad_start
 
-    none = dict.fromkeys(_by_name(objective.data), np.int32(-1)), np.False_
+    none: Faults = dict.fromkeys(_by_name(objective.data), np.int32(-1)), np.False_
     xp = checks.array_module(result.status)
     found = control.when(xp.any(xp.asarray(result.status) == int(Status.NONFINITE)), search, none)
 

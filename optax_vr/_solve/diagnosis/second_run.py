@@ -37,7 +37,8 @@ def _in_turn(grads: Array, exact: Array, targets: Array) -> Array:
     """
     norms = np.maximum(lengths(grads), np.finfo(np.float32).tiny)
     order = np.argsort(norms * abs(exact))
-    upper = np.linalg.qr(np.r_[grads[:, order] / norms[order], _RIDGE * np.eye(len(exact))], "r")
+    stacked: Array = np.r_[grads[:, order] / norms[order], _RIDGE * np.eye(len(exact))]
+    upper = np.asarray(np.linalg.qr(stacked, mode="r"))
     rounded, errors = targets.astype(np.float32), np.zeros_like(targets)
     for i, place in reversed(list(enumerate(order))):
         shift = upper[i, i + 1 :] @ errors[i + 1 :] / (upper[i, i] * norms[place])
