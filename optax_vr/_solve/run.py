@@ -204,10 +204,11 @@ def run(
         }
         again = functools.partial(run, progress=progress, **options)
         bare = dataclasses.replace(plan, metric=None, patience=None)
-        if last.degenerate or second_run.has_run_off(x, carry.answer):
-            shown = second_run.disturbed(job, x, carry, functools.partial(again, job, bare))
-        else:
+        if not last.degenerate:
             shown = second_run.in_double(job, bare, carry, functools.partial(again, params=params))
+        lost = last.degenerate or second_run.has_run_off(x, carry.answer)
+        if lost and second_run.may_repeat(plan, shown):
+            shown = second_run.disturbed(job, x, shown, functools.partial(again, job, bare))
         shown = shown if shown is carry else metrics.entered(plan, shown)
         for watch in told:
             watch(last._replace(carry=shown))

@@ -139,7 +139,11 @@ def _statistics(X: Any, moments: _Moments, intercept: bool, ridge: np.ndarray) -
     second, mean, squares = moments
     spread, leverage = np.maximum(second - mean**2, 0), _leverage(X, squares, second, ridge)
     if intercept:
-        mean, spread, leverage = np.append(mean, 0), np.append(spread, 1), leverage + 1
+        mean, spread, leverage = (
+            np.pad(mean, (0, 1)),
+            np.pad(spread, (0, 1), constant_values=1),
+            leverage + 1,
+        )
     mean, spread, leverage = (x.astype(X.dtype) for x in (mean, spread, leverage))
     return Statistics(mean, spread, leverage, squares)
 

@@ -95,19 +95,23 @@ def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) ->
 
 
 def _is_degenerate(
-    kernels: Kernels, model: Model, x: Array, values: Array, vectors: Array, key: Array
+    kernels: Kernels, model: Model, found: Finding, values: Array, vectors: Array, key: Array
 ) -> Flag:
     """Whether there are more flat directions than at random points, nearby or nearer to 1.
 
     Those of a symmetry, such as a factorisation's scale, are there at every point. Others show that
     components of a mixture have merged, or that the parameters are on their way to infinity.
     """
+    x = found.point.params
     scale = np.maximum(abs(x), model.lengths)
     stretched = vectors * divide(scale, model.lengths)
     values = np.linalg.eigvalsh(finite((stretched.T * values) @ stretched))
     rounding = 8 * model.eps * values[-1]
     # A negative curvature that leads nowhere lower shows how large the errors are.
     flat = np.sum(values <= max(_FLAT, rounding, -values[0])) if rounding < _UNCLEAR else 0
+    # Dead parameters along which the loss was convex have only faded, as a level's does if all its
+    # counts are zero.
+    flat -= model.dead.sum() * found.changed
 
     def symmetries(power: float) -> int:
         noise = random.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
@@ -122,7 +126,7 @@ def _is_degenerate(
 def examine(kernels: Kernels, model: Model, found: Finding, key: Array) -> tuple[Finding, Flag]:
     """With it comes whether the point is on a plateau, or degenerate, and so proves nothing."""
     x, found = found.point.params, _among_the_dead(kernels, model, found, key)
-    plateau = found.changed & (found.concave | model.indefinite) | model.dead.all() & model.uneven
+    plateau = found.changed & found.concave | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
         values, vectors = _ritz(sane := _with_units_for_the_dead(model, x), x, key)
@@ -130,7 +134,7 @@ def examine(kernels: Kernels, model: Model, found: Finding, key: Array) -> tuple
         doubt = old[1] | (values[0] < -_CLEAR * values[-1])
         whole = namespace(x) is np and len(values) == len(x) and not kernels.constrained
         if whole and model.indefinite and not (found.lower or doubt):
-            return found, np.bool_(_is_degenerate(kernels, sane, x, values, vectors, key))
+            return found, np.bool_(_is_degenerate(kernels, sane, old[0], values, vectors, key))
         return found, doubt
 
     return control.when(
