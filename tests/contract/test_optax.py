@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
-from problems import by_hand, classification, logistic
+from problems import by_hand, classification, import_nnx, logistic
 
 import optax_vr as vr
 from optax_vr._compiling import programs
@@ -206,6 +205,7 @@ def test_complex_parameters_and_masking_are_refused(name):
 def test_nnx_and_equinox_models(name):
     """Traced only: the numbers are the next test's."""
     method = make(name)
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     graph, params = nnx.split(model)
     nnx_loss = lambda p, b: jnp.mean((nnx.merge(graph, p)(b[0])[:, 0] - b[1]) ** 2)
@@ -219,6 +219,7 @@ def test_nnx_and_equinox_models(name):
 def test_nnx_optimizer_and_equinox_solve_reach_the_optimum():
     design = np.c_[DATA[0], np.ones(12)]
     best = np.linalg.lstsq(design, DATA[1], rcond=None)[0]
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, vr.svrg(0.05, inner_steps=3), wrt=nnx.Param)
 

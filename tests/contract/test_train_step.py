@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from problems import RIDGE_DATA, RIDGE_START, by_hand, ridge, squares
+from problems import RIDGE_DATA, RIDGE_START, by_hand, import_nnx, ridge, squares
 
 import optax_vr as vr
 from optax_vr.flax import TrainState
@@ -133,6 +132,7 @@ def linen_model():
 
 
 def nnx_model():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(3, 8, rngs=rngs), nnx.Dropout(0.5, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)
     model = nnx.Sequential(nnx.BatchNorm(3, momentum=0.5, rngs=rngs), *layers)

@@ -92,5 +92,7 @@ def test_a_lasso_on_many_levels_that_add_up_to_one_another():
     result = vr.linear.fit(X.astype(np.float32), y, loss="squared", l1=l1, l2=0)
     peer = Lasso(l1 / 2, tol=1e-9, max_iter=100_000).fit(X, y)
     value = lambda coef, b: np.mean((X @ coef + b - y) ** 2) + l1 * np.abs(np.float64(coef)).sum()
-    assert result.status == vr.Status.CONVERGED and result.passes < 150
+    # With no ridge, the last check may take twice the run's passes to rule out a near dependence.
+    before_the_check = result.history.passes[result.outer_loops - 1]
+    assert result.status == vr.Status.CONVERGED and before_the_check < 150 and result.passes < 450
     assert value(*result.params) - value(peer.coef_, peer.intercept_) < 1e-6

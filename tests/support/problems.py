@@ -156,3 +156,8 @@ def ridge(decay=0.0, frozen=False):
     A, target = (X, y - 0.5) if frozen else (np.c_[X, np.ones(len(y))], y)
     found = np.linalg.solve(A.T @ A + decay * len(y) / 2 * np.eye(A.shape[1]), A.T @ target)
     return np.r_[found, 0.5] if frozen else found
+
+
+def import_nnx():
+    """It reads private names of JAX, so it may not import on a JAX that is newer than Flax."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
