@@ -74,6 +74,15 @@ def test_a_short_batch_does_not_lengthen_a_loop(optimizer):
     assert all(found == wanted or (wanted, found) == (1, 2) for wanted, found in lengths)
 
 
+def test_the_default_stays_at_its_answer():
+    """Once the gradient is rounding, loops are undone at random and curvature is measured anew."""
+    for seed in range(3):
+        rows = np.random.default_rng(seed).integers(200, size=(2000, 10))
+        found, _, values = trained(vr.auto_svrg(), rows)
+        np.testing.assert_allclose(found, ridge(), atol=1e-6)
+        assert values[400:].max() < 10
+
+
 SEARCH = optax.scale_by_backtracking_linesearch(10)
 
 

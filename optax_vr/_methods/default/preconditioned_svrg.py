@@ -184,6 +184,8 @@ def _with_smoothness(
 
     # At first, the curvature at which one gradient step would use up the whole loss.
     guess = jnp.where(known, state.limits.smoothness, divide(size**2, state.record.magnitude, size))
+    # Near the answer that is far too low. But once P has been measured, P H is about the identity.
+    guess = jnp.where(~known & (state.measurements > 0), jnp.maximum(guess, 1 / MAX_RISE), guess)
     start = (guess, jnp.where(known, state.direction, slope), jnp.zeros_like(x))
     smoothness, direction, seen = jax.lax.fori_loop(0, 1 + POWER_STEPS, iterate, start)
     return state._replace(
