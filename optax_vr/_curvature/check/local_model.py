@@ -115,7 +115,7 @@ def _on_all_rows(products: Linear, key: Array, asked: Array, shown: Array) -> _O
     blank = xp.zeros_like(moves), xp.zeros((), shown.dtype)
     ratios, passes = control.repeat(more, measure, blank, stop=2)
     lone, size = columns.lone_among(ratios)
-    return _OnAllRows(lone, size, differs(ratios).any(axis=0) & ~(lone > 0), passes)
+    return _OnAllRows(lone, size, (differs(ratios[0]) | differs(ratios[1])) & ~(lone > 0), passes)
 
 
 def _between_twins(x: Array, rows: spread.Spread, key: Array, eps: float) -> Array:

@@ -102,7 +102,9 @@ def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, size
         noise=noise,
         losses=losses,
         rounding=rounding,
-        is_mean=_is_mean(in_double(sketch.sums[:, -1]), sketch.groups * rounding),
+        is_mean=_is_mean(
+            in_double(sketch.sums[:, -1]), xp.asarray(sketch.groups).astype(x.dtype) * rounding
+        ),
         span=xp.sqrt(natural * abs(value)),
         slope=slope,
         blocked=blocked,

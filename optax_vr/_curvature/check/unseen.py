@@ -60,7 +60,7 @@ def outside_the_block(
     tiny = max(16 * limits.measured_eps**2, float(np.finfo(np.float64).eps))
     least = _least_curvatures(kernels, model, x, key, tiny)
     harmless = xp.maximum(limits.promise / 2 * finite(model.signal), limits.final_gain)
-    most = xp.maximum(_FEWEST_STEPS, 2 * spent)
+    most = xp.clip(2 * spent, _FEWEST_STEPS, 2**30).astype(np.int32)
 
     def may_hide(it: Iterate) -> Flag:
         bound = xp.minimum(dot(it.residual, it.residual / least), it.left / tiny) / 2
