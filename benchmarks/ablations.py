@@ -15,14 +15,14 @@ import truthful_stopping as study
 from common import arguments, geometric_mean, header, raw_tables, row, shared_problems
 
 import optax_vr as vr
-from optax_vr._compiling import programs
-from optax_vr._methods.default import pairs, preconditioned_svrg
+from optax_vr._solver.compiling import programs
+from optax_vr._solver.default import pairs, preconditioned_svrg
 
 RANDOM = 200  # problems of the stopping rule's study
 ONE_PAIR = functools.partial(lambda new, like, _: new(like, 1), pairs.new_pairs)
 NEVER = lambda *_: np.False_
 AS_SVRG = {"auto.Auto.choose": lambda *_: preconditioned_svrg.PreconditionedSVRG()}
-# Names within optax_vr._curvature or optax_vr._methods.default, and what takes their place.
+# Names within optax_vr._solver.curvature or optax_vr._solver.default, and what takes their place.
 FEW = {
     "as it is": {},
     "one pair": {"pairs.new_pairs": ONE_PAIR},

@@ -1,26 +1,26 @@
 """Variance-reduced optimizers for JAX that need no step-size tuning."""
 
 from optax_vr import datasets, linear, losses, plots
-from optax_vr._job.results.result import History, Result, Status
-from optax_vr._methods.default.auto import auto_svrg
-from optax_vr._methods.mars import scale_by_mars
-from optax_vr._methods.paper.adagrad import armijo_adagrad
-from optax_vr._methods.paper.adasvrg import adasvrg
-from optax_vr._methods.paper.hybrid import hybrid_adasvrg
-from optax_vr._methods.paper.multistage import multistage_adasvrg
-from optax_vr._methods.paper.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
-from optax_vr._methods.transformation import needs_full_grad
 from optax_vr._nemos import register_with_nemos
-from optax_vr._proximal.constraints import ball, box
-from optax_vr._proximal.groups import group_lasso
-from optax_vr._proximal.penalties import penalty
-from optax_vr._solve.solve import solve
-from optax_vr._solve.sweeps.result import SweepResult
-from optax_vr._solve.sweeps.sweep import sweep
+from optax_vr._solver.default.auto import auto_svrg
+from optax_vr._solver.results.result import History, Result, Status
+from optax_vr._solver.solve import solve
+from optax_vr._solver.sweeps.result import SweepResult
+from optax_vr._solver.sweeps.sweep import sweep
+from optax_vr._src.adasvrg import adasvrg
+from optax_vr._src.armijo_adagrad import armijo_adagrad
+from optax_vr._src.hybrid import hybrid_adasvrg
+from optax_vr._src.mars import scale_by_mars
+from optax_vr._src.multistage import multistage_adasvrg
+from optax_vr._src.parts.transformation import needs_full_grad
+from optax_vr._src.proximal.constraints import ball, box
+from optax_vr._src.proximal.groups import group_lasso
+from optax_vr._src.proximal.penalties import penalty
+from optax_vr._src.svrg import loopless_svrg, sarah, scale_by_svrg, svrg, svrg_bb
+from optax_vr._src.train_step import train_step
 from optax_vr._study.compare import compare
 from optax_vr._study.comparison import Comparison
 from optax_vr._study.growth import record_growth
-from optax_vr._train_step import train_step
 
 __version__ = "0.1.0"
 

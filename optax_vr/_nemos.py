@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_vr._core import checks, trees
-from optax_vr._core.types import Array, Key, Tree
-from optax_vr._job.results.result import Result, Status
-from optax_vr._kernels import rows
-from optax_vr._methods.default.auto import auto_svrg
-from optax_vr._methods.paper.adasvrg import adasvrg
-from optax_vr._proximal.entrywise import Entrywise
-from optax_vr._proximal.groups import group_lasso
-from optax_vr._proximal.operators import Proximal
-from optax_vr._proximal.penalties import penalty
-from optax_vr._solve.diagnosis import means
-from optax_vr._solve.solve import solve
+from optax_vr._solver.data import rows
+from optax_vr._solver.default.auto import auto_svrg
+from optax_vr._solver.diagnosis import means
+from optax_vr._solver.results.result import Result, Status
+from optax_vr._solver.solve import solve
+from optax_vr._src.adasvrg import adasvrg
+from optax_vr._src.proximal.entrywise import Entrywise
+from optax_vr._src.proximal.groups import group_lasso
+from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.proximal.penalties import penalty
+from optax_vr._src.utils import checks, trees
+from optax_vr._src.utils.types import Array, Key, Tree
 
 Function = Callable[..., Tree]
 

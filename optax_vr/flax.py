@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Self
 
 import optax
 
-from optax_vr._core import checks
-from optax_vr._core.types import Tree, Updates
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Tree, Updates
 
 if TYPE_CHECKING:
     from flax.training import train_state

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._core import checks
-from optax_vr._core.types import Scalar
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Scalar
 
 __all__ = [
     "gamma",

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_vr._core import checks
-from optax_vr._core.types import Array, Tree
-from optax_vr._solve.sweeps.result import LABELS, SweepResult, shown
+from optax_vr._solver.sweeps.result import LABELS, SweepResult, shown
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Array, Tree
 from optax_vr._study.comparison import Comparison, printable
 from optax_vr._study.growth import Growth
 

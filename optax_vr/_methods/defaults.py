@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from optax_vr._core import checks, random
-from optax_vr._core.types import Array, Count, Key, Scalar
-from optax_vr._core.user_functions import UserFunction, of_loop, of_loop_and_loss
 from optax_vr._methods.method import Loop, Setup
+from optax_vr._src.utils import checks, random
+from optax_vr._src.utils.types import Array, Count, Key, Scalar
+from optax_vr._src.utils.user_functions import UserFunction, of_loop, of_loop_and_loss
 
 LONGEST_LOOP = 2**30  # steps are counted in 32 bits
 _UNKNOWN_EPOCH = 2**10  # sets the room in the ratio test, for when `train_step` gives the epoch

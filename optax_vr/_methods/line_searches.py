@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._core import trees
-from optax_vr._core.types import Tree
 from optax_vr._methods.method import Context, Point
+from optax_vr._src.utils import trees
+from optax_vr._src.utils.types import Tree
 
 _STATES = (optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState)
 

@@ -17,10 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr._core import trees
-from optax_vr._core.arrays import namespace
-from optax_vr._core.control import UnmaskedBuffer
-from optax_vr._core.types import (
+from optax_vr._solver.curvature.kernels import Kernels
+from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.utils import trees
+from optax_vr._src.utils.arrays import namespace
+from optax_vr._src.utils.control import UnmaskedBuffer
+from optax_vr._src.utils.types import (
     Array,
     Count,
     Flag,
@@ -32,9 +35,6 @@ from optax_vr._core.types import (
     Updates,
     ValueFn,
 )
-from optax_vr._curvature.kernels import Kernels
-from optax_vr._curvature.sizes import Sizes
-from optax_vr._proximal.operators import Proximal
 
 UNKNOWN_STEP_SIZE = -1.0  # a NaN here would trip `jax_debug_nans`
 

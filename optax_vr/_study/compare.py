@@ -8,17 +8,17 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from optax_vr._core import checks
-from optax_vr._core.types import Key, Loss, Scalar, Tree
-from optax_vr._job.results.result import padded
-from optax_vr._methods.default.auto import auto_svrg
-from optax_vr._methods.paper.adagrad import armijo_adagrad
-from optax_vr._methods.paper.adasvrg import adasvrg
-from optax_vr._methods.paper.hybrid import hybrid_adasvrg
-from optax_vr._methods.paper.multistage import multistage_adasvrg
-from optax_vr._methods.paper.svrg import loopless_svrg, sarah, svrg, svrg_bb
-from optax_vr._solve.arguments import entries_in_advance
-from optax_vr._solve.sweeps.sweep import GRID, sweep
+from optax_vr._solver.arguments import entries_in_advance
+from optax_vr._solver.default.auto import auto_svrg
+from optax_vr._solver.results.result import padded
+from optax_vr._solver.sweeps.sweep import GRID, sweep
+from optax_vr._src.adasvrg import adasvrg
+from optax_vr._src.armijo_adagrad import armijo_adagrad
+from optax_vr._src.hybrid import hybrid_adasvrg
+from optax_vr._src.multistage import multistage_adasvrg
+from optax_vr._src.svrg import loopless_svrg, sarah, svrg, svrg_bb
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Key, Loss, Scalar, Tree
 from optax_vr._study.comparison import Comparison, Runs, printable
 
 # A transformation runs as it is; a function of the step size is tuned.

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_vr._core import checks
-from optax_vr._job.results.result import Status, best_index, has_failed, median, tally
+from optax_vr._solver.results.result import Status, best_index, has_failed, median, tally
+from optax_vr._src.utils import checks
 
 FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
 _COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")

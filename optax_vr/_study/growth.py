@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import optax
 
-from optax_vr._core import arrays, checks, random, trees
-from optax_vr._core.types import Key, Loss, Tree
-from optax_vr._methods.paper.adasvrg import adasvrg
-from optax_vr._methods.transformation import needs_full_grad
-from optax_vr._solve import arguments
+from optax_vr._solver import arguments
+from optax_vr._src.adasvrg import adasvrg
+from optax_vr._src.parts.transformation import needs_full_grad
+from optax_vr._src.utils import arrays, checks, random, trees
+from optax_vr._src.utils.types import Key, Loss, Tree
 
 
 class Growth(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core import checks
+from optax_vr._src.utils import checks
 from optax_vr.datasets._libsvm import load_libsvm
 
 _HOME = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"

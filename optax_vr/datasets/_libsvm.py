@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core import checks
-from optax_vr._core.types import Path
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Path
 from optax_vr.datasets import _lines, _text
 
 _MAX_FEATURES = 10**8

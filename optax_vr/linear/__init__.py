@@ -7,7 +7,7 @@ The scikit-learn estimators `Classifier`, `Regressor`, `ClassifierCV` and `Regre
 import importlib
 from typing import Any
 
-from optax_vr._core import checks
+from optax_vr._src.utils import checks
 from optax_vr.linear._fit import fit, path
 from optax_vr.linear._fitting.paths import FitResult
 from optax_vr.linear._problem import Params

@@ -6,8 +6,8 @@ from jax.sharding import Mesh
 from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import DTypeLike
 
-from optax_vr._core.types import Matrix, TableLike
-from optax_vr._kernels import packing, sharding
+from optax_vr._solver.data import packing, sharding
+from optax_vr._src.utils.types import Matrix, TableLike
 
 BINARY = ("logistic", "squared_hinge")
 LOG_LINK = ("poisson", "gamma", "tweedie")

@@ -8,8 +8,8 @@ import scipy.sparse
 from jax.sharding import Mesh
 
 from optax_vr import losses
-from optax_vr._core.types import Matrix, TableLike
-from optax_vr._kernels import packing, sharding
+from optax_vr._solver.data import packing, sharding
+from optax_vr._src.utils.types import Matrix, TableLike
 from optax_vr.linear import _inputs
 
 ClassWeight = str | Mapping[object, float] | None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from optax_vr._kernels import sharding
-from optax_vr._proximal.entrywise import Entrywise
+from optax_vr._solver.data import sharding
+from optax_vr._src.proximal.entrywise import Entrywise
 from optax_vr.linear import _columns
 from optax_vr.linear._baselines import best_constant
 from optax_vr.linear._options import Task

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse.linalg
 from jax.sharding import Mesh
 
-from optax_vr._kernels import sharding
+from optax_vr._solver.data import sharding
 from optax_vr.linear._inputs import LOG_LINK
 from optax_vr.linear._options import Task
 

@@ -8,9 +8,9 @@ import pytest
 from problems import compilations, newton
 
 import optax_vr as vr
-from optax_vr._compiling import options, programs
-from optax_vr._methods.default.preconditioned_svrg import PreconditionedSVRG
-from optax_vr._solve import slices
+from optax_vr._solver.compiling import options, programs
+from optax_vr._solver.default.preconditioned_svrg import PreconditionedSVRG
+from optax_vr._solver.running import slices
 
 N, DIM = 530, 7
 rng = np.random.default_rng(0)
@@ -58,7 +58,7 @@ def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch)
     monkeypatch.setattr(slices, "Slices", None)
     with pytest.raises(TypeError):
         solve(tol=0)
-    monkeypatch.setattr("optax_vr._solve.run._SHORT_LOOP", 0)
+    monkeypatch.setattr("optax_vr._solver.running.run._SHORT_LOOP", 0)
     np.testing.assert_allclose(solve(tol=0).history, whole.history, rtol=1e-6)
 
 

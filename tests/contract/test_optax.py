@@ -16,8 +16,8 @@ from flax.training.train_state import TrainState
 from problems import by_hand, classification, import_nnx, logistic
 
 import optax_vr as vr
-from optax_vr._compiling import programs
-from optax_vr._storage import names
+from optax_vr._solver.compiling import programs
+from optax_vr._solver.storage import names
 
 M = {"inner_steps": 3}
 METHODS = {

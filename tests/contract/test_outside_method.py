@@ -13,7 +13,7 @@ from problems import by_hand, classification, compilations, logistic, newton, so
 
 import optax_vr as vr
 from optax_vr._methods.method import Loop, Method, Point, new_loop
-from optax_vr._methods.transformation import transformation
+from optax_vr._src.parts.transformation import transformation
 
 DATA, START = classification(50, 5), np.zeros(5)
 OPTIONS = {"batch_size": 5, "tol": 0}

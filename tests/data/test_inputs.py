@@ -13,7 +13,7 @@ import scipy.sparse
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._kernels import packing
+from optax_vr._solver.data import packing
 from optax_vr.linear import _inputs
 
 X, Y = classification()

@@ -12,8 +12,8 @@ from processes import launch, succeed
 from worker import START, N, X, Y, assert_optimal, loss
 
 import optax_vr as vr
-from optax_vr._kernels import chunks, sources
-from optax_vr._solve.sweeps import tiling
+from optax_vr._solver.data import chunks, sources
+from optax_vr._solver.sweeps import tiling
 
 
 @pytest.mark.slow

@@ -10,12 +10,12 @@ import scipy.sparse
 import scipy.special
 
 import optax_vr as vr
-from optax_vr._core.types import Point
-from optax_vr._curvature import hessians, newton
-from optax_vr._curvature.preconditioner import Kronecker, Preconditioner, Regression
-from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._methods.default import line_search, pairs
-from optax_vr._solve import arguments
+from optax_vr._solver import arguments
+from optax_vr._solver.curvature import hessians, newton
+from optax_vr._solver.curvature.preconditioner import Kronecker, Preconditioner, Regression
+from optax_vr._solver.data.compiled import CompiledKernels
+from optax_vr._solver.default import line_search, pairs
+from optax_vr._src.utils.types import Point
 
 
 def job_of(loss, w, data):

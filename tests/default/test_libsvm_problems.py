@@ -6,7 +6,7 @@ from common import shared_problems
 from problems import SHARED, authors, needs_shared, real, real_problem, reference
 
 import optax_vr as vr
-from optax_vr._solve import stopping
+from optax_vr._solver.running import stopping
 
 pytestmark = [needs_shared, pytest.mark.slow]
 LOSSES = ("logistic", "squared", "huber")

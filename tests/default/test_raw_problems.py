@@ -13,7 +13,7 @@ import shared_loss
 from problems import by_hand, counted, newton
 
 import optax_vr as vr
-from optax_vr._kernels import sources
+from optax_vr._solver.data import sources
 
 N, CONVERGED = 1500, vr.Status.CONVERGED
 

@@ -10,12 +10,12 @@ import pytest
 import scipy.special
 
 import optax_vr as vr
-from optax_vr._compiling import work
-from optax_vr._curvature import sizes, structured
-from optax_vr._kernels.compiled import CompiledKernels
-from optax_vr._kernels.traced import TracedKernels
-from optax_vr._methods.default import spending
-from optax_vr._solve import arguments
+from optax_vr._solver import arguments
+from optax_vr._solver.compiling import work
+from optax_vr._solver.curvature import sizes, structured
+from optax_vr._solver.data.compiled import CompiledKernels
+from optax_vr._solver.data.traced import TracedKernels
+from optax_vr._solver.default import spending
 
 
 def condition(loss, start, data, hessian, seed, traced=False):

@@ -11,7 +11,7 @@ import pytest
 from problems import compilations
 
 import optax_vr as vr
-from optax_vr._implicit import solution
+from optax_vr._solver.implicit import solution
 
 N, DIM = 120, 10
 rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from problems import compilations, newton
 from sklearn import linear_model, svm
 
 import optax_vr as vr
-from optax_vr._kernels import packing, sparse
+from optax_vr._solver.data import packing, sparse
 from optax_vr.linear import _inputs
 
 N, DIM = 400, 30

@@ -5,7 +5,7 @@ import pytest
 from problems import authors, needs_shared, real_problem
 
 import optax_vr as vr
-from optax_vr._job.results.result import median
+from optax_vr._solver.results.result import median
 from optax_vr._study.compare import METHODS
 
 pytestmark = [needs_shared, pytest.mark.slow]

@@ -11,7 +11,7 @@ import pytest
 from problems import RIDGE_DATA, RIDGE_START, compilations, squares
 
 import optax_vr as vr
-from optax_vr._solve.sweeps import driver
+from optax_vr._solver.sweeps import driver
 
 TRAIN, HELD_OUT = (jax.tree.map(lambda x, s=s: x[s], RIDGE_DATA) for s in np.s_[:30, 30:])
 OPTIONS = {"batch_size": 5, "max_outer": 12, "tol": 0}

@@ -10,8 +10,8 @@ from problems import classification, logistic
 from processes import launch, succeed
 
 import optax_vr as vr
-from optax_vr._core import arrays
-from optax_vr._solve.sweeps import cores
+from optax_vr._solver.sweeps import cores
+from optax_vr._src.utils import arrays
 
 DATA, START = classification(50, 5), np.zeros(5)
 noisy = lambda rate: optax.chain(optax.add_noise(1e-3, 1.0, jax.random.key(0)), optax.sgd(rate))
@@ -22,7 +22,7 @@ noisy = lambda rate: optax.chain(optax.add_noise(1e-3, 1.0, jax.random.key(0)), 
 )
 def test_lanes_do_not_depend_on_the_cores(method, options, monkeypatch):
     def sweep(count):
-        monkeypatch.setattr("optax_vr._core.threads.cores", lambda: count)
+        monkeypatch.setattr("optax_vr._solver.utils.threads.cores", lambda: count)
         return vr.sweep(logistic, START, DATA, method, [0.03, 0.5, 1e30], seeds=3, **options)
 
     alone = sweep(1)
@@ -65,7 +65,7 @@ def test_a_factorisation_in_turn_has_the_values_and_derivatives_of_a_batched_one
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_the_callers_precision_reaches_the_threads(wide, monkeypatch):
-    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: 2)
+    monkeypatch.setattr("optax_vr._solver.utils.threads.cores", lambda: 2)
     jax.config.update("jax_enable_x64", not wide)
     try:
         with jax.enable_x64(wide):
@@ -80,5 +80,5 @@ def test_the_callers_precision_reaches_the_threads(wide, monkeypatch):
     [(1, 3, 99, 1), (2, 5, 99, 5), (2, 50, 999, 2), (64, 2, 99, 12), (8, 5, 13, 2), (8, 5, 1, 1)],
 )
 def test_threads_fit_the_cores_and_the_memory(count, seeds, max_lanes, threads, monkeypatch):
-    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: count)
+    monkeypatch.setattr("optax_vr._solver.utils.threads.cores", lambda: count)
     assert cores.threads_for(6, seeds, max_lanes) == threads

@@ -6,7 +6,7 @@ import pytest
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._job import job
+from optax_vr._solver.job import job
 
 DATA, START = classification(50, 5), np.zeros(5)
 

@@ -16,9 +16,9 @@ from problems import (
 )
 
 import optax_vr as vr
-from optax_vr._core import random
-from optax_vr._kernels import sampling
-from optax_vr._solve import slices
+from optax_vr._solver.running import slices
+from optax_vr._src import sampling
+from optax_vr._src.utils import random
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -120,7 +120,7 @@ def test_passes_count_what_runs(method):
 )
 @pytest.mark.parametrize("threads", [1, 3])
 def test_one_full_gradient_per_outer_loop_and_thread_under_vmap(make, threads, monkeypatch):
-    monkeypatch.setattr("optax_vr._core.threads.cores", lambda: threads)
+    monkeypatch.setattr("optax_vr._solver.utils.threads.cores", lambda: threads)
     sizes = []
     loss = counted(logistic, sizes)
     runs = vr.sweep(loss, START, DATA, make, [0.1, 0.3], seeds=3, batch_size=5, max_outer=6, tol=0)

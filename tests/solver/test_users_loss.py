@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_vr as vr
-from optax_vr._kernels import chunks
+from optax_vr._solver.data import chunks
 
 N, DIM = 240, 4
 

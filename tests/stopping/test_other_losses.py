@@ -14,7 +14,7 @@ from common import shared_problems
 from problems import SHARED, needs_shared
 
 import optax_vr as vr
-from optax_vr._kernels import chunks
+from optax_vr._solver.data import chunks
 
 CONVERGED, rng = vr.Status.CONVERGED, np.random.default_rng(0)
 X = rng.normal(size=(200, 4)) + 0.5

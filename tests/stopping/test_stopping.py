@@ -14,7 +14,7 @@ from common import raw_tables
 from problems import SHARED, classification, logistic, needs_shared
 
 import optax_vr as vr
-from optax_vr._curvature import sizes
+from optax_vr._solver.curvature import sizes
 
 rng = np.random.default_rng(0)
 N = 600

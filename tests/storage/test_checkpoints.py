@@ -15,7 +15,7 @@ import pytest
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._storage.checkpoints import Checkpoints
+from optax_vr._solver.storage.checkpoints import Checkpoints
 
 DATA = classification()
 

@@ -8,7 +8,7 @@ import pytest
 import released
 from problems import ROOT
 
-from optax_vr._storage import names
+from optax_vr._solver.storage import names
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

@@ -13,9 +13,9 @@ import pytest
 import shared_loss
 
 import optax_vr as vr
-from optax_vr._core import random
-from optax_vr._kernels.objective import Objective
-from optax_vr._solve.inner import draw_block
+from optax_vr._solver.data.objective import Objective
+from optax_vr._solver.running.inner import draw_block
+from optax_vr._src.utils import random
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"

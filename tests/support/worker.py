@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
-from optax_vr._kernels import sharding
+from optax_vr._solver.data import sharding
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._core.types import Array, Point, Scalar
+from optax_vr._src.utils.types import Array, Point, Scalar
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.kernels import LinearKernels
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core.types import Array, Matrix, Sparse
+from optax_vr._src.utils.types import Array, Matrix, Sparse
 
 _LEAST_ENTRIES = 2**18  # below which a thread takes longer to wake than it saves
 

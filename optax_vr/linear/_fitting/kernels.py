@@ -12,15 +12,15 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse
 
-from optax_vr._core import random, trees
-from optax_vr._core.arrays import divide, lengths
-from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Flag, Matrix, Point
-from optax_vr._curvature.kernels import Kernels, Sketch
-from optax_vr._curvature.sizes import Sizes
-from optax_vr._curvature.tolerances import tolerances
-from optax_vr._kernels import sharding
-from optax_vr._kernels.objective import choose_batch_size
+from optax_vr._solver.curvature.kernels import Kernels, Sketch
+from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._solver.curvature.tolerances import tolerances
+from optax_vr._solver.data import sharding
+from optax_vr._solver.data.objective import choose_batch_size
+from optax_vr._src.utils import random, trees
+from optax_vr._src.utils.arrays import divide, lengths
+from optax_vr._src.utils.layout import Layout
+from optax_vr._src.utils.types import Array, Flag, Matrix, Point
 from optax_vr.linear._fitting import by_row, halves
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.halves import Halves

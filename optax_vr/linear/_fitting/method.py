@@ -9,16 +9,16 @@ import math
 
 import numpy as np
 
-from optax_vr._core import threads
-from optax_vr._core.arrays import divide
-from optax_vr._core.layout import Layout
-from optax_vr._core.types import Array, Point, Scalar
-from optax_vr._curvature import hessians
-from optax_vr._curvature.preconditioner import Preconditioner
-from optax_vr._curvature.tolerances import tolerances
-from optax_vr._methods.default import pairs, spending
-from optax_vr._methods.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
 from optax_vr._methods.method import Setup
+from optax_vr._solver.curvature import hessians
+from optax_vr._solver.curvature.preconditioner import Preconditioner
+from optax_vr._solver.curvature.tolerances import tolerances
+from optax_vr._solver.default import pairs, spending
+from optax_vr._solver.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
+from optax_vr._solver.utils import threads
+from optax_vr._src.utils.arrays import divide
+from optax_vr._src.utils.layout import Layout
+from optax_vr._src.utils.types import Array, Point, Scalar
 from optax_vr.linear._fitting import dual, gram
 from optax_vr.linear._fitting.kernels import LinearKernels
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from optax_vr._core import checks
-from optax_vr._core.types import TableLike, Tree
-from optax_vr._job.results.result import Result, Status
-from optax_vr._kernels import sharding
-from optax_vr._solve import arguments
+from optax_vr._solver import arguments
+from optax_vr._solver.data import sharding
+from optax_vr._solver.results.result import Result, Status
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import TableLike, Tree
 from optax_vr.linear import _inputs
 from optax_vr.linear._fitting import grids
 from optax_vr.linear._fitting.runs import Budget, Penalties

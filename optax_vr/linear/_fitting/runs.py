@@ -9,21 +9,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_vr._core import random, threads
-from optax_vr._core.arrays import divide
-from optax_vr._core.layout import Layout
-from optax_vr._core.types import Data, Key, Scalar, Tree
-from optax_vr._job.job import PADDED_LOOPS, Plan, first_entries
-from optax_vr._job.results.finish import result_of
-from optax_vr._job.results.result import History, Result
-from optax_vr._methods.default.auto import auto_svrg
 from optax_vr._methods.method import Setup
-from optax_vr._proximal.entrywise import Entrywise
-from optax_vr._solve import loop
-from optax_vr._solve.backends import WholeSteps
-from optax_vr._solve.run import drive
-from optax_vr._solve.solve import solve
-from optax_vr._solve.watching import progress_bar
+from optax_vr._solver.default.auto import auto_svrg
+from optax_vr._solver.job.job import PADDED_LOOPS, Plan, first_entries
+from optax_vr._solver.results.finish import result_of
+from optax_vr._solver.results.result import History, Result
+from optax_vr._solver.running import loop
+from optax_vr._solver.running.backends import WholeSteps
+from optax_vr._solver.running.run import drive
+from optax_vr._solver.running.watching import progress_bar
+from optax_vr._solver.solve import solve
+from optax_vr._solver.utils import threads
+from optax_vr._src.proximal.entrywise import Entrywise
+from optax_vr._src.utils import random
+from optax_vr._src.utils.arrays import divide
+from optax_vr._src.utils.layout import Layout
+from optax_vr._src.utils.types import Data, Key, Scalar, Tree
 from optax_vr.linear._fitting.kernels import LinearKernels, per_row
 from optax_vr.linear._fitting.method import LinearNewton
 from optax_vr.linear._problem import Problem

@@ -10,8 +10,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from optax_vr._core.types import Tree
-from optax_vr._job.results.result import History, Result, Status
+from optax_vr._solver.results.result import History, Result, Status
+from optax_vr._src.utils.types import Tree
 from optax_vr.linear._fitting import runs
 from optax_vr.linear._fitting.kernels import LinearKernels, per_row
 from optax_vr.linear._fitting.method import CHEAP_PROXIMAL

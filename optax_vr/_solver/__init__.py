@@ -1,0 +1,1 @@
+"""`solve` and `sweep`: the default method, the stopping rule, kinds of data, and checkpoints."""

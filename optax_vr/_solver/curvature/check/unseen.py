@@ -1,0 +1,150 @@
+"""Looks for a gain in the directions that the local model does not resolve.
+
+Where columns are nearly dependent, the curvature c is tiny. A slope s that is far too small to
+matter elsewhere then leaves s^2 / (2 c) to gain. The model can miss such a direction in two ways:
+it lies outside the block of a wide model, or its slope and curvature are blurred by rounding.
+"""
+
+import numpy as np
+
+from optax_vr._solver.curvature import newton
+from optax_vr._solver.curvature.check.local_model import Model
+from optax_vr._solver.curvature.check.probes import Finding, probed
+from optax_vr._solver.curvature.kernels import Kernels
+from optax_vr._solver.curvature.newton import Iterate
+from optax_vr._solver.curvature.tolerances import Tolerances, by_chance
+from optax_vr._src.utils import control
+from optax_vr._src.utils.arrays import divide, dot, finite, namespace, norm, put, where
+from optax_vr._src.utils.types import Array, Count, Flag, Point, Scalar
+
+_FEWEST_STEPS = 100  # The search may take so many, or twice the passes of the run if that is more.
+_GROWTH = 16  # The loss is probed each time that the gain has grown by this factor.
+# Rounding can overstate a curvature, and a loss that is not quadratic can turn up early.
+_STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
+_SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
+_SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
+_LAST_BITS = 2  # units in the last place
+_SOFTENING_STEPS = 4
+_FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
+
+
+def _least_curvatures(kernels: Kernels, model: Model, x: Array, key: Array, tiny: float) -> Array:
+    """A diagonal matrix below the Hessian: a penalty's curvature, or else `tiny`.
+
+    The block resolves the dependences among its own parameters. So one of those that has no
+    penalty counts as the least penalised of the others, and so does an intercept.
+    """
+    xp, (shared, intercepts) = namespace(x), kernels.shared_curvatures(x, key)
+    shared = where(model.is_mean, finite(shared * (model.lengths**2 / model.dispersion)), 0)
+    least, places = finite(where(shared > 0, shared, np.inf).min()), model.preconditioner.places
+    assert places is not None
+    shared = where(intercepts, least, shared)
+    return xp.maximum(put(shared, places, xp.maximum(shared[places], least)), tiny)
+
+
+def outside_the_block(
+    kernels: Kernels,
+    model: Model,
+    old: Finding,
+    search: Iterate,
+    key: Array,
+    limits: Tolerances,
+    spent: Scalar,
+) -> Finding:
+    """Goes on with conjugate gradients until their residual r can hide nothing.
+
+    If the Hessian is at least the diagonal matrix D, at most r . D^-1 r / 2 is yet to be found.
+    A part of r that the steps fail to remove lies along a near dependence, and they turn to it.
+    """
+    x, xp = old.point.params, namespace(old.point.params)
+    tiny = max(16 * limits.measured_eps**2, float(np.finfo(np.float64).eps))
+    least = _least_curvatures(kernels, model, x, key, tiny)
+    harmless = xp.maximum(limits.promise / 2 * finite(model.signal), limits.final_gain)
+    most = xp.clip(2 * spent, _FEWEST_STEPS, 2**30).astype(np.int32)
+
+    def may_hide(it: Iterate) -> Flag:
+        bound = xp.minimum(dot(it.residual, it.residual / least), it.left / tiny) / 2
+        return (bound > harmless) & (it.steps < most) & (it.least_curvature > 0)
+
+    def further(_: Count, carry: tuple[Iterate, Finding]) -> tuple[Iterate, Finding]:
+        it, found = carry
+        enough = xp.maximum(harmless, _GROWTH * it.gain)
+
+        def more(it: Iterate) -> Flag:
+            return may_hide(it) & ~(it.gain > enough)
+
+        def place(i: Array) -> Array:
+            return x - xp.asarray(_STEP_SIZES, x.dtype)[i] * it.solution * model.lengths
+
+        it = newton.continued(model.hessian, model.preconditioner, it, more)
+        count = where(it.gain > harmless, np.int32(len(_STEP_SIZES)), np.int32(0))
+        # A fall that was foretold need not stand so far above the rounding of the loss.
+        keen = model._replace(margin=xp.minimum(model.margin, it.gain * model.dispersion / 2))
+        new = probed(kernels, keen, found._replace(lower=found.lower & False), place, count)
+        return it, found._replace(point=new.point, lower=found.lower | new.lower, passes=new.passes)
+
+    last, found = control.repeat(lambda carry: may_hide(carry[0]), further, (search, old))
+    return found._replace(passes=found.passes + (last.steps - search.steps).astype(x.dtype))
+
+
+def _softened(model: Model, move: Array) -> Array:
+    """The move, less what rounding has mixed into it of the directions that the model resolves."""
+
+    def more(it: Iterate) -> Flag:
+        return it.steps < _SOFTENING_STEPS
+
+    bent = model.hessian(divide(move, model.lengths))
+    mixed = newton.conjugate_gradients(model.hessian, model.preconditioner, bent, more).solution
+    return move - finite(mixed) * model.lengths
+
+
+def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array, Array]:
+    """The Newton step in the blurred directions and its gain, from the loss on both sides.
+
+    The sums that make a gradient round by more than such a slope. Each row's loss rounds by
+    itself, so in a long central difference those errors average out.
+    """
+    (x, value, _), xp = point, namespace(point.params)
+    order = xp.argsort(~model.blurs.any(axis=1))
+
+    def add(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, gain, left = carry
+        move = _SPAN * _softened(model, model.in_block(model.blurs[order[i]]))
+
+        def rise(j: Array, rises: Array) -> Array:
+            there = x + where(j == 0, move, -move)
+            return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
+
+        up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
+        # A rise that the model rules out comes from saturated rows, which so long a move revives.
+        quadratic = up + down < 8 * _SPAN**2 * model.dispersion
+        up, down = where(quadratic, up, 0), where(quadratic, down, 0)
+        fall = finite(down - up) / 2
+        size = finite(divide(fall, xp.maximum(up + down, model.margin)))
+        size = xp.clip(size, -_FARTHEST, _FARTHEST)
+        # Columns that differ by more than their last bits leave a gain that cannot be bounded.
+        last_bits = (_LAST_BITS * model.eps * norm(divide(move, model.lengths))) ** 2
+        own = where(up + down > last_bits * model.dispersion, np.inf, size * fall / 2)
+        return step + size * move, gain + own, left - 1
+
+    first = xp.zeros_like(x), xp.zeros((), x.dtype), model.blurs.any(axis=1).sum()
+    return control.repeat(lambda carry: carry[2] > 0, add, first)[:2]
+
+
+def through_the_blur(
+    kernels: Kernels, model: Model, old: Finding, last_resort: bool
+) -> tuple[Finding, Flag]:
+    """Probes a Newton step along the directions whose slope and curvature may both be rounding.
+
+    `last_resort` says that they are float32's, and that float64 will not look at them again.
+    Rounding the parameters may then spoil the step, so this also says whether a gain was foretold.
+    """
+    x, step, foretold = old.point.params, model.leap, old.lower
+    chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
+    if last_resort:
+        (step, gain), chance = _by_differences(kernels, model, old.point), chance * _SHOWN
+        passes = (_SOFTENING_STEPS + 3) * model.blurs.any(axis=1).sum().astype(x.dtype)
+        old, foretold = old._replace(passes=old.passes + passes), gain > model.margin + chance
+    wary = model._replace(margin=model.margin + chance)
+    found = probed(kernels, wary, old, lambda _: x + step, np.int32(1))
+    return found._replace(changed=old.changed, concave=old.concave), foretold

@@ -1,0 +1,113 @@
+"""What may be measured on the rows. Vectors are the parameters, flattened.
+
+Code written against `Kernels` runs on the host, where each call is one compiled kernel, or under a
+trace, where the calls become part of one program.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._src.utils.arrays import in_double, lengths, norm
+from optax_vr._src.utils.types import Array, Flag, Point, ValueFn
+
+T = TypeVar("T")
+
+
+class Sketch(NamedTuple):
+    """How random groups of rows depart from the mean. Group i is added to bucket i, cyclically."""
+
+    sums: Array  # a row for each bucket: the gradient, and then the loss
+    groups: Array  # how many were added
+
+    def scale(self, sizes: Sizes) -> Array:
+        """The sums times this are a matrix G, with G^T G about the rows' covariance."""
+        return (sizes.group / self.groups.astype(in_double(self.sums[0, :1]).dtype)) ** 0.5
+
+    def grads(self, sizes: Sizes) -> Array:
+        return in_double(self.sums[:, :-1]) * self.scale(sizes)
+
+    def spread(self, sizes: Sizes) -> Array:
+        """Of the rows' losses."""
+        return lengths(in_double(self.sums[:, -1])) * self.scale(sizes)
+
+
+class Kernels(abc.ABC):
+    """`rows` are indices, which wrap around at the end."""
+
+    sizes: Sizes
+    constrained: bool = False  # whether there is a constraint or a penalty
+    convex: bool = False  # whether that is known
+    samples: bool = True  # whether `rows` can be any rows; a stream holds only its first minibatch
+
+    @abc.abstractmethod
+    def evaluate(self, x: Array, rows: Array | None = None) -> Point:
+        """The loss and its gradient, over all rows unless some are given."""
+
+    @abc.abstractmethod
+    def products(
+        self, x: Array, directions: Array, span: Array, rows: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The Hessian times each row of `directions`; and the gradient.
+
+        `span` is a length for each parameter, for a loss whose gradient must be differenced.
+        """
+
+    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch | None:
+        """One pass, with `brief` as in `Sizes`. None if the loss is known only as a whole."""
+        return None
+
+    def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
+        """The curvature that each parameter has whatever the rows, as from a ridge, or else 0.
+
+        With it comes which of the others act on every row alike, as a softmax's intercepts do.
+        """
+        return 0 * x, 0 * x > 0
+
+    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
+        """`function(minibatches, *args)` as one kernel."""
+        raise NotImplementedError
+
+    def proximal(self, function: Callable[..., T], *args: object) -> T:
+        """`function(prox, *args)` for the flat constraint or penalty, compiled if it must be."""
+        raise NotImplementedError
+
+    def gradient_scale(self, x: Array) -> tuple[Array, float]:
+        """A size for gradients that does not vanish at the optimum, and its cost in passes."""
+        some = max(1, min(self.sizes.batch_size, self.sizes.rows // 2))
+        first = np.arange(max(1, some // self.sizes.devices), dtype=np.uint32)
+        return norm(self.evaluate(x, first).grad), some / self.sizes.rows
+
+    def in_double(self) -> "Kernels | None":
+        """The same in float64, if these are in float32 and that can be had."""
+        return None
+
+    def gain_bound(self, point: Point, final: Flag) -> Array | None:
+        """The loss left to gain over what may be left, if a model's own bound can decide that."""
+        return None
+
+    def reported_norm(self, point: Point, norm: Array) -> Array:
+        """The gradient norm in the user's parameters, where the solver's are others."""
+        return norm
+
+
+class Minibatches(Kernels):
+    """Under a trace, the loss on any rows. On a mesh, each device has rows of its own."""
+
+    @property
+    @abc.abstractmethod
+    def held(self) -> int:
+        """The rows of this device. Of a long stream they are a sample."""
+
+    @abc.abstractmethod
+    def loss_on(self, indices: Array) -> ValueFn: ...
+
+    @abc.abstractmethod
+    def average(self, tree: T) -> T:
+        """Over the devices."""
+
+    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
+        return function(self, *args)

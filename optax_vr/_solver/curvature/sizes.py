@@ -1,0 +1,117 @@
+"""The shape of a problem and the work in it, from which follows how much is measured at once."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optax_vr._src.utils.arrays import namespace
+from optax_vr._src.utils.types import Array
+
+WIDEST = 768  # parameters that get a dense matrix; its factorisation then takes well under a second
+WIDEST_FACTOR = 1024  # of a matrix of parameters that gets Kronecker factors
+# Times in nanoseconds, as in `_compiling/work.py`: to compile a kernel; to call one and take a step
+# on the host; to go once through a vector, for each entry; and a multiplication in dense algebra.
+COMPILING, CALLING, VECTOR, ALGEBRA = 2e8, 3e5, 1.0, 0.05
+SMALL_KERNEL = 5e6  # A kernel that takes less than this has room to do all its work at once.
+_SKETCH_ENTRIES = 2**23  # bounds the sketch of a wide model
+_SPARE_BUCKETS, _FEWEST_BUCKETS, _BRIEF_BUCKETS = 16, 20, 512
+
+
+class Matrix(NamedTuple):
+    """Parameters that are laid out as one, by rows."""
+
+    start: int
+    rows: int
+    columns: int
+
+    @property
+    def places(self) -> np.ndarray:
+        """With the longer side first."""
+        found = self.start + np.arange(self.rows * self.columns, dtype=np.int32).reshape(self[1:])
+        return found if self.rows >= self.columns else found.T
+
+
+def matrices(shapes: tuple[tuple[int, ...], ...]) -> tuple[Matrix, ...]:
+    """Among arrays of those shapes. A vector that fits beside one, as a bias, is a row of it."""
+    found: list[Matrix] = []
+    start, joinable = 0, False
+    for shape in shapes:
+        new = Matrix(start, math.prod(shape[:-1]), shape[-1] if shape else 1)
+        start += new.rows * new.columns
+        last = found[-1] if joinable else None
+        if last and last.columns == new.columns and (last.rows == 1) != (new.rows == 1):
+            found[-1], joinable = last._replace(rows=last.rows + new.rows), False
+        else:
+            found, joinable = [*found, new], True
+    return tuple(x for x in found if min(x[1:]) > 1 and max(x[1:]) <= WIDEST_FACTOR)
+
+
+class Sizes(NamedTuple):
+    rows: int
+    parameters: int
+    batch_size: int
+    devices: int = 1
+    at_once: int = 512  # rows, enough to hide the fixed cost of a call
+    row_time: int = 30  # of a gradient
+    product_time: int = 10  # for a row and one of many directions
+    matrices: tuple[Matrix, ...] = ()
+    brief: bool = False  # whether a wide model's sketch has fewer buckets than it could
+
+    @property
+    def wide(self) -> bool:
+        return self.parameters > WIDEST
+
+    @property
+    def step_time(self) -> float:
+        """Of a gradient over all rows, and a quasi-Newton step."""
+        return CALLING + self.rows * self.row_time + 20 * VECTOR * self.parameters
+
+    @property
+    def costly(self) -> bool:
+        """Whether the rows are much of that time, and not calling the kernel."""
+        return self.rows * self.row_time > CALLING / 2
+
+    @property
+    def briefly(self) -> "Sizes":
+        return self._replace(brief=self.wide)
+
+    @property
+    def buckets(self) -> int:
+        """Of a sketch. With two for each parameter, its eigenvalues are right to a factor of 10."""
+        wanted, entries = 2 * min(self.parameters, WIDEST) + _SPARE_BUCKETS, _SKETCH_ENTRIES
+        if self.brief:
+            wanted = _BRIEF_BUCKETS
+            entries = int(min(max(self.step_time / (8 * VECTOR), entries / 4), entries))
+        return min(wanted, max(_FEWEST_BUCKETS, entries // self.parameters))
+
+    @property
+    def block(self) -> int:
+        """The parameters whose correlations so many buckets can tell."""
+        most = (self.buckets - _SPARE_BUCKETS) // 2
+        return min(most, self.buckets // 4) if self.brief else most
+
+    @property
+    def group(self) -> int:
+        """The rows that go into a bucket at once. They should take longer than adding them does."""
+        outweighing = int(16 * VECTOR * self.parameters / self.row_time) * self.wide
+        wanted = min(max(self.batch_size, self.at_once, outweighing), self.rows // self.buckets)
+        return max(1, wanted // self.devices) * self.devices
+
+    @property
+    def sketch_time(self) -> float:
+        """A pass, with as long again to gather the rows, and a few vectors for each group."""
+        return self.rows * (2 * self.row_time + 4 * VECTOR * self.parameters / self.group)
+
+    def products_time(self, directions: int, rows: Array | None) -> float:
+        each = self.row_time + directions * self.product_time
+        return (
+            each * (self.rows if rows is None else len(rows))
+            + 4 * VECTOR * directions * self.parameters
+        )
+
+    def spaced(self, first: Array, count: int) -> Array:
+        """About so many evenly spaced rows, as indices for each device."""
+        count = max(1, count // self.devices)
+        spacing = -(-self.rows // (self.devices * count))
+        return first // 2 + spacing * namespace(first).arange(count, dtype=np.uint32)

@@ -1,0 +1,125 @@
+"""When the quasi-Newton method spends time on curvature or on an inner loop.
+
+It follows the logarithm of a step's gain. How far that has yet to fall, over how much it falls at a
+step, is the number of steps that are left. Costs are in the time of such a step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optax_vr._solver.curvature import hessians
+from optax_vr._solver.curvature.sizes import COMPILING, Sizes
+from optax_vr._solver.default import inner_loop
+from optax_vr._solver.default.acceptance import Record
+from optax_vr._solver.default.pairs import Pairs
+from optax_vr._src.utils.arrays import divide, namespace, where
+from optax_vr._src.utils.types import Array, Point, Scalar
+
+# The fall at each step, with a new Hessian; and that which a structured preconditioner may give.
+FAST, FAIR = 3.0, 1.0
+# The gain that is aimed at is this share of the loss, or eps^1.5 / 10 if that is more.
+AIM = 1e-17
+# Where steps are costly, it is this share of what has been gained.
+COSTLY_AIM = 5e-12
+PLAIN_STEPS = 6  # gradients, about, that it takes to find out that raw columns need a matrix
+SKETCH_STEPS = 6  # that a structured preconditioner takes in time
+# So many steps show a rate of progress. Each wait for a sketch is longer by the second number.
+WINDOW, WAIT_GROWTH = 8, 4
+UNTRIED, LOOPING, GIVEN_UP = 0, 1, 2
+
+
+class Progress(NamedTuple):
+    """What changes at every step."""
+
+    x: Array
+    loss: Array
+    slope: Array  # the gradient
+    pairs: Pairs
+    scale: Array  # of the first matrix: s . y / y . P y for the newest pair, or 0 if there is none
+    level: Array  # the logarithm of the last step's gain
+    first_level: Array  # the same, of the first step with this first matrix
+    fall: Array  # a running mean of how much that falls at a step
+    waited: Array  # steps with this first matrix
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.loss, self.slope)
+
+    def at(self, point: Point) -> "Progress":
+        return self._replace(x=point.params, loss=point.value, slope=point.grad)
+
+    @property
+    def mean_fall(self) -> Array:
+        return divide(self.first_level - self.level, self.waited - 1, FAST)
+
+
+class Spent(NamedTuple):
+    """So far."""
+
+    hessians: Array
+    sketches: Array  # for structured preconditioners
+    inner_loops: Array
+    looping: Array  # UNTRIED, LOOPING or GIVEN_UP
+    fall: Array  # at a step, before inner loops began
+
+
+def nothing(like: Array) -> Spent:
+    zero = lambda dtype=np.int32: namespace(like).zeros((), dtype)[()]
+    return Spent(zero(), zero(), zero(), zero(), zero(like.dtype))
+
+
+def left(progress: Progress, record: Record, gained: Array, sizes: Sizes) -> Array:
+    """How far the level has yet to fall for the gains of all later steps to sum to the aim."""
+    xp = namespace(gained)
+    aim = xp.maximum(record.eps**1.5 / 10, AIM) * record.magnitude
+    if sizes.costly:
+        aim = xp.maximum(aim, COSTLY_AIM * xp.minimum(gained, record.magnitude))
+    fall = xp.maximum(xp.minimum(progress.fall, progress.mean_fall), 1 / 32)
+    return progress.level - xp.log(xp.expm1(fall)) - xp.log(aim + np.finfo(aim.dtype).tiny)
+
+
+def saves(progress: Progress, left: Array, cost: Scalar, wait: Scalar, fall: float = FAST) -> Array:
+    """Whether the aim is reached sooner by spending `cost` for that `fall`."""
+    left = namespace(left).maximum(left, 2 * fall)
+    return (progress.waited >= wait) & (left > (left / fall + cost) * progress.fall)
+
+
+def hessian_is_due(progress: Progress, spent: Spent, left: Array, sizes: Sizes) -> Array:
+    """Far from the answer a Hessian soon goes stale. So each waits for as long as it takes, but at
+    most the root of the size, since a larger one saves more steps. The first undoes any units,
+    but others will follow it. On tall data it costs less than trying without, and comes at once.
+    """
+    xp, first = namespace(left), spent.hessians == 0
+    cost = hessians.time(sizes, spent.hessians.astype(left.dtype)) / sizes.step_time
+    wait = xp.minimum(where(first, cost - FAST, cost), 2 + math.isqrt(sizes.parameters))
+    at_once = first & (sizes.costly & (cost < PLAIN_STEPS))
+    return at_once | saves(progress, left, where(first, 3 * cost, cost), wait)
+
+
+def has_structure(sizes: Sizes) -> bool:
+    """Whether a structured preconditioner is worth having: else a Hessian is not much dearer."""
+    dear = hessians.time(sizes, 0) > 10 * SKETCH_STEPS * sizes.step_time
+    return sizes.wide or bool(dear and sizes.matrices)
+
+
+def sketch_is_due(progress: Progress, spent: Spent, left: Array) -> Array:
+    """Later ones change less."""
+    count, xp = spent.sketches.astype(left.dtype), namespace(left)
+    wait = where(count > 0, WINDOW * WAIT_GROWTH ** (count - 1), 2)
+    return (spent.hessians == 0) & saves(
+        progress, left, SKETCH_STEPS * xp.minimum(1 + 3 * count, 8), wait, FAIR
+    )
+
+
+def looping(progress: Progress, spent: Spent, left: Array, sizes: Sizes) -> Array:
+    """Inner loops start if half of the steps that are left take longer than compiling one.
+
+    They are given up unless they make up for their time.
+    """
+    fall, cost, seen = progress.mean_fall, 1 + inner_loop.PASSES, progress.waited >= WINDOW
+    long = left / 2 * sizes.step_time > 5 * COMPILING * fall
+    begins = (spent.looping == UNTRIED) & seen & long & (cost * fall < FAST / 2)
+    ends = (spent.looping == LOOPING) & seen & (fall < cost * spent.fall)
+    return spent.looping + (begins | ends).astype(np.int32)

@@ -1,0 +1,128 @@
+"""Runs one job's settings by seeds, in as many rounds as the devices need."""
+
+import contextlib
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from optax_vr._solver.compiling import splitting
+from optax_vr._solver.compiling.programs import Program, stages
+from optax_vr._solver.data.compiled import CompiledKernels
+from optax_vr._solver.diagnosis import means
+from optax_vr._solver.job.job import Job, Plan, Setting
+from optax_vr._solver.results.finish import finish
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running import loop, slices, stopping
+from optax_vr._solver.running.watching import progress_bar
+from optax_vr._solver.sweeps import cores, lanes, tiling
+from optax_vr._solver.sweeps.driver import Driver
+from optax_vr._src.runner.carry import Carry
+from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import Array, Params, Scalar, Tree
+
+_LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
+
+
+def run(
+    job: Job,
+    plan: Plan,
+    starts: Sequence[Params],
+    settings: Setting,
+    keys: Array,
+    tol: Scalar | None,
+    *,
+    progress: bool | str,
+    wanted: Sequence[jax.Device] | None,
+    max_lanes: int | None,
+) -> Result:
+    """There is a start for each key, or one for all. The result's axes are (setting, seed)."""
+    traced, count = not checks.at_top_level(), len(settings.number)
+    vectors = list(map(job.layout.ravel, starts))
+    xs = checks.array_module(vectors).stack(vectors)
+    placed = job
+    alone = _must_run_alone(job, plan, (wanted or jax.local_devices())[0])
+    devices, mesh = _placement(wanted, 1 if alone else count * len(keys), traced)
+    if mesh is not None or devices != jax.local_devices()[:1]:
+        everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
+        given = splitting.split((job.objective.data, job.objective.args, job.penalty, plan))
+        data, args, penalty, there = jax.device_put(given, everywhere).join()
+        objective = dataclasses.replace(job.objective, data=data, args=args)
+        placed = dataclasses.replace(job, objective=objective, penalty=penalty)
+        plan = dataclasses.replace(plan, metric=there.metric)
+    roomy = plan if traced else dataclasses.replace(plan, entries=slices.FIRST_ROOM)
+    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), job.effort)
+    setting = lambda index: jax.tree.map(operator.itemgetter(index), settings)
+    if max_lanes is None:
+        kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
+        max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
+    max_lanes, threads = checks.count("max_lanes", max_lanes), 1
+    if mesh is None and devices[0].platform == "cpu" and stages() and not alone:
+        threads = cores.threads_for(count, len(keys), max_lanes)
+    shares = len(devices) * threads
+    tiles = tiling.tile(count, len(keys), shares, max_lanes // threads)
+    at_once = functools.partial(program, lanes.advance)
+    advance = cores.Threads(program, threads) if threads > 1 else at_once
+    kernels_at = functools.cache(lambda number: CompiledKernels(placed.at(setting(number))))
+    check = lambda number, run: stopping.check(plan, kernels_at(number), run)
+
+    def run_round(setting_index: np.ndarray, seed_index: np.ndarray) -> Carry:
+        grid: Tree = (setting(setting_index), keys[seed_index])
+        own = np.broadcast_to(seed_index[:, None] % len(xs), setting_index.shape)
+        runs = program(lanes.begin, grid, xs[own], tol)
+        if traced:
+            return at_once(grid, runs, loop.UNBOUNDED).carry
+        bar = progress_bar(int(plan.max_outer), progress) if progress else contextlib.nullcontext()
+        with bar as watch:
+            driver = Driver(advance, check, watch, plan, job.flat_objective.sizes, shares)
+            return driver.finished(runs, grid)
+
+    rounds = list(map(run_round, tiles.step_index, tiles.seed_index))
+    longest = max(carry.history.shape[-2] for carry in rounds)
+    rounds = [carry.with_room(longest) for carry in rounds]
+    result = finish(job, plan, jax.tree.map(tiles.gather, *rounds))
+    if not traced:
+        means.warn_of_a_sum(placed, xs[0], result)
+    return dataclasses.replace(result, _carry=None)
+
+
+def _calls_lapack(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        equation.primitive in _LAPACK
+        or any(map(_calls_lapack, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _must_run_alone(job: Job, plan: Plan, device: jax.Device) -> bool:
+    """Whether one of the user's functions factors a matrix on a CPU.
+
+    Mapped over lanes, that is a batched LAPACK call, and two at once can wait for each other for
+    ever. This package's own calls avoid that with `arrays.factored`.
+    """
+    jaxprs = splitting.split((job, plan)).structure.jaxprs
+    return device.platform == "cpu" and any(map(_calls_lapack, jaxprs))
+
+
+def _placement(
+    wanted: Sequence[jax.Device] | None, count: int, traced: bool
+) -> tuple[list[jax.Device], Mesh | None]:
+    """The devices to use, and their mesh if they are several."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        if traced:
+            return jax.local_devices()[:1], None
+        mesh = jax.sharding.get_mesh()
+        if mesh.is_multi_process or (wanted and set(wanted) != set(mesh.devices.flat)):
+            raise ValueError(
+                "under jax.set_mesh, sweep runs on the devices of that mesh, which must be this "
+                "process's; to use others, call it inside `with jax.set_mesh(None):`"
+            )
+        return list(mesh.devices.flat), mesh
+    devices = list(wanted or jax.local_devices()[: 1 if traced else None])[:count]
+    return devices, Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
