@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from optax_vr import datasets, losses, plots
+from optax_vr._solver.utils.tables import Matrix
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Matrix
 from optax_vr._study.compare import DEFAULT_METHODS, METHODS, compare
 from optax_vr._study.comparison import printable, summary
 

@@ -17,10 +17,11 @@ from optax_vr._solver.job.trainable import frozen_leaves, whole
 from optax_vr._solver.results.result import Result
 from optax_vr._solver.running.run import run
 from optax_vr._solver.running.watching import Callback
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Key, Loss, Params, Path, Scalar, TableLike, Tree, ValueFn
+from optax_vr._src.utils.types import Key, Loss, Params, PathLike, Scalar, Tree, ValueFn
 
 
 def solve(
@@ -47,7 +48,7 @@ def solve(
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     resume: Result | None = None,
-    checkpoint: Path | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_every: int = 1,
 ) -> Result:
     """Minimises the mean of a loss over the rows of `data`.

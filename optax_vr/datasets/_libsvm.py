@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Path
+from optax_vr._src.utils.types import PathLike
 from optax_vr.datasets import _lines, _text
 
 _MAX_FEATURES = 10**8
@@ -17,7 +17,7 @@ _SHORT_LINE = 2**16  # bytes that the careful reading takes milliseconds for
 
 
 def load_libsvm(
-    path: Path,
+    path: PathLike,
     *,
     n_features: int | None = None,
     zero_based: bool | None = None,
@@ -45,7 +45,7 @@ def load_libsvm(
 
 
 def load_libsvm_files(
-    paths: Iterable[Path],
+    paths: Iterable[PathLike],
     *,
     n_features: int | None = None,
     zero_based: bool | None = None,

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import TableLike
 
 
 def make_separable(

@@ -7,7 +7,7 @@ import scipy.sparse
 from jax.sharding import Mesh
 
 from optax_vr._solver.data import sharding
-from optax_vr._src.utils.types import Matrix, Sparse
+from optax_vr._solver.utils.tables import Matrix, Sparse
 from optax_vr.linear import _inputs
 
 _OFF_CENTRE = 0.99  # the share of a column's mean square that its mean may have

@@ -12,7 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from optax_vr._solver.results.result import Status
-from optax_vr._src.utils.types import TableLike
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr.linear._estimators import Classifying, Linear, Posed, RandomState, Regressing
 from optax_vr.linear._fitting.paths import FitResult, Path, is_auto
 from optax_vr.linear._fitting.runs import Budget, Penalties

@@ -2,8 +2,9 @@
 
 from jax.sharding import Mesh
 
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Key, TableLike
+from optax_vr._src.utils.types import Key
 from optax_vr.linear._fitting.paths import FitResult, Path
 from optax_vr.linear._fitting.runs import Budget
 from optax_vr.linear._options import Bounds, ClassWeight, Options

@@ -7,7 +7,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import DTypeLike
 
 from optax_vr._solver.data import packing, sharding
-from optax_vr._src.utils.types import Matrix, TableLike
+from optax_vr._solver.utils.tables import Matrix, TableLike
 
 BINARY = ("logistic", "squared_hinge")
 LOG_LINK = ("poisson", "gamma", "tweedie")

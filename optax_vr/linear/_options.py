@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from optax_vr import losses
 from optax_vr._solver.data import packing, sharding
-from optax_vr._src.utils.types import Matrix, TableLike
+from optax_vr._solver.utils.tables import Matrix, TableLike
 from optax_vr.linear import _inputs
 
 ClassWeight = str | Mapping[object, float] | None

@@ -11,7 +11,7 @@ from processes import launch, succeed
 
 import optax_vr as vr
 from optax_vr._solver.sweeps import cores
-from optax_vr._src.utils import arrays
+from optax_vr._solver.utils import algebra
 
 DATA, START = classification(50, 5), np.zeros(5)
 noisy = lambda rate: optax.chain(optax.add_noise(1e-3, 1.0, jax.random.key(0)), optax.sgd(rate))
@@ -57,8 +57,8 @@ def test_no_lapack_call_is_batched_on_a_cpu(method):
 def test_a_factorisation_in_turn_has_the_values_and_derivatives_of_a_batched_one():
     roots = np.random.default_rng(0).normal(size=(3, 4, 6))
     matrices = roots @ roots.transpose(0, 2, 1)
-    np.testing.assert_allclose(jax.vmap(arrays.cholesky)(matrices), np.linalg.cholesky(matrices))
-    log_determinant = lambda matrix: 2 * jax.numpy.log(arrays.cholesky(matrix).diagonal()).sum()
+    np.testing.assert_allclose(jax.vmap(algebra.cholesky)(matrices), np.linalg.cholesky(matrices))
+    log_determinant = lambda matrix: 2 * jax.numpy.log(algebra.cholesky(matrix).diagonal()).sum()
     found = jax.vmap(jax.grad(log_determinant))(matrices)
     np.testing.assert_allclose(found, np.linalg.inv(matrices), 1e-9)
 

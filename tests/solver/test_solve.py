@@ -17,8 +17,8 @@ from problems import (
 
 import optax_vr as vr
 from optax_vr._solver.running import slices
+from optax_vr._solver.utils import draws
 from optax_vr._src import sampling
-from optax_vr._src.utils import random
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -52,7 +52,7 @@ def test_shuffling_is_uniform_over_places_and_pairs():
 
 @pytest.mark.parametrize(("size", "groups"), [(1, 1), (1, 9), (7, 1), (16, 50)])
 def test_random_groups_hold_each_index_once(size, groups):
-    drawn = random.group(np.uint32([3, size]), np.arange(groups)[:, None], size, groups)
+    drawn = draws.group(np.uint32([3, size]), np.arange(groups)[:, None], size, groups)
     assert sorted(drawn.ravel()) == list(range(size * groups))
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._solver.utils.algebra import lengths
 from optax_vr._src.utils import random
-from optax_vr._src.utils.arrays import divide, finite, lengths, namespace, where
+from optax_vr._src.utils.arrays import divide, finite, namespace, where
 from optax_vr._src.utils.types import Array, Linear
 
 CANDIDATES = 2**13  # parameters that are compared with each other

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from optax_vr._solver.utils import draws
 from optax_vr._src.utils import control, random
 from optax_vr._src.utils.arrays import divide
 from optax_vr._src.utils.types import Array, Count, Linear
@@ -43,7 +44,7 @@ def probed(hessian: Linear, like: Array) -> jax.Array:
 
     def probe(i: Count, levels: jax.Array) -> jax.Array:
         key = random.fold(jnp.zeros(2, jnp.uint32), i)
-        move = random.normal(key, like.size, like.dtype) * jnp.sqrt(of_levels(levels))
+        move = draws.normal(key, like.size, like.dtype) * jnp.sqrt(of_levels(levels))
         change = hessian(move)
         return tracked(levels, like.size * lower_bounds(change, jnp.sum(change * move)))
 

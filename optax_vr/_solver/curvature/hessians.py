@@ -10,16 +10,10 @@ import numpy as np
 
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import ALGEBRA, CALLING, Sizes
+from optax_vr._solver.utils import algebra
+from optax_vr._solver.utils.algebra import in_double, inverse_root
 from optax_vr._src.utils import arrays, control
-from optax_vr._src.utils.arrays import (
-    divide,
-    dot,
-    finite,
-    in_double,
-    inverse_root,
-    namespace,
-    where,
-)
+from optax_vr._src.utils.arrays import divide, dot, finite, namespace, where
 from optax_vr._src.utils.types import Array, Point, Scalar
 
 # A first sample has so many rows for each parameter, for eigenvalues within about a half; and more
@@ -83,8 +77,8 @@ def inverse_factor(matrix: Array, jitter: Scalar) -> Array:
     unit, identity = inverse_root(xp.diag(matrix), 1.0), xp.eye(len(matrix), dtype=matrix.dtype)
     scaled = unit[:, None] * matrix * unit[None]
     scaled = where(xp.isfinite(scaled).all() & scaled.any(), scaled, identity)
-    lower = arrays.cholesky(scaled + jitter * identity)
-    factor = arrays.inverse_of_lower(lower).T
+    lower = algebra.cholesky(scaled + jitter * identity)
+    factor = algebra.inverse_of_lower(lower).T
 
     def by_size(_: Array) -> Array:
         values, vectors = arrays.factored(xp.linalg.eigh, scaled)
@@ -150,7 +144,7 @@ def measure(
         dispersion = xp.minimum(ratio, DISPERSION * row_loss)
         added = GRADIENT_SHARE + UNSAMPLED_SHARE * (1 - sampled)
         hessian = (hessian + finite(divide(added * covariance, dispersion))) / (1 + added)
-        typical = arrays.lengths(grads)
+        typical = algebra.lengths(grads)
         seen, least = (typical > 0) & (dispersion > 0), where(first, 0, units / UNIT_FALL)
         units = where(seen, xp.maximum(typical * inverse_root(dispersion), least), units)
         magnitude = row_loss + finite(arrays.norm(typical * x)) / (8 * sizes.rows**0.5)

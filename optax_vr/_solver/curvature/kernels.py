@@ -11,7 +11,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from optax_vr._solver.curvature.sizes import Sizes
-from optax_vr._src.utils.arrays import in_double, lengths, norm
+from optax_vr._solver.utils.algebra import in_double, lengths
+from optax_vr._src.utils.arrays import norm
 from optax_vr._src.utils.types import Array, Flag, Point, ValueFn
 
 T = TypeVar("T")

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._solver.utils import algebra
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import arrays, control
+from optax_vr._src.utils import control
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
 from optax_vr._src.utils.types import Array, Count
 
@@ -44,7 +45,7 @@ def minimiser(prox: Proximal, basis: Array, root: Array, origin: Array, grad: Ar
         here, forward = mapping(move, bent), steps * (grad + bent)
         held = lambda rows: prox.held(origin + (move - forward), steps, rows, abs(forward))
         system = root + held(basis.T) / steps[None] - held(root)
-        change = -arrays.solve(system.T, here[:, None])[:, 0]
+        change = -algebra.solve(system.T, here[:, None])[:, 0]
         descends = dot(dot(basis, change) - steps * dot(change, root), here) < 0
         # Where the set is not convex or rounding has won, a plain proximal step stands in.
         change = where(descends, change, -dot(root, steps * here))

@@ -20,20 +20,9 @@ from optax_vr._solver.curvature.hessians import inverse_factor
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._solver.utils.algebra import in_double, inverse_root, lengths
 from optax_vr._src.utils import control, random
-from optax_vr._src.utils.arrays import (
-    divide,
-    dot,
-    factored,
-    finite,
-    in_double,
-    inverse_root,
-    lengths,
-    namespace,
-    norm,
-    put,
-    where,
-)
+from optax_vr._src.utils.arrays import divide, dot, factored, finite, namespace, norm, put, where
 from optax_vr._src.utils.types import Array, Point
 
 FACTORS, REGRESSED_BUCKETS = 8, 64

@@ -5,8 +5,9 @@ import numpy as np
 import scipy.sparse
 
 from optax_vr._solver.data.sparse import CACHED_ENTRIES, WIDTHS, SparseRows
-from optax_vr._src.utils import memory
-from optax_vr._src.utils.types import Array, Sparse, TableLike
+from optax_vr._solver.utils import tables
+from optax_vr._solver.utils.tables import Sparse, TableLike
+from optax_vr._src.utils.types import Array
 
 _CHUNK_COST = 3  # what one more chunk costs, in entries
 _DEVIATIONS = 4  # above their mean, that the chunks of nearly all minibatches stay within
@@ -45,7 +46,7 @@ def _chunks(matrix: Sparse, width: int, firsts: np.ndarray, ends: np.ndarray) ->
 
     At a single column, its additions would queue up.
     """
-    columns, values = (memory.aligned((len(firsts), width), x) for x in (np.int32, matrix.dtype))
+    columns, values = (tables.aligned((len(firsts), width), x) for x in (np.int32, matrix.dtype))
     indices, data = (
         x if matrix.nnz else np.zeros(1, x.dtype) for x in (matrix.indices, matrix.data)
     )

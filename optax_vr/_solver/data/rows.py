@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._solver.data import packing, sparse
-from optax_vr._src.utils import memory
-from optax_vr._src.utils.types import Array, Count, Sparse, TableLike, Tree
+from optax_vr._solver.utils import tables
+from optax_vr._solver.utils.tables import Sparse, TableLike
+from optax_vr._src.utils.types import Array, Count, Tree
 
 
 def _is_leaf(x: object) -> bool:
@@ -69,7 +70,7 @@ def to_device(array: Tree) -> jax.Array:
     movable = array.flags.c_contiguous and array.ctypes.data % 64 == 0
     if array.nbytes > 2**22 and not movable and jax.default_backend() == "cpu":
         # NumPy asks for huge pages, so its copy is several times faster than JAX's own.
-        copy = memory.aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+        copy = tables.aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
         copy[...] = array
         array = copy
     return jax.device_put(array)

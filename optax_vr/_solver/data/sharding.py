@@ -14,8 +14,9 @@ from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
 from optax_vr._solver.data import rows
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.utils import checks, trees
-from optax_vr._src.utils.types import Array, TableLike, Tree
+from optax_vr._src.utils.types import Array, Tree
 
 
 @dataclasses.dataclass(frozen=True)

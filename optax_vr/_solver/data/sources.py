@@ -11,7 +11,7 @@ import numpy as np
 from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.data import rows
 from optax_vr._solver.data.objective import Objective, choose_batch_size
-from optax_vr._src.utils import memory
+from optax_vr._solver.utils import tables
 from optax_vr._src.utils.types import Data, Loss, Tree
 
 CHUNK_BYTES = 2**24
@@ -134,7 +134,7 @@ class Batches:
     def _recut(self, size: int) -> Iterator[Tree]:
         """The batches cut anew to `size` rows, so that one compiled program serves them."""
         empty = lambda: jax.tree.map(
-            lambda x: memory.aligned((size, *x.shape[1:]), x.dtype), self.sample
+            lambda x: tables.aligned((size, *x.shape[1:]), x.dtype), self.sample
         )
         chunk, filled, seen = empty(), 0, 0
         for batch in map(self._checked, self._batches(), itertools.count()):
@@ -209,7 +209,7 @@ def sample(source: Source, chunk_size: int, most: int = 2**31) -> Tree:
 
 def take(arrays: Tree, indices: np.ndarray) -> Tree:
     def pick(x: np.ndarray) -> np.ndarray:
-        out = memory.aligned((*indices.shape, *x.shape[1:]), x.dtype)
+        out = tables.aligned((*indices.shape, *x.shape[1:]), x.dtype)
         return (
             np.take(x, indices, axis=0, out=out, mode="clip")
             if x.flags.c_contiguous

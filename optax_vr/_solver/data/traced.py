@@ -13,8 +13,9 @@ from optax_vr._solver.curvature.kernels import Minibatches, Sketch
 from optax_vr._solver.curvature.sizes import SMALL_KERNEL
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.rows import count, take
+from optax_vr._solver.utils import draws
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import derivatives, random, trees
+from optax_vr._src.utils import derivatives, trees
 from optax_vr._src.utils.types import Array, Count, Point, ValueFn
 
 T = TypeVar("T")
@@ -69,9 +70,7 @@ class TracedKernels(Minibatches):
             with contextlib.suppress(
                 NotImplementedError
             ):  # as for a callback that cannot be mapped
-                every = jax.vmap(change)(
-                    random.group(key, np.arange(groups)[:, None], size, groups)
-                )
+                every = jax.vmap(change)(draws.group(key, np.arange(groups)[:, None], size, groups))
                 every = jax.lax.pad(
                     every, every.dtype.type(0), ((0, -groups % buckets, 0), (0, 0, 0))
                 )
@@ -81,7 +80,7 @@ class TracedKernels(Minibatches):
         def add(i: Array, total: Array) -> Array:
             bucket = jax.lax.rem(first + i, jnp.int32(buckets))
             old = jax.lax.dynamic_index_in_dim(total, bucket, allow_negative_indices=False)
-            new = old + change(random.group(key, i, size, groups))[None]
+            new = old + change(draws.group(key, i, size, groups))[None]
             return jax.lax.dynamic_update_index_in_dim(
                 total, new, bucket, 0, allow_negative_indices=False
             )

@@ -12,7 +12,8 @@ from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.sizes import ALGEBRA, VECTOR, Sizes
 from optax_vr._solver.default import momentum
 from optax_vr._solver.default.momentum import Descent, Limits
-from optax_vr._src.utils import derivatives, random
+from optax_vr._solver.utils import draws
+from optax_vr._src.utils import derivatives
 from optax_vr._src.utils.arrays import divide, dot, finite
 from optax_vr._src.utils.types import Array, Count
 
@@ -38,7 +39,7 @@ def newton_step(
     size, target = -(-rows.held // count), preconditioner(slope)
 
     def product(i: Count, move: Array) -> Array:
-        gradient = jax.grad(rows.loss_on(random.group(key, i, size, count)))
+        gradient = jax.grad(rows.loss_on(draws.group(key, i, size, count)))
         return rows.average(derivatives.products(gradient, x, move[None], abs(move))[0])
 
     def iterate(i: Count, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._solver.utils import algebra
+from optax_vr._solver.utils.algebra import inverse_root
 from optax_vr._src.utils import arrays, control
-from optax_vr._src.utils.arrays import dot, inverse_root, namespace, put, where
+from optax_vr._src.utils.arrays import dot, namespace, put, where
 from optax_vr._src.utils.types import Array, Flag
 
 MEMORY = 10  # as in SciPy's L-BFGS-B
@@ -62,7 +64,7 @@ def restricted(pairs: Pairs, free: Array) -> Pairs:
     used = (xp.diag(pairs.inverse) > 0) & (xp.diag(products) > 0)
     scale, identity = where(used, inverse_root(xp.diag(products)), 0), xp.eye(memory, dtype=s.dtype)
     upper = where(age[:, None] > age[None], scale[:, None] * products * scale[None], identity)
-    inverse = where(used[:, None], arrays.solve(upper, identity), 0)
+    inverse = where(used[:, None], algebra.solve(upper, identity), 0)
     return Pairs(scale[:, None] * s, scale[:, None] * y, inverse, pairs.newest)
 
 
@@ -82,4 +84,4 @@ def factors(pairs: Pairs, basis: Array) -> tuple[Array, Array]:
     xp, weighted = namespace(basis), dot(pairs.inverse, pairs.s)
     stacked = xp.concatenate([basis.T - dot(dot(pairs.y, basis).T, weighted), weighted])
     lower = arrays.factored(xp.linalg.qr, stacked, mode="r").T
-    return lower, arrays.inverse_of_lower(lower)
+    return lower, algebra.inverse_of_lower(lower)

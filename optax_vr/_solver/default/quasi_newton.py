@@ -21,6 +21,7 @@ from optax_vr._solver.default import acceptance, inner_loop, line_search, pairs,
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.pairs import Pairs
 from optax_vr._solver.default.spending import FAST, GIVEN_UP, LOOPING, Progress, Spent
+from optax_vr._solver.utils import algebra
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import arrays, control, random
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
@@ -81,7 +82,7 @@ def _proximal_step(prox: Proximal, kept: Pairs, basis: Array, x: Array, grad: Ar
 
 def _first_scale(state: QuasiNewtonState) -> Array:
     """1 for a measured matrix. Before there is one, a first step would use up the whole loss."""
-    size, loss = arrays.lengths(state.progress.point.grad), state.record.magnitude
+    size, loss = algebra.lengths(state.progress.point.grad), state.record.magnitude
     guess = divide(where(loss > 0, divide(loss, size), 1), size, 1.0)
     unmeasured = state.spent.hessians + state.spent.sketches == 0
     return where(unmeasured & (guess > 0) & (guess < np.inf), guess, 1)

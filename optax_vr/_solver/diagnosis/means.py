@@ -21,7 +21,8 @@ from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source
 from optax_vr._solver.job.job import Job, Setting
 from optax_vr._solver.results.result import Result, Status
-from optax_vr._src.utils import checks, derivatives, random
+from optax_vr._solver.utils import draws
+from optax_vr._src.utils import checks, derivatives
 from optax_vr._src.utils.types import Array, Data, Flag, Loss, Params
 
 _MANY_ROWS = 1024
@@ -45,7 +46,7 @@ def _points_to_test(x: Array) -> jax.Array:
 
     One of the others is positive and one is small, for losses that have a domain or overflow.
     """
-    noise = random.normal(jnp.ones(2, jnp.uint32), len(x), x.dtype)
+    noise = draws.normal(jnp.ones(2, jnp.uint32), len(x), x.dtype)
     nearby = x * (1 + float(np.finfo(x.dtype).eps) ** 0.25 * noise)
     return jnp.stack([nearby, abs(noise), noise / 1000])
 

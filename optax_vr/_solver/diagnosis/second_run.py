@@ -17,9 +17,11 @@ from optax_vr._solver.data.compiled import CompiledKernels
 from optax_vr._solver.job.job import Job, Plan
 from optax_vr._solver.results.result import History, Result, Status
 from optax_vr._solver.running.backends import backend_for
+from optax_vr._solver.utils import draws
+from optax_vr._solver.utils.algebra import lengths
 from optax_vr._src.runner.carry import Carry
 from optax_vr._src.utils import random
-from optax_vr._src.utils.arrays import finite, lengths
+from optax_vr._src.utils.arrays import finite
 from optax_vr._src.utils.types import Array, Params, Point, Scalar
 
 _RESTARTS = 4
@@ -100,7 +102,7 @@ def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result])
     """For a run that a symmetric or saturated start has led to a degenerate point."""
     answer, status, numbers = carry.answer, Status.STALLED, [carry.loss, carry.grad_norm, 0, 0]
     for i in range(_RESTARTS):
-        noise = random.normal(random.fold(np.asarray(carry.key), i), len(x), x.dtype)
+        noise = draws.normal(random.fold(np.asarray(carry.key), i), len(x), x.dtype)
         result = run(job.layout.unravel(np.where(x == 0, noise / 2, x * np.exp(noise / 2))))
         numbers[2:] = numbers[2] + result.passes, numbers[3] + result.outer_loops
         if not result.failed and result.loss < numbers[0]:

@@ -32,7 +32,7 @@ from optax_vr._solver.utils import threads
 from optax_vr._src.runner import metrics
 from optax_vr._src.runner.carry import Carry
 from optax_vr._src.utils import checks, random
-from optax_vr._src.utils.types import Array, Count, Key, Params, Path, Point, Scalar, Tree
+from optax_vr._src.utils.types import Array, Count, Key, Params, PathLike, Point, Scalar, Tree
 
 
 def _traced(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -141,7 +141,7 @@ def run(
     progress: bool | str = False,
     source: Source | None = None,
     resume: Result | None = None,
-    checkpoint: Path | None = None,
+    checkpoint: PathLike | None = None,
     every: int = 1,
     callback: Callback | None = None,
     repeats: bool = True,

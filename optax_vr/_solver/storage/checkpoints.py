@@ -21,7 +21,7 @@ from optax_vr._solver.job.recipes import Recipe
 from optax_vr._solver.storage.names import FORMAT_VERSION, Saved, saved_run
 from optax_vr._src.runner.carry import Carry
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Path
+from optax_vr._src.utils.types import PathLike
 
 _WRITTEN = ("about", "arrays", "_CHECKPOINT_METADATA", "commit_success.txt")  # in a step's folder
 
@@ -37,7 +37,7 @@ def _quietly() -> Iterator[None]:
         logger.removeFilter(drop)
 
 
-def _read_through(arrays: Path) -> None:
+def _read_through(arrays: PathLike) -> None:
     """Raises at the first damage. Orbax reads all at once, and each read left over then prints."""
     base = (
         name + "/"
@@ -59,7 +59,7 @@ class _Refused(ValueError):
     """A sound checkpoint that this release cannot read."""
 
 
-def _location(folder: Path) -> Any:
+def _location(folder: PathLike) -> Any:
     """An absolute local path or a URL, as the kind of path that Orbax uses."""
     path = checks.extra("etils.epath", "checkpoint").Path
     name = re.sub(r"^(gs|s3|az|hf):/+", r"\1://", os.fspath(folder))  # pathlib drops one slash
@@ -83,7 +83,7 @@ class Checkpoints:
     The folder may hold the user's own files, under numbers too. Those are left alone.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: PathLike) -> None:
         self.ocp = checks.extra("orbax.checkpoint", "checkpoint")
         self.folder = _location(folder)
         self.damaged: dict[int, Exception] = {}

@@ -24,7 +24,7 @@ from optax_vr._solver.running.watching import progress_bar
 from optax_vr._solver.sweeps import cores, lanes, tiling
 from optax_vr._solver.sweeps.driver import Driver
 from optax_vr._src.runner.carry import Carry
-from optax_vr._src.utils import checks
+from optax_vr._src.utils import checks, memory
 from optax_vr._src.utils.types import Array, Params, Scalar, Tree
 
 _LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
@@ -61,7 +61,7 @@ def run(
     setting = lambda index: jax.tree.map(operator.itemgetter(index), settings)
     if max_lanes is None:
         kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
-        max_lanes = max(1, tiling.memory_budget(devices[0], len(devices)) // (1024 * kilobytes))
+        max_lanes = max(1, memory.budget(devices[0], len(devices)) // (1024 * kilobytes))
     max_lanes, threads = checks.count("max_lanes", max_lanes), 1
     if mesh is None and devices[0].platform == "cpu" and stages() and not alone:
         threads = cores.threads_for(count, len(keys), max_lanes)

@@ -19,12 +19,12 @@ from optax_vr._solver.job import trainable as freezing
 from optax_vr._solver.job.job import Plan, Setting
 from optax_vr._solver.job.recipes import Recipe
 from optax_vr._solver.results.result import History, Result
-from optax_vr._solver.sweeps import grids, rounds, tiling
+from optax_vr._solver.sweeps import grids, rounds
 from optax_vr._solver.sweeps.grids import Grid
 from optax_vr._solver.sweeps.result import SweepResult
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
-from optax_vr._src.utils import checks, random, trees
+from optax_vr._src.utils import checks, memory, random, trees
 from optax_vr._src.utils.types import Data, Key, Loss, Params, Scalar, Tree, ValueFn
 
 GRID = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
@@ -140,7 +140,7 @@ def sweep(
 def _check_room(runs: int, plan: Plan) -> None:
     """The lanes run in rounds that fit, but the results of all of them are held at once."""
     numbers = plan.layout.size + (1 if plan.grows else plan.entries) * len(History._fields)
-    needed, room = runs * numbers * plan.layout.dtype.itemsize, tiling.host_budget()
+    needed, room = runs * numbers * plan.layout.dtype.itemsize, memory.host_budget()
     if needed > room:
         raise ValueError(
             f"the parameters and histories of these {runs:,} runs would take {needed / 1e9:.1f} "

@@ -1,6 +1,5 @@
 """Cuts a grid of settings by seeds into rounds that fit the devices."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -50,18 +49,3 @@ def tile(steps: int, seeds: int, devices: int, max_lanes: int) -> Tiling:
     )
     step_index = np.minimum(part[..., None] * width + np.arange(width), steps - 1)
     return Tiling(step_index, seed, np.arange(steps)[:, None] + parts * width * np.arange(seeds))
-
-
-def memory_budget(device: jax.Device, devices: int) -> int:
-    """Half of an accelerator's memory, or a share of a quarter of the host's."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit // 2
-    return host_budget() // devices
-
-
-def host_budget() -> int:
-    """A quarter of the host's memory."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 4
-    except (AttributeError, ValueError):  # not on POSIX
-        return 2**31

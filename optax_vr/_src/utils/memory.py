@@ -1,12 +1,11 @@
-"""How much memory a function needs, and host memory that a device can take over."""
+"""How much memory a function needs, and how much there is to spend."""
 
 import math
+import os
 from collections.abc import Callable
 
 import jax
 import jax.extend.core
-import numpy as np
-from numpy.typing import DTypeLike
 
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Tree
@@ -28,8 +27,15 @@ def intermediate_bytes(function: Callable[..., Tree], *args: Tree) -> int:
     return bytes_made(checks.jaxpr_of(jax.make_jaxpr(function)(*args)))
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An empty array that starts on a cache line, which a CPU device takes over without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+def budget(device: jax.Device, devices: int = 1) -> int:
+    """Half of an accelerator's memory, or an equal share of a quarter of the host's."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return limit // 2 if limit else host_budget() // devices
+
+
+def host_budget() -> int:
+    """A quarter of the host's memory."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 4
+    except (AttributeError, ValueError):  # The system is not POSIX.
+        return 2**31

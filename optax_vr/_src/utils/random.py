@@ -7,7 +7,6 @@ that a solve needs would be a fifth of its compile time. These are one fused ker
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
 from optax_vr._src.utils.arrays import namespace
 from optax_vr._src.utils.types import Array, Count, Key
@@ -55,32 +54,11 @@ def fold(key: Array, number: Count) -> Array:
     return bits(key, 2 * xp.asarray(number).astype(np.uint32)[None] + xp.arange(2, dtype=np.uint32))
 
 
-def _rest(x: Array, divisor: int) -> Array:
-    """Of unsigned numbers, in one operation where `%` traces ten."""
-    return x % divisor if namespace(x) is np else jax.lax.rem(x, np.uint32(divisor))
-
-
-def group(key: Array, number: Count, size: int, groups: int) -> Array:
-    """One of `groups` random groups of `size` indices, which together hold each index once.
-
-    The indices fill a table. Each of its rows and columns is turned by a random amount, as in two
-    rounds of a Feistel network, and a group is then a column.
-    """
-    row = namespace(key, number).arange(size, dtype=np.uint32)
-    row, number = (
-        row.reshape((1,) * (np.ndim(number) - 1) + (-1,)),
-        namespace(number).asarray(number, np.uint32),
-    )
-    column = _rest((bits(key, row) >> 1) + number, groups)
-    return _rest((bits(~key, column) >> 1) + row, size) * groups + column
-
-
 def uniform(key: Array, counter: Array) -> Array:
     """float32 numbers strictly between 0 and 1."""
     return ((bits(key, counter) >> 9).astype(np.float32) + 0.5) * 2.0**-23
 
 
-def normal(key: Array, size: int, dtype: np.dtype) -> Array:
-    xp = namespace(key)
-    centred = 2 * uniform(key, xp.arange(size, dtype=np.uint32)) - 1
-    return (2**0.5 * (scipy.special.erfinv if xp is np else jax.lax.erf_inv)(centred)).astype(dtype)
+def normal(key: Array, size: int, dtype: np.dtype) -> jax.Array:
+    centred = 2 * uniform(key, jnp.arange(size, dtype=np.uint32)) - 1
+    return (2**0.5 * jax.lax.erf_inv(centred)).astype(dtype)

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
-import numpy as np
 import optax
-import scipy.sparse
 
 Tree: TypeAlias = chex.ArrayTree  # a pytree of arrays
 Params: TypeAlias = optax.Params
@@ -25,12 +23,7 @@ Key: TypeAlias = int | Array  # a seed, a JAX key, or its raw data
 ValueFn: TypeAlias = Callable[[Params], jax.Array]
 Loss: TypeAlias = Callable[..., jax.Array]  # of the parameters, a batch and any other arguments
 Linear: TypeAlias = Callable[[Array], Array]
-Path: TypeAlias = str | os.PathLike[str]
-
-Sparse: TypeAlias = scipy.sparse.csr_matrix | scipy.sparse.csr_array
-Matrix: TypeAlias = np.ndarray | Sparse
-# Whatever a user may hand over as a table or a column: arrays, frames, lists, sparse matrices.
-TableLike: TypeAlias = Any
+PathLike: TypeAlias = str | os.PathLike[str]
 
 
 class Point(NamedTuple):

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from optax_vr._src.utils.types import Array, Scalar, Sparse
+from optax_vr._solver.utils.tables import Sparse
+from optax_vr._src.utils.types import Array, Scalar
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.kernels import LinearKernels
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from optax_vr._src.utils.types import Array, Matrix, Sparse
+from optax_vr._solver.utils.tables import Matrix, Sparse
+from optax_vr._src.utils.types import Array
 
 _LEAST_ENTRIES = 2**18  # below which a thread takes longer to wake than it saves
 

@@ -17,10 +17,13 @@ from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.curvature.tolerances import tolerances
 from optax_vr._solver.data import sharding
 from optax_vr._solver.data.objective import choose_batch_size
-from optax_vr._src.utils import random, trees
-from optax_vr._src.utils.arrays import divide, lengths
+from optax_vr._solver.utils import draws
+from optax_vr._solver.utils.algebra import lengths
+from optax_vr._solver.utils.tables import Matrix
+from optax_vr._src.utils import trees
+from optax_vr._src.utils.arrays import divide
 from optax_vr._src.utils.layout import Layout
-from optax_vr._src.utils.types import Array, Flag, Matrix, Point
+from optax_vr._src.utils.types import Array, Flag, Point
 from optax_vr.linear._fitting import by_row, halves
 from optax_vr.linear._fitting.by_row import Terms
 from optax_vr.linear._fitting.halves import Halves
@@ -142,7 +145,7 @@ class LinearKernels(Kernels):
         task, sizes = self.problem.task, self.sizes._replace(brief=brief)
         n, size = sizes.rows, sizes.group
         terms, groups = self.terms(point.params.astype(task.X.dtype)), -(-n // size)
-        rows = random.group(key, np.arange(groups)[:, None], size, groups).ravel() % n
+        rows = draws.group(key, np.arange(groups)[:, None], size, groups).ravel() % n
         bucket = np.arange(rows.size) // size % sizes.buckets
         picks = scipy.sparse.csr_array(
             (np.full(rows.size, n / size), (bucket, rows)), (sizes.buckets, n)

@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 from optax_vr._solver import arguments
 from optax_vr._solver.data import sharding
 from optax_vr._solver.results.result import Result, Status
+from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import TableLike, Tree
+from optax_vr._src.utils.types import Tree
 from optax_vr.linear import _inputs
 from optax_vr.linear._fitting import grids
 from optax_vr.linear._fitting.runs import Budget, Penalties

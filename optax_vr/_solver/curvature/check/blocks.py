@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from optax_vr._solver.curvature.hessians import inverse_factor
+from optax_vr._solver.utils.algebra import inverse_of_lower
 from optax_vr._src.utils import control
-from optax_vr._src.utils.arrays import dot, factored, finite, inverse_of_lower, namespace, where
+from optax_vr._src.utils.arrays import dot, factored, finite, namespace, where
 from optax_vr._src.utils.types import Array, Linear
 
 _ROUNDING = 4  # units in the last place, in a gradient or a singular value

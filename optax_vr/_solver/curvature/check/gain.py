@@ -14,8 +14,9 @@ from optax_vr._solver.curvature.check.probes import Finding
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.newton import Iterate, conjugate_gradients
 from optax_vr._solver.curvature.tolerances import CHECKED_IN_DOUBLE, Tolerances, beyond_chance
+from optax_vr._solver.utils.algebra import in_double
 from optax_vr._src.utils import control
-from optax_vr._src.utils.arrays import divide, finite, in_double, namespace, where
+from optax_vr._src.utils.arrays import divide, finite, namespace, where
 from optax_vr._src.utils.types import Array, Flag, Point, Scalar
 
 _MOST_STEPS = 20

@@ -16,18 +16,9 @@ from optax_vr._solver.curvature.check import blocks, spread
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.tolerances import Tolerances
+from optax_vr._solver.utils.algebra import cholesky, in_double, lengths
 from optax_vr._src.utils import control
-from optax_vr._src.utils.arrays import (
-    cholesky,
-    divide,
-    dot,
-    finite,
-    in_double,
-    lengths,
-    namespace,
-    put,
-    where,
-)
+from optax_vr._src.utils.arrays import divide, dot, finite, namespace, put, where
 from optax_vr._src.utils.types import Array, Linear, Point
 
 # A parameter counts as dead if both it and 1 are below this share of its standard error, over the

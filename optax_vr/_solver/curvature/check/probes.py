@@ -7,9 +7,10 @@ import numpy as np
 
 from optax_vr._solver.curvature.check.local_model import Model
 from optax_vr._solver.curvature.kernels import Kernels
+from optax_vr._solver.utils.algebra import lengths
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import control
-from optax_vr._src.utils.arrays import dot, lengths
+from optax_vr._src.utils.arrays import dot
 from optax_vr._src.utils.types import Array, Point, Scalar
 
 

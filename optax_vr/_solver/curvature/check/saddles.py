@@ -9,17 +9,10 @@ import numpy as np
 from optax_vr._solver.curvature.check.local_model import Model
 from optax_vr._solver.curvature.check.probes import Finding, probed
 from optax_vr._solver.curvature.kernels import Kernels
+from optax_vr._solver.utils import draws
+from optax_vr._solver.utils.algebra import inverse_root, lengths
 from optax_vr._src.utils import arrays, control, random
-from optax_vr._src.utils.arrays import (
-    divide,
-    dot,
-    finite,
-    inverse_root,
-    lengths,
-    namespace,
-    put,
-    where,
-)
+from optax_vr._src.utils.arrays import divide, dot, finite, namespace, put, where
 from optax_vr._src.utils.types import Array, Flag
 
 _LANCZOS_STEPS = 40
@@ -48,7 +41,7 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
     def step(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, bent, last = carry
         # A little noise gives a new vector where the Krylov space has run out.
-        new = divide(last, lengths(last)) + 1e-6 * random.normal(
+        new = divide(last, lengths(last)) + 1e-6 * draws.normal(
             random.fold(key, i), len(x), x.dtype
         )
         for _ in range(2):
@@ -58,7 +51,7 @@ def _ritz(model: Model, x: Array, key: Array) -> tuple[Array, Array]:
         return put(basis, i, new), put(bent, i, product), product
 
     # Half of the first vector lies in the suspect parameters, which may be few among many.
-    noise = random.normal(random.fold(key, steps), len(x), x.dtype)
+    noise = draws.normal(random.fold(key, steps), len(x), x.dtype)
     suspects = where(model.suspects, noise, 0)
     first = divide(noise, lengths(noise)) + divide(suspects, lengths(suspects))
     basis, bent = xp.zeros((2, steps, len(x)), x.dtype)
@@ -92,7 +85,7 @@ def _among_the_dead(kernels: Kernels, model: Model, old: Finding, key: Array) ->
     x, xp = old.point.params, namespace(old.point.params)
 
     def place(i: Array) -> Array:
-        noise = random.normal(random.fold(key, i), len(x), x.dtype)
+        noise = draws.normal(random.fold(key, i), len(x), x.dtype)
         added = x + _size(i // 2, x) * noise * where(x == 0, 1, x)
         scaled = xp.sign(x) * abs(x) ** (0.6 ** (i // 2).astype(x.dtype)) * xp.exp(noise)
         return where(model.dead, where((i % 2 == 0) | (x == 0), added, scaled), x)
@@ -123,7 +116,7 @@ def _is_degenerate(
     flat -= model.dead.sum() * found.changed
 
     def symmetries(power: float) -> int:
-        noise = random.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
+        noise = draws.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
         there = kernels.evaluate(np.sign(x) * abs(x) ** power + noise * scale**power)
         grads = finite(kernels.sketch(there, key).grads(kernels.sizes))  # type: ignore[union-attr]
         singular = np.linalg.svd(divide(grads, lengths(grads)[None]), compute_uv=False)

@@ -13,8 +13,9 @@ from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.newton import Face
 from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.curvature.tolerances import Tolerances
+from optax_vr._solver.utils.algebra import in_double, lengths
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils.arrays import divide, dot, finite, in_double, lengths, namespace
+from optax_vr._src.utils.arrays import divide, dot, finite, namespace
 from optax_vr._src.utils.types import Array, Linear, Point
 
 
