@@ -3,7 +3,7 @@ COLAB_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all lint docs notebooks wheel benchmarks reproduce
+.PHONY: demo test test-src test-slow test-all lint docs notebooks wheel benchmarks reproduce
 
 demo: $(VENV)/.cli
 	$(BIN)/optax-vr compare $(if $(DATA),"$(DATA)")
@@ -12,6 +12,9 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
+
+test-src: $(VENV)/.test
+	$(PYTEST) tests/src
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow

@@ -16,12 +16,12 @@ from common import arguments, geometric_mean, header, raw_tables, row, shared_pr
 
 import optax_vr as vr
 from optax_vr._solver.compiling import programs
-from optax_vr._solver.default import pairs, preconditioned_svrg
+from optax_vr._solver.default import pairs
 
 RANDOM = 200  # problems of the stopping rule's study
 ONE_PAIR = functools.partial(lambda new, like, _: new(like, 1), pairs.new_pairs)
 NEVER = lambda *_: np.False_
-AS_SVRG = {"auto.Auto.choose": lambda *_: preconditioned_svrg.PreconditionedSVRG()}
+AS_SVRG = {"auto.DefaultOffer.is_quasi_newton": lambda *_: False}
 # Names within optax_vr._solver.curvature or optax_vr._solver.default, and what takes their place.
 FEW = {
     "as it is": {},
@@ -89,7 +89,7 @@ def ablate(variants: dict[str, dict[str, object]], calls: list[Call], compiled_i
         with contextlib.ExitStack() as stack:
             for target, value in changes.items():
                 curvature = target.startswith(("hessians", "structured", "sizes"))
-                room = "_curvature" if curvature else "_methods.default"
+                room = "_solver.curvature" if curvature else "_solver.default"
                 stack.enter_context(mock.patch(f"optax_vr.{room}.{target}", value))
             if compiled_in:
                 programs._entry.cache_clear()

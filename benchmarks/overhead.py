@@ -27,6 +27,16 @@ METHODS = {
 }
 
 
+def default_tolerance(shared: Path) -> None:
+    """Twenty loops on mushrooms, which do not converge, so the stopping rule only watches."""
+    problem = dense_problem(shared, "mushrooms")
+    ours = functools.partial(vr.solve, *problem, vr.adasvrg(), batch_size=64, max_outer=20)
+    theirs = functools.partial(bare.svrg_family, "adasvrg", *problem, 64, 20, ETA)
+    times = race({"default": ours, "zero": functools.partial(ours, tol=0), "bare": theirs}, 31)
+    ratios = (times[name].warm / times["bare"].warm for name in ("default", "zero"))
+    print("Twenty loops of AdaSVRG, in bare runs: {:.2f}, and with tol=0 {:.2f}".format(*ratios))
+
+
 def sweeps(shared: Path) -> None:
     """Six step sizes by five seeds on mushrooms, in bare runs of the same ten loops."""
     header("method", "sweep, ms", "bare run, ms", "ratio", "first call, s")
@@ -70,6 +80,7 @@ def main() -> None:
         bare_step = 1e6 * times["bare"].warm / int(times["bare"].result[-1])
         cells = (f"{x:.2f}" for x in (step, bare_step, step / bare_step, times["ours"].first))
         row(name, label, b, *cells)
+    default_tolerance(shared)
     sweeps(shared)
     uneven_sweep(shared)
 

@@ -14,14 +14,15 @@ import optax
 
 from optax_vr._solver.data import rows
 from optax_vr._solver.default.auto import auto_svrg
-from optax_vr._solver.diagnosis import means
-from optax_vr._solver.results.result import Result, Status
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.diagnosis import means
 from optax_vr._solver.solve import solve
 from optax_vr._src.adasvrg import adasvrg
 from optax_vr._src.proximal.entrywise import Entrywise
 from optax_vr._src.proximal.groups import group_lasso
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import penalty
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks, trees
 from optax_vr._src.utils.types import Array, Key, Tree
 

@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from optax_vr._methods.method import Setup
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.staging import stage
 from optax_vr._solver.data import extras, rows, sharding
@@ -17,16 +16,17 @@ from optax_vr._solver.data.objective import Objective, choose_batch_size
 from optax_vr._solver.data.sources import Streamed
 from optax_vr._solver.job import trainable
 from optax_vr._solver.job.chains import Factory
-from optax_vr._solver.job.job import MOST_LOOPS, Job, Plan, first_entries
-from optax_vr._solver.job.optimizers import optimizer_for
-from optax_vr._solver.job.recipes import Recipe
-from optax_vr._src.parts.transformation import method_of
+from optax_vr._solver.job.job import Job
+from optax_vr._solver.job.optimizers import call_of, optimizer_for
+from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.proximal.penalties import Penalty, proximal_for
+from optax_vr._src.proximal.penalties import Penalty, check_proximal, proximal_for
+from optax_vr._src.runner.carry import MOST_LOOPS, Plan, first_entries
 from optax_vr._src.sampling import SAMPLINGS
 from optax_vr._src.utils import arrays, checks, trees
 from optax_vr._src.utils.layout import Layout
 from optax_vr._src.utils.types import Array, Data, Loss, Params, Scalar, Tree, ValueFn
+from optax_vr._src.utils.user_functions import without_aux
 
 _LOOPS_IN_ADVANCE = 10**6  # The history then takes 20 MB for each run in float32.
 
@@ -47,10 +47,17 @@ def in_memory(
     else:
         data, shards, n = sharding.distribute(data, mesh)
         batch_size = choose_batch_size(batch_size, n, mesh.size)
-    return Objective(loss, data, n, batch_size, sampling, shards, chunk_size)
+    return sampled(Objective(loss, data, n, batch_size, sampling, shards, chunk_size))
 
 
-class Problem(NamedTuple):
+def sampled(objective: Objective) -> Objective:
+    """The sampling "blocks" shuffles the blocks, as the others shuffle or draw the rows."""
+    if objective.sampling != "blocks":
+        return objective
+    return dataclasses.replace(objective, sampling="shuffle").in_blocks()
+
+
+class Prepared(NamedTuple):
     """A job, with what its result needs besides."""
 
     job: Job
@@ -93,7 +100,7 @@ def make_problem(
     has_aux: bool,
     frozen: frozenset[int],
     swept: int | None = None,
-) -> Problem:
+) -> Prepared:
     """Traces the user's functions, so that their faults show before anything is compiled."""
     extras.check_args(args)
     fitted, held = trainable.split(params, frozen)
@@ -101,13 +108,15 @@ def make_problem(
     if held:
         loss, given = trainable.taking_held(loss), (held, *args)
     loss, numbers = extras.with_numbers(loss, given)
-    own = dataclasses.replace(
-        objective, loss=extras.value_of(loss) if has_aux else loss, args=numbers
-    )
+    own = dataclasses.replace(objective, loss=without_aux(loss) if has_aux else loss, args=numbers)
     job = _job(own, fitted, method, trainable.on_fitted(penalty, held), swept)
-    if more := job.optimizer.order.frozen:
+    more, about = job.optimizer.order.frozen, job.about
+    wants_blocks = about.sampling and objective.blocks != (about.blocks or objective.epoch)
+    if wants_blocks:
+        objective = objective.in_blocks(about.blocks)
+    if more or wants_blocks:  # The optimizer has changed the problem, which is now traced anew.
         return make_problem(objective, params, method, penalty, args, has_aux, frozen | more, swept)
-    return Problem(job, fitted, held, own, loss)
+    return Prepared(job, fitted, held, own, loss)
 
 
 def _job(
@@ -122,27 +131,32 @@ def _job(
         raise ValueError("params holds no numbers; there is nothing to fit")
     layout = Layout(params)
     objective, value = objective.staged(layout.abstract)
-    # On a stream only the host can go through all rows, and it cannot do so from inside a chain.
-    all_rows = not isinstance(objective, Streamed) or method_of(method) is not None
-    eps = float(jnp.finfo(value.dtype).eps) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
-    sizes, held = (
-        dataclasses.replace(objective, layout=layout).sizes,
-        not isinstance(objective, Streamed),
+    held = not isinstance(objective, Streamed)
+    setup = SolverSetup(
+        epoch=objective.epoch,
+        key=None,
+        # Only the host can go through all rows of a stream, and it cannot do so inside a chain.
+        all_rows=held or call_of(method) is not None,
+        eps=float(jnp.finfo(value.dtype).eps) if jnp.issubdtype(value.dtype, jnp.floating) else 0.0,
+        sizes=dataclasses.replace(objective, layout=layout).sizes,
+        held=held,
+        constrained=penalty is not None,
     )
-    setup = Setup(objective.epoch, None, all_rows, eps, sizes, held, penalty is not None)  # type: ignore[arg-type]
-    optimizer = optimizer_for(method, layout, value, setup, swept)
     with arrays.full_precision():
         penalty = splitting.split(penalty, layout.abstract).join()
-    job = Job(objective, layout, optimizer, penalty, paired=swept is not None)
-    if penalty is not None:
-        optimizer.outline.check_penalty()
-        proximal_for(optimizer.outline.constraint, penalty)
+    in_blocks = objective.blocks is not None
+    optimizer = optimizer_for(
+        method, layout, value, setup, penalty=penalty, in_blocks=in_blocks, swept=swept
+    )
+    job = Job(objective, layout, optimizer, setup, penalty, paired=swept is not None)
+    check_proximal(penalty, job.about.name, job.about.proximal)
+    proximal_for(job.about.projection, penalty)
     if isinstance(penalty, Penalty):
         jax.eval_shape(lambda x: penalty.value(penalty.inside(trees.widen(x))), layout.abstract)
     return job
 
 
-def _metric(problem: Problem, metric: ValueFn, traced: bool) -> ValueFn:
+def _metric(problem: Prepared, metric: ValueFn, traced: bool) -> ValueFn:
     """Of the fitted parameters. On the host it may be any Python."""
     if not callable(metric):
         raise TypeError(f"metric must be a function of params, got {metric!r}")
@@ -166,11 +180,10 @@ def _metric(problem: Problem, metric: ValueFn, traced: bool) -> ValueFn:
 
 
 def make_plan(
-    problem: Problem,
+    problem: Prepared,
     max_outer: int,
     tol: Scalar | None,
     output: str,
-    recipe: Recipe,
     metric: ValueFn | None,
     patience: int | None,
     traced: bool,
@@ -190,7 +203,6 @@ def make_plan(
         default_tol=tol is None,
         average=output == "average",
         may_rest=problem.job.chained,
-        recipe=recipe,
         metric=None if metric is None else _metric(problem, metric, traced),
         patience=None if waits is None else np.array(waits, np.int32),
     )

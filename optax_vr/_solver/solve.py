@@ -11,10 +11,10 @@ from optax_vr._solver.data import extras, rows, sharding, sources
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source, streamed
 from optax_vr._solver.default.auto import auto_svrg
-from optax_vr._solver.diagnosis import causes, means
 from optax_vr._solver.implicit import solution
 from optax_vr._solver.job.trainable import frozen_leaves, whole
 from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.diagnosis import causes, means
 from optax_vr._solver.running.run import run
 from optax_vr._solver.running.watching import Callback
 from optax_vr._solver.utils.tables import TableLike
@@ -67,7 +67,7 @@ def solve(
         reaches the loss as a dict, and a sparse matrix as an object that supports `@`.
         Memory-mapped arrays are streamed, and so is a re-iterable of batches, or a function that
         returns an iterator of them.
-      method: one of this package's transformations, a chain that holds one, or a plain Optax
+      method: one of this package's transformations, a chain that holds one, or any other Optax
         optimizer, for which an outer loop is an epoch. None is `auto_svrg()`.
       args: more arguments of the loss, each any pytree. Its numbers and arrays are traced; flags,
         strings and functions are passed as they are.
@@ -83,7 +83,8 @@ def solve(
         explains, or 1e-5 in float32. 0 spends the whole budget, unless the gradient is exactly zero
         or the method stalls.
       key: a JAX key or a seed, for the minibatches. None is 0.
-      sampling: "shuffle" anew for each epoch, or draw with "replacement".
+      sampling: "shuffle" the rows anew for each epoch, draw them with "replacement", or cut them
+        once into ceil(n / batch_size) "blocks", which are visited in a new order each epoch.
       output: return the "last" snapshot, or the "average" of all after the start.
       l1: adds `l1 * |params|_1` to the loss, by proximal steps that give exact zeros. A number, or
         a pytree of weights that is a prefix of `params`.
@@ -136,14 +137,13 @@ def solve(
         mesh = sharding.find_mesh(data, mesh)
         objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
     else:
-        objective = streamed(loss, source, batch_size, sampling, chunk_size)
+        objective = arguments.sampled(streamed(loss, source, batch_size, sampling, chunk_size))
     method = auto_svrg() if method is None else method
     problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
     job, params, held, objective, with_aux = problem
     job.optimizer.order.check(stacklevel=2)
     traced = not checks.at_top_level() or job.spans_processes
-    watched = (job.optimizer.recipe, metric, patience, traced)
-    plan = arguments.make_plan(problem, max_outer, tol, output, *watched)
+    plan = arguments.make_plan(problem, max_outer, tol, output, metric, patience, traced)
     runs = functools.partial(
         run,
         progress=progress,

@@ -1,18 +1,37 @@
 """AdaSVRG: AdaGrad in the inner loop of SVRG."""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import optax
 
-from optax_vr._methods.defaults import InnerSteps, check_inner_steps
-from optax_vr._src.parts import accumulators, snapshots, step_sizes
-from optax_vr._src.parts.composition import Composition
-from optax_vr._src.parts.termination import Adaptive, Fixed, Termination
-from optax_vr._src.parts.transformation import transformation
-from optax_vr._src.proximal.constraints import ProjectionLike, as_proximal
-from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Key, Scalar
-from optax_vr._src.utils.user_functions import number_or_schedule
+from optax_vr._src.parts import accumulators, heuristic, ratio_test
+from optax_vr._src.parts.arguments import InnerSteps, checked_call
+from optax_vr._src.parts.loops import LONGEST_LOOP, UNKNOWN_STEP_SIZE, AboutLoops, Loop, new_loop
+from optax_vr._src.parts.oracle import Oracle
+from optax_vr._src.parts.transformation import Method, transformation
+from optax_vr._src.protocol import Setup
+from optax_vr._src.proximal.constraints import ProjectionLike
+from optax_vr._src.utils import trees
+from optax_vr._src.utils.types import Key, Params, Point, Scalar, Tree, Updates
+from optax_vr._src.utils.user_functions import value_at
 
-MAX_FULL_SIZE = 2048
+_MOST_EPOCHS = 10  # An adaptive loop ends after at most so many times `inner_steps` updates.
+
+
+class AdaSVRGState(NamedTuple):
+    loop: Loop  # the counters t and k, and the step size eta
+    snapshot: Params  # w
+    full_grad: Updates  # grad f(w)
+    accumulator: Tree  # G
+    heuristic: heuristic.HeuristicState | None  # if no learning rate is given
+    termination: ratio_test.RatioState | None  # if the termination is adaptive
+    mean: Tree  # of this loop's iterates, if the next snapshot is their average
+
+    @property
+    def anchor(self) -> Point:
+        return Point(self.snapshot, None, self.full_grad)
 
 
 def adasvrg(
@@ -26,7 +45,7 @@ def adasvrg(
     snapshot: str = "last",
     projection: ProjectionLike = None,
     key: Key | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Method:
     """AdaSVRG, Algorithms 1 and 3 of "SVRG meets AdaGrad" (Dubois-Taine et al.).
 
     Each outer loop takes a snapshot w, resets G, and repeats
@@ -59,60 +78,113 @@ def adasvrg(
       >>> print(result.status.name, round(float(result.params), 3))
       CONVERGED 3.0
     """
-    return transformation(
-        adasvrg_parts(
-            learning_rate,
-            inner_steps=inner_steps,
-            variant=variant,
-            termination=termination,
-            threshold=threshold,
-            delta=delta,
-            snapshot=snapshot,
-            projection=projection,
-            key=key,
+    call = checked_call(adasvrg, locals())
+    adagrad = accumulators.of_variant(variant, delta)
+    adaptive, tune_free = termination == "adaptive", learning_rate is None
+    if adaptive and callable(inner_steps):
+        raise ValueError('an inner_steps rule sets the lengths itself; use termination="fixed"')
+
+    def init(params: Params, setup: Setup) -> AdaSVRGState:
+        return AdaSVRGState(
+            loop=new_loop(params, setup.epoch),
+            snapshot=trees.cast_like(trees.zeros(params), params),
+            full_grad=trees.zeros(params),
+            accumulator=adagrad.init(params),
+            heuristic=heuristic.init(params, setup.key) if tune_free else None,
+            termination=ratio_test.init(params, _MOST_EPOCHS * setup.epoch) if adaptive else None,
+            mean=trees.zeros(params) if snapshot == "average" else None,
         )
-    )
+
+    def take_snapshot(old: AdaSVRGState, params: Params, oracle: Oracle) -> AdaSVRGState:
+        """The outer loop keeps w = x and grad f(w), chooses eta, and resets G."""
+        eta: Scalar
+        if learning_rate is None:
+            eta, learned = heuristic.step_size(old, params, oracle, adagrad)
+        else:
+            eta, learned = value_at(learning_rate, old.loop.outer), None
+        loop, test = oracle.next_loop(old.loop, params, eta), old.termination
+        if test is not None:
+            loop, test = loop.restart(_longest(loop)), test.restart()
+        w = trees.cast_like(params, old.snapshot)
+        return AdaSVRGState(loop, w, oracle.full_grad, adagrad.init(w), learned, test, old.mean)
+
+    def update(
+        updates: Updates, state: AdaSVRGState, params: Params, oracle: Oracle
+    ) -> tuple[Updates, AdaSVRGState]:
+        # The estimate is g = grad f_B(x) - grad f_B(w) + grad f(w). At first x = w.
+        if oracle.takes_snapshot:
+            state = take_snapshot(state, params, oracle)
+            g, loop = state.full_grad, state.loop.advance()
+        else:
+            change = trees.sub(updates, oracle.gradient_at_snapshot(state.snapshot))
+            g, loop = trees.add(state.full_grad, change), state.loop.advance(gradients=1)
+
+        # AdaGrad takes G = G + |g|^2, and moves x to project(x - eta g / sqrt(G)).
+        counted = g
+        if state.heuristic is not None and oracle.prox is not None:
+            counted = trees.sub(g, state.heuristic.blocked)
+        accumulator = adagrad.add(state.accumulator, counted)
+        move = adagrad.move(accumulator, params, g, loop.step_size, oracle.prox)
+
+        # Algorithm 3 ends the loop once noise dominates, but not within half an epoch.
+        test = state.termination
+        if test is not None:
+            fired, test = ratio_test.update(test, loop.step, adagrad.trace(accumulator), threshold)
+            loop = loop.end_if(fired & (2 * loop.step >= loop.epoch))
+
+        # The loop's last update leads to the next snapshot, which may be the mean of the iterates.
+        mean = state.mean
+        if mean is not None:
+            mean = trees.running_mean(mean, params, loop.step)
+            move = trees.where(loop.ended, trees.sub(mean, params), move)
+        return move, state._replace(loop=loop, accumulator=accumulator, termination=test, mean=mean)
+
+    def length(state: AdaSVRGState, oracle: Oracle) -> jax.Array:
+        return _longest(state.loop) if adaptive else state.loop.epoch
+
+    rule = heuristic.with_probe(update) if tune_free else update
+    about = AboutLoops(probes=tune_free, fixed_length=not adaptive)
+    return transformation(call, init, rule, about, length=length)
 
 
-def adasvrg_parts(
-    learning_rate: optax.ScalarOrSchedule | None,
+def _longest(loop: Loop) -> jax.Array:
+    return _MOST_EPOCHS * jnp.minimum(loop.epoch, LONGEST_LOOP // _MOST_EPOCHS)
+
+
+def scale_by_adasvrg(
     *,
-    inner_steps: InnerSteps,
+    inner_steps: InnerSteps = None,
     variant: str = "scalar",
     termination: str = "fixed",
-    threshold: Scalar = 0.5,
-    delta: Scalar = 1e-8,
-    snapshot: str = "last",
-    projection: ProjectionLike,
-    key: Key | None,
-) -> Composition:
-    delta = checks.non_negative("delta", delta)
-    variants: dict[str, accumulators.AdaGrad] = {
-        "scalar": accumulators.SquaredNorm(),
-        "diagonal": accumulators.Diagonal(delta),
-        "full": accumulators.Full(delta, MAX_FULL_SIZE),
-    }
-    endings: dict[str, Termination] = {
-        "fixed": Fixed(),
-        "adaptive": Adaptive(checks.non_negative("threshold", threshold)),
-    }
-    rules: dict[str, snapshots.SnapshotRule] = {
-        "last": snapshots.Last(),
-        "average": snapshots.Average(),
-    }
-    checks.option("variant", variant, variants)
-    checks.option("termination", termination, endings)
-    checks.option("snapshot", snapshot, rules)
-    if termination == "adaptive" and callable(inner_steps):
-        raise ValueError('an inner_steps rule sets the lengths itself; use termination="fixed"')
-    return Composition(
-        "adasvrg",
-        check_inner_steps(inner_steps),
-        step_sizes.Heuristic(key, variants[variant])
-        if learning_rate is None
-        else step_sizes.Given(number_or_schedule("learning_rate", learning_rate)),
-        accumulator=variants[variant],
-        ending=endings[termination],
-        snapshot=rules[snapshot],
-        projection=as_proximal(projection, variant),
-    )
+    threshold: float = 0.5,
+    delta: float = 1e-8,
+) -> Method:
+    """Replaces a minibatch gradient with AdaSVRG's direction. Put it first in a chain.
+
+    The direction is g / sqrt(G), where g is SVRG's estimate and G is reset at each snapshot.
+    Followed by `optax.scale_by_learning_rate(eta)`, it is `adasvrg(eta)`. A schedule there counts
+    steps, as everywhere in Optax. The arguments and `updates` are as in `adasvrg`.
+
+    Examples:
+      >>> rate = optax.warmup_constant_schedule(0.0, 1.0, warmup_steps=4)
+      >>> method = optax.chain(vr.scale_by_adasvrg(), optax.scale_by_learning_rate(rate))
+      >>> loss = lambda p, batch: jnp.mean((p - batch) ** 2)
+      >>> rows = jnp.arange(32.0) / 31
+      >>> round(float(vr.solve(loss, -2.0, rows, method, batch_size=1, max_outer=9).params), 1)
+      0.5
+    """
+    call = checked_call(scale_by_adasvrg, locals())
+    unit = adasvrg(1.0, **call.arguments)
+
+    def update(
+        updates: Updates, state: AdaSVRGState, params: Params, oracle: Oracle
+    ) -> tuple[Updates, AdaSVRGState]:
+        move, state = unit.rule(updates, _with_step_size(state, 1.0), params, oracle)
+        return trees.scale(-1.0, move), _with_step_size(state, UNKNOWN_STEP_SIZE)
+
+    return transformation(call, unit.init, update, unit.about, length=unit.length)
+
+
+def _with_step_size(state: AdaSVRGState, step_size: float) -> AdaSVRGState:
+    loop = state.loop
+    return state._replace(loop=loop._replace(step_size=jnp.full_like(loop.step_size, step_size)))

@@ -1,77 +1,55 @@
 """Scalar AdaGrad with a stochastic Armijo search."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from optax_vr._methods.defaults import InnerSteps, Lengths, check_inner_steps, initial_epoch
-from optax_vr._methods.method import Context, Loop, Method, Point, Setup, new_loop
 from optax_vr._src.parts import accumulators
-from optax_vr._src.parts.line_search import armijo
-from optax_vr._src.parts.transformation import transformation
-from optax_vr._src.proximal.constraints import ProjectionLike, as_proximal
-from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import checks, trees
-from optax_vr._src.utils.types import Scalar, Tree
+from optax_vr._src.parts.arguments import InnerSteps, checked_call
+from optax_vr._src.parts.loops import AboutLoops, Loop, new_loop
+from optax_vr._src.parts.oracle import Oracle
+from optax_vr._src.parts.transformation import Method, transformation
+from optax_vr._src.protocol import Setup
+from optax_vr._src.proximal.constraints import ProjectionLike
+from optax_vr._src.utils import control, trees
+from optax_vr._src.utils.types import Array, Params, Updates
+
+_DECREASE, _SHRINK, _MOST_TRIALS = 0.5, 0.7, 100
 
 
 class AdaGradState(NamedTuple):
-    loop: Loop
-    accumulator: jax.Array  # G_t, never reset
+    loop: Loop  # the counters and the step size
+    accumulator: jax.Array  # G, which is never reset
 
 
-@dataclasses.dataclass(frozen=True)
-class ArmijoAdaGrad(Method[AdaGradState]):
-    first_step: Scalar
-    inner_steps: Lengths
-    projection: Proximal | None
-
-    name = "armijo_adagrad"
-
-    @property
-    def constraint(self) -> Proximal | None:
-        return self.projection
-
-    def init(self, params: Tree, setup: Setup | None) -> AdaGradState:
-        loop = new_loop(
-            "adagrad", params, initial_epoch(self.inner_steps, setup), uses_snapshots=False
-        )
-        step_size = jnp.array(self.first_step, loop.step_size.dtype)
-        return AdaGradState(
-            loop._replace(step_size=step_size), accumulators.SquaredNorm().init(params)
-        )
-
-    def open(
-        self, state: AdaGradState, point: Point, notes: Tree, context: Context
-    ) -> tuple[Tree, Tree]:
-        return trees.zeros(point.params), state._replace(loop=state.loop.restart(state.loop.epoch))
-
-    def step(
-        self, state: AdaGradState, params: Tree, grads: Tree, context: Context
-    ) -> tuple[Tree, AdaGradState]:
-        loop, grads = state.loop, trees.widen(grads)
-        growth = jnp.exp2(1 / loop.epoch.astype(loop.step_size.dtype))
-        eta, evaluations = armijo(context, params, grads, loop.step_size, growth)
-        total = accumulators.SquaredNorm().add(state.accumulator, grads)
-        move = accumulators.SquaredNorm().move(total, params, grads, eta, context.prox)
-        return move, AdaGradState(loop.advance(1 + evaluations)._replace(step_size=eta), total)
+class _Search(NamedTuple):
+    eta: jax.Array
+    evaluations: jax.Array
+    failed: jax.Array
 
 
-def adagrad_parts(
-    first_step: Scalar, inner_steps: InnerSteps, projection: ProjectionLike
-) -> ArmijoAdaGrad:
-    if callable(inner_steps):
-        raise TypeError("inner_steps is the length of an epoch here; pass a number, not a rule")
-    first_step = checks.non_negative("first_step", first_step)
-    return ArmijoAdaGrad(first_step, check_inner_steps(inner_steps), as_proximal(projection))
+def _armijo(oracle: Oracle, params: Params, grads: Updates, loop: Loop) -> _Search:
+    """Backtracks on the minibatch, from a little more than the last step size."""
+    last, known = loop.step_size, oracle.value is not None
+    value = jnp.asarray(oracle.value if known else oracle.value_fn(params), last.dtype)
+    slope = trees.vdot(grads, grads)
+
+    def attempt(i: Array, search: _Search) -> _Search:
+        eta = search.eta
+        trial = trees.cast_like(trees.sub(params, trees.scale(eta, grads)), params)
+        passed = jnp.asarray(oracle.value_fn(trial), last.dtype) <= value - _DECREASE * eta * slope
+        return _Search(jnp.where(passed, eta, _SHRINK * eta), search.evaluations + 1, ~passed)
+
+    # A zero gradient passes any test, which must not let the step size grow without end.
+    first = jnp.where(slope > 0, last * jnp.exp2(1 / loop.epoch.astype(last.dtype)), last)
+    start = _Search(first, jnp.int32(not known), jnp.array(True))
+    return control.repeat(lambda search: search.failed, attempt, start, stop=_MOST_TRIALS)
 
 
 def armijo_adagrad(
     first_step: float = 1000.0, *, inner_steps: InnerSteps = None, projection: ProjectionLike = None
-) -> optax.GradientTransformationExtraArgs:
+) -> Method:
     """Scalar AdaGrad with a stochastic line search: the first phase of `hybrid_adasvrg`, alone.
 
     `updates` is the minibatch gradient g. eta grows by 2^(1 / inner_steps) and then shrinks by 0.7
@@ -83,4 +61,24 @@ def armijo_adagrad(
       inner_steps: steps per epoch, n // batch_size, which `solve` and `sweep` fill in.
       projection: as in `svrg`.
     """
-    return transformation(adagrad_parts(first_step, inner_steps, projection))
+    call = checked_call(armijo_adagrad, locals())
+    if callable(inner_steps):
+        raise TypeError("inner_steps is the length of an epoch here; pass a number, not a rule")
+    adagrad = accumulators.SquaredNorm()
+
+    def init(params: Params, setup: Setup) -> AdaGradState:
+        loop = new_loop(params, setup.epoch, uses_snapshots=False)
+        loop = loop._replace(step_size=jnp.array(first_step, loop.step_size.dtype))
+        return AdaGradState(loop, adagrad.init(params))
+
+    def update(
+        updates: Updates, state: AdaGradState, params: Params, oracle: Oracle
+    ) -> tuple[Updates, AdaGradState]:
+        g = trees.widen(updates)
+        eta, evaluations, _ = _armijo(oracle, params, g, state.loop)
+        accumulator = adagrad.add(state.accumulator, g)
+        move = adagrad.move(accumulator, params, g, eta, oracle.prox)
+        loop = state.loop.advance(gradients=evaluations)._replace(step_size=eta)
+        return move, AdaGradState(loop, accumulator)
+
+    return transformation(call, init, update, AboutLoops(takes_snapshots=False, fixed_length=True))

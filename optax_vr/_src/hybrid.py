@@ -1,35 +1,33 @@
-"""AdaGrad until it stalls, then AdaSVRG."""
+"""AdaGrad until it stalls, and AdaSVRG from then on."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_vr._methods.defaults import InnerSteps, Lengths, initial_epoch
-from optax_vr._methods.method import Context, Loop, Method, Phase, Point, Review, Setup, new_loop
-from optax_vr._src.adasvrg import adasvrg_parts
-from optax_vr._src.armijo_adagrad import AdaGradState, ArmijoAdaGrad, adagrad_parts
-from optax_vr._src.parts.composition import Composition, SVRGState
-from optax_vr._src.parts.termination import RatioState, new_ratio, ratio_test
-from optax_vr._src.parts.transformation import Update, transformation
+from optax_vr._src.adasvrg import AdaSVRGState, adasvrg
+from optax_vr._src.armijo_adagrad import AdaGradState, armijo_adagrad
+from optax_vr._src.parts import ratio_test
+from optax_vr._src.parts.arguments import InnerSteps, checked_call
+from optax_vr._src.parts.loops import AboutLoops, Loop
+from optax_vr._src.parts.oracle import Oracle
+from optax_vr._src.parts.transformation import Method, transformation
+from optax_vr._src.protocol import Setup
 from optax_vr._src.proximal.constraints import ProjectionLike
-from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import checks, control, trees
-from optax_vr._src.utils.types import Key, Scalar, Tree
+from optax_vr._src.utils import control, trees
+from optax_vr._src.utils.types import Key, Params, Scalar, Updates
 
 # Every even step of this many epochs is tested. Later tests are as exact, but sparser.
 _DENSE_TEST_EPOCHS = 100
 
 
 class HybridState(NamedTuple):
-    loop: Loop  # shared by both phases, whose own `loop` fields are None
+    loop: Loop  # Both phases share it, so their own `loop` fields are None.
     adagrad_steps: jax.Array
-    test: RatioState
+    test: ratio_test.RatioState
     adagrad: AdaGradState
-    adasvrg: SVRGState
+    adasvrg: AdaSVRGState
 
     @property
     def switched(self) -> jax.Array:
@@ -41,97 +39,7 @@ class HybridState(NamedTuple):
         return jnp.where(self.switched, self.adagrad_steps, -1)
 
 
-def _in_phase(
-    name: str, state: HybridState, call: Callable[[Tree], Update]
-) -> tuple[Tree, HybridState]:
-    move, inner = call(getattr(state, name)._replace(loop=state.loop))
-    return move, state._replace(loop=inner.loop, **{name: inner._replace(loop=None)})
-
-
-@dataclasses.dataclass(frozen=True)
-class Hybrid(Method[HybridState]):
-    adagrad: ArmijoAdaGrad
-    adasvrg: Composition
-    threshold: Scalar
-    switch_at: Scalar | None
-
-    name = "hybrid_adasvrg"
-
-    @property
-    def inner_steps(self) -> Lengths:
-        return self.adagrad.inner_steps
-
-    @property
-    def constraint(self) -> Proximal | None:
-        return self.adasvrg.constraint
-
-    @property
-    def probes(self) -> bool:
-        return self.adasvrg.probes
-
-    def init(self, params: Tree, setup: Setup | None) -> HybridState:
-        epoch = initial_epoch(self.adagrad.inner_steps, setup)
-        first: Any = self.adagrad.init(params, setup)
-        second: Any = self.adasvrg.init(params, setup)
-        at_once = False if self.switch_at is None else self.switch_at <= 0
-        loop = new_loop("hybrid_adasvrg", params, epoch, uses_snapshots=at_once)
-        return HybridState(
-            loop._replace(step_size=first.loop.step_size),
-            jnp.zeros((), jnp.int32),
-            new_ratio(params, _DENSE_TEST_EPOCHS * epoch),
-            first._replace(loop=None),
-            second._replace(loop=None),
-        )
-
-    def review(self, state: HybridState, point: Point, prox: Proximal | None) -> Review:
-        return self.adasvrg.review(state.adasvrg._replace(loop=state.loop), point, prox)
-
-    def in_first_phase(self, state: HybridState) -> jax.Array:
-        return ~state.switched
-
-    def loop_length(self, state: HybridState, context: Context) -> jax.Array:
-        return self.adasvrg.loop_length(state.adasvrg._replace(loop=state.loop), context)
-
-    def open(
-        self, state: HybridState, point: Point, notes: Tree, context: Context
-    ) -> tuple[Tree, HybridState]:
-        return trees.where(
-            state.switched,
-            _in_phase("adasvrg", state, lambda s: self.adasvrg.open(s, point, notes, context)),
-            _in_phase("adagrad", state, lambda s: self.adagrad.open(s, point, notes, context)),
-        )
-
-    def step(
-        self, state: HybridState, params: Tree, grads: Tree, context: Context
-    ) -> tuple[Tree, HybridState]:
-        def second(carry: tuple[Tree, HybridState]) -> tuple[Tree, HybridState]:
-            return _in_phase(
-                "adasvrg", carry[1], lambda s: self.adasvrg.step(s, params, grads, context)
-            )
-
-        def first(carry: tuple[Tree, HybridState]) -> tuple[Tree, HybridState]:
-            move, new = _in_phase(
-                "adagrad", carry[1], lambda s: self.adagrad.step(s, params, grads, context)
-            )
-            return move, self._watch(new)
-
-        carry = (trees.zeros(params), state)
-        if context.phase is not None:
-            return first(carry) if context.phase is Phase.FIRST else second(carry)
-        return control.when(~state.switched, first, control.when(state.switched, second, carry))
-
-    def _watch(self, state: HybridState) -> HybridState:
-        """Counts an AdaGrad step, and switches if it is time."""
-        t, loop = state.adagrad_steps + 1, state.loop
-        fired, test = ratio_test(state.test, t, state.adagrad.accumulator, self.threshold)
-        if self.switch_at is None:
-            switch = fired & (t >= 2 * loop.epoch)
-        else:
-            switch = t >= jnp.asarray(self.switch_at, jnp.int32)
-        loop = loop._replace(
-            uses_snapshots=switch, length=jnp.where(switch, loop.step, loop.length)
-        )
-        return state._replace(loop=loop, adagrad_steps=t, test=test)
+Update = tuple[Updates, HybridState]
 
 
 def hybrid_adasvrg(
@@ -144,7 +52,7 @@ def hybrid_adasvrg(
     termination: str = "adaptive",
     projection: ProjectionLike = None,
     key: Key | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Method:
     """Hybrid AdaGrad-AdaSVRG, Algorithm 4 of "SVRG meets AdaGrad".
 
     Runs `armijo_adagrad`, with no full gradient, until the ratio test (from the second epoch's end
@@ -169,17 +77,45 @@ def hybrid_adasvrg(
       >>> int(result.state.switched_at), round(float(result.params), 3)
       (6, 3.0)
     """
-    second = adasvrg_parts(
-        learning_rate,
-        inner_steps=inner_steps,
-        termination=termination,
-        threshold=threshold,
-        projection=projection,
-        key=key,
-    )
-    if switch_at is not None:
-        switch_at = checks.non_negative("switch_at", switch_at)
-    first = adagrad_parts(first_step, inner_steps, projection)
-    return transformation(
-        Hybrid(first, second, checks.non_negative("threshold", threshold), switch_at)
-    )
+    call = checked_call(hybrid_adasvrg, locals())
+    first = armijo_adagrad(first_step, inner_steps=inner_steps)
+    second = adasvrg(learning_rate, termination=termination, threshold=threshold)
+
+    def init(params: Params, setup: Setup) -> HybridState:
+        adagrad = first.init(params, setup)
+        at_once = jnp.array(False if switch_at is None else switch_at <= 0)
+        return HybridState(
+            loop=adagrad.loop._replace(uses_snapshots=at_once),
+            adagrad_steps=jnp.zeros((), jnp.int32),
+            test=ratio_test.init(params, _DENSE_TEST_EPOCHS * setup.epoch),
+            adagrad=adagrad._replace(loop=None),
+            adasvrg=second.init(params, setup)._replace(loop=None),
+        )
+
+    def update(updates: Updates, state: HybridState, params: Params, oracle: Oracle) -> Update:
+        def adagrad_step(_: Update) -> Update:
+            own = state.adagrad._replace(loop=state.loop)
+            move, (loop, accumulator) = first.rule(updates, own, params, oracle)
+            t = state.adagrad_steps + 1
+            fired, test = ratio_test.update(state.test, t, accumulator, threshold)
+            if switch_at is None:
+                switch = fired & (t >= 2 * loop.epoch)
+            else:
+                switch = t >= jnp.asarray(switch_at, jnp.int32)
+            loop = loop.end_if(switch)._replace(uses_snapshots=switch)
+            adagrad = state.adagrad._replace(accumulator=accumulator)
+            return move, HybridState(loop, t, test, adagrad, state.adasvrg)
+
+        def adasvrg_step(_: Update) -> Update:
+            loop = state.loop._replace(uses_snapshots=jnp.array(True))
+            move, own = second.rule(updates, state.adasvrg._replace(loop=loop), params, oracle)
+            return move, state._replace(loop=own.loop, adasvrg=own._replace(loop=None))
+
+        nothing = trees.zeros(params), state
+        if oracle.takes_snapshot:
+            return adasvrg_step(nothing)
+        after_switch = control.when(state.switched, adasvrg_step, nothing)
+        return control.when(~state.switched, adagrad_step, after_switch)
+
+    about = AboutLoops(switches=True, probes=second.about.probes)
+    return transformation(call, init, update, about, length=second.length)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr._src.chains import marks
-from optax_vr._src.utils import checks, trees
-from optax_vr._src.utils.types import Params, Scalar, State, Updates, ValueFn
+from optax_vr._src.parts.keywords import bound
+from optax_vr._src.protocol import Cost
+from optax_vr._src.utils import checks, derivatives, trees
+from optax_vr._src.utils.types import Params, Scalar, Tree, Updates, ValueFn
 
 
 class MarsState(NamedTuple):
@@ -19,12 +21,7 @@ class MarsState(NamedTuple):
 class ExactMarsState(NamedTuple):
     started: jax.Array
     last_params: Params
-
-
-def extra_gradients(state: State) -> int:
-    """That each update of a chain with this state takes for MARS."""
-    exact = lambda x: isinstance(x, ExactMarsState)
-    return sum(map(exact, jax.tree.leaves(state, is_leaf=exact)))
+    cost: Cost
 
 
 def scale_by_mars(
@@ -38,6 +35,10 @@ def scale_by_mars(
         c = g + gamma b1 / (1 - b1) (g - g_prev),
 
     divided by its norm over all leaves if that is above 1. At the first update g_prev = g.
+
+    That is the algorithm as their paper states it. Their code departs from it in two ways: it clips
+    each tensor by itself, and it corrects only the matrices. To get that, give each matrix a
+    `scale_by_mars` of its own with `optax.partition`.
 
     Args:
       gamma: the strength of the correction. 0 only clips, and 1 is STORM's estimate.
@@ -58,7 +59,11 @@ def scale_by_mars(
     def init(params: Params) -> MarsState | ExactMarsState:
         checks.real_params(params)
         if exact:
-            return ExactMarsState(jnp.array(False), trees.cast_like(trees.zeros(params), params))
+            zeros, cost = (
+                trees.cast_like(trees.zeros(params), params),
+                Cost(jnp.int32(0), jnp.int32(0)),
+            )
+            return ExactMarsState(jnp.array(False), zeros, cost)
         return MarsState(jnp.array(False), trees.zeros(params))
 
     def update(
@@ -67,7 +72,7 @@ def scale_by_mars(
         params: Params = None,
         *,
         value_fn: ValueFn | None = None,
-        **unused: object,
+        **keywords: Tree,
     ) -> tuple[Updates, MarsState | ExactMarsState]:
         new: MarsState | ExactMarsState
         if isinstance(state, MarsState):
@@ -79,10 +84,12 @@ def scale_by_mars(
             )
         else:
             updates, params = marks.entering(updates), trees.cast_like(params, state.last_params)
-            previous = jax.grad(value_fn)(trees.where(state.started, state.last_params, params))
-            new = ExactMarsState(jnp.array(True), params)
-        number = lambda x: jnp.asarray(x, trees.scalar_dtype(updates))
-        weight = jnp.where(state.started, number(gamma) * number(b1) / (1 - number(b1)), 0)
+            last = trees.where(state.started, state.last_params, params)
+            previous = derivatives.gradient(bound(value_fn, keywords), last)
+            cost = state.cost._replace(batch=state.cost.batch + 1)
+            new = ExactMarsState(jnp.array(True), params, cost)
+        strength, decay = (jnp.asarray(x, trees.scalar_dtype(updates)) for x in (gamma, b1))
+        weight = jnp.where(state.started, strength * decay / (1 - decay), 0)
         estimate = trees.add(updates, trees.scale(weight, trees.sub(updates, previous)))
         clipped = trees.scale(1 / jnp.maximum(trees.norm(estimate), 1), estimate)
         return trees.cast_like(clipped, updates), new

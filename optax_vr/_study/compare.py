@@ -16,6 +16,7 @@ from optax_vr._src.adasvrg import adasvrg
 from optax_vr._src.armijo_adagrad import armijo_adagrad
 from optax_vr._src.hybrid import hybrid_adasvrg
 from optax_vr._src.multistage import multistage_adasvrg
+from optax_vr._src.saga import saga
 from optax_vr._src.svrg import loopless_svrg, sarah, svrg, svrg_bb
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Key, Loss, Scalar, Tree
@@ -34,6 +35,7 @@ METHODS: dict[str, Any] = {
     "multistage_adasvrg": multistage_adasvrg(),
     "hybrid_adasvrg": hybrid_adasvrg(),
     "armijo_adagrad": armijo_adagrad(),
+    "saga": saga,
     "sgd": optax.sgd,
     "adagrad": optax.adagrad,
     "adam": optax.adam,
@@ -71,7 +73,7 @@ def compare(
       methods: names, or a mapping from your own names to transformations, which run as they are,
         and to functions of the step size, which are tuned. Tune-free names: auto_svrg, adasvrg,
         adasvrg_adaptive, adasvrg_diagonal, multistage_adasvrg, hybrid_adasvrg, armijo_adagrad.
-        Tuned names: svrg, loopless_svrg, sarah, svrg_bb, sgd, adagrad, adam.
+        Tuned names: svrg, loopless_svrg, sarah, svrg_bb, saga, sgd, adagrad, adam.
       title: names the problem in the table and the plots.
 
     Examples:

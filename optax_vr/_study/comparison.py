@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_vr._solver.results.result import Status, best_index, has_failed, median, tally
+from optax_vr._solver.results.result import best_index, has_failed, median, tally
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
 
 FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1

@@ -8,7 +8,8 @@ import optax
 
 from optax_vr._solver import arguments
 from optax_vr._src.adasvrg import adasvrg
-from optax_vr._src.parts.transformation import needs_full_grad
+from optax_vr._src.parts.loops import needs_full_grad
+from optax_vr._src.sampling import Drawn
 from optax_vr._src.utils import arrays, checks, random, trees
 from optax_vr._src.utils.types import Key, Loss, Tree
 
@@ -52,16 +53,16 @@ def record_growth(
     def run(params: Tree, data: Tree, key: jax.Array) -> Tree:
         held = objective.with_data(data)
 
-        def step(carry: Tree, drawn: jax.Array) -> Tree:
-            (params, state), value_fn = carry, held.value_fn(held.minibatch(drawn))
+        def step(carry: Tree, drawn: Drawn) -> Tree:
+            (params, state), value_fn = carry, held.value_fn(drawn)
             updates, state = method.update(
                 jax.grad(value_fn)(params),
                 state,
                 params,
                 value_fn=value_fn,
-                full_value_fn=held.value_fn(data),
+                full_value_fn=held,
             )
-            seen = (state.termination.trace, state.termination.ratio, needs_full_grad(state))
+            seen = (state.termination.latest, state.termination.ratio, needs_full_grad(state))
             return (optax.apply_updates(params, updates), state), seen
 
         start = (trees.cast_like(params, params), method.init(params))

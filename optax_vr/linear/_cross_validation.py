@@ -11,10 +11,10 @@ from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
-from optax_vr._solver.results.result import Status
 from optax_vr._solver.utils.tables import TableLike
+from optax_vr._src.runner.status import Status
 from optax_vr.linear._estimators import Classifying, Linear, Posed, RandomState, Regressing
-from optax_vr.linear._fitting.paths import FitResult, Path, is_auto
+from optax_vr.linear._fitting.paths import FitResult, PenaltyPath, is_auto
 from optax_vr.linear._fitting.runs import Budget, Penalties
 from optax_vr.linear._inputs import weights
 from optax_vr.linear._options import Bounds, ClassWeight
@@ -108,12 +108,16 @@ class _Searching(Linear):
             del judge.feature_names_in_
         return judge
 
-    def _paths(self, posed: Posed, l2: TableLike, l1: TableLike) -> list[Path]:
+    def _paths(self, posed: Posed, l2: TableLike, l1: TableLike) -> list[PenaltyPath]:
         budget = Budget(self.tol, self.max_outer, self._key())
-        return [Path(posed.X, *part, budget, l2, l1, self.count) for part in posed.parts]
+        return [PenaltyPath(posed.X, *part, budget, l2, l1, self.count) for part in posed.parts]
 
     def _fold(
-        self, posed: Posed, paths: Sequence[Path], penalties: list[Penalties], train: TableLike
+        self,
+        posed: Posed,
+        paths: Sequence[PenaltyPath],
+        penalties: list[Penalties],
+        train: TableLike,
     ) -> tuple[np.ndarray | None, Iterable[Sequence[FitResult]]]:
         """The classes in those rows, and for each penalty the fits to them."""
         copies = np.bincount(np.arange(len(posed.y))[train], minlength=len(posed.y))

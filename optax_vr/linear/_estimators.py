@@ -13,8 +13,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from optax_vr._solver.results.result import Status
 from optax_vr._solver.utils.tables import Matrix, TableLike
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
 from optax_vr.linear import _options
 from optax_vr.linear._fit import fit

@@ -5,7 +5,7 @@ from jax.sharding import Mesh
 from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Key
-from optax_vr.linear._fitting.paths import FitResult, Path
+from optax_vr.linear._fitting.paths import FitResult, PenaltyPath
 from optax_vr.linear._fitting.runs import Budget
 from optax_vr.linear._options import Bounds, ClassWeight, Options
 from optax_vr.linear._problem import Params
@@ -78,7 +78,7 @@ def fit(
     budget = Budget(tol, max_outer, key, progress)
     for name, penalty in (("l2", 0.0 if l2 is None else l2), ("l1", l1)):
         checks.non_negative(name, penalty)
-    along = Path(X, y, options, budget, l2, l1, mesh=mesh)
+    along = PenaltyPath(X, y, options, budget, l2, l1, mesh=mesh)
     return next(along.fits(along.penalties, init))
 
 
@@ -119,5 +119,5 @@ def path(
     weights = (sample_weight, class_weight)
     options = Options(loss, power, fit_intercept, *weights, offset, penalty_factor, bounds)
     budget = Budget(tol, max_outer, key, progress)
-    along = Path(X, y, options, budget, l2, l1, count, mesh)
+    along = PenaltyPath(X, y, options, budget, l2, l1, count, mesh)
     return list(along.fits(along.penalties, init))

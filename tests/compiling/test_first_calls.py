@@ -9,8 +9,8 @@ from problems import compilations, newton
 
 import optax_vr as vr
 from optax_vr._solver.compiling import options, programs
-from optax_vr._solver.default.preconditioned_svrg import PreconditionedSVRG
-from optax_vr._solver.running import slices
+from optax_vr._solver.default import preconditioned_svrg
+from optax_vr._src.runner import drivers
 
 N, DIM = 530, 7
 rng = np.random.default_rng(0)
@@ -44,9 +44,9 @@ def test_the_host_takes_the_steps_of_one_program_and_resumes_exactly(tol):
         np.testing.assert_array_equal(solve(resume=solve(max_outer=loops)).history, whole.history)
 
 
-def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch):
+def test_compiled_slices_and_the_host_give_the_same_run(monkeypatch):
     solve = lambda **more: vr.solve(loss, START, (X, Y), vr.adasvrg(), **{"max_outer": 9} | more)
-    monkeypatch.setattr(slices, "FIRST_ROOM", 8)
+    monkeypatch.setattr(drivers, "FIRST_ROOM", 8)
     whole, seen = solve(tol=0), []
     solve(resume=whole)  # A call without a `tol` starts from a minibatch gradient.
     with compilations() as compiled:
@@ -55,11 +55,12 @@ def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch)
     assert seen == list(range(1, 10)) and not compiled
     np.testing.assert_array_equal(resumed.history, whole.history)
     np.testing.assert_array_equal(watched.history, whole.history)
-    monkeypatch.setattr(slices, "Slices", None)
-    with pytest.raises(TypeError):
-        solve(tol=0)
+    checked = solve(max_outer=200)
     monkeypatch.setattr("optax_vr._solver.running.run._SHORT_LOOP", 0)
     np.testing.assert_allclose(solve(tol=0).history, whole.history, rtol=1e-6)
+    on_host = solve(max_outer=200)
+    assert (checked.status, checked.outer_loops) == (on_host.status, on_host.outer_loops)
+    np.testing.assert_allclose(checked.history.passes, on_host.history.passes)
 
 
 @pytest.mark.parametrize(
@@ -71,8 +72,8 @@ def test_with_a_tol_short_loops_run_back_to_back_to_the_same_answer(monkeypatch)
     ],
 )
 def test_an_inner_loop_is_compiled_only_if_it_can_run(call, stepping, monkeypatch):
-    traced, step = [], PreconditionedSVRG.step
-    monkeypatch.setattr(PreconditionedSVRG, "step", lambda *a: traced.append(True) or step(*a))
+    traced, step = [], preconditioned_svrg.step
+    monkeypatch.setattr(preconditioned_svrg, "step", lambda *a: traced.append(True) or step(*a))
     programs._entry.cache_clear()
     result = call()
     assert result.status == vr.Status.CONVERGED

@@ -1,7 +1,7 @@
-"""A method written outside the package, against the contract alone, runs wherever ours do."""
+"""A method written outside the package, on the public protocol, runs wherever ours do."""
 
-import dataclasses
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,98 +9,130 @@ import numpy as np
 import numpy_methods
 import optax
 import pytest
-from problems import by_hand, classification, compilations, logistic, newton, solver_batches
+import scipy.sparse
+from problems import classification, compilations, logistic, newton, solver_batches
 
 import optax_vr as vr
-from optax_vr._methods.method import Loop, Method, Point, new_loop
-from optax_vr._src.parts.transformation import transformation
 
-DATA, START = classification(50, 5), np.zeros(5)
+DATA, START, M = classification(50, 5), np.zeros(5), 10
 OPTIONS = {"batch_size": 5, "tol": 0}
 
 
 class State(NamedTuple):
-    velocity: Any
-    loop: Loop
-    centre: Any
-    slope: Any
+    steps: jax.Array
+    centre: jax.Array
+    slope: jax.Array
+    cost: vr.Cost | None
 
 
-@dataclasses.dataclass(frozen=True)
-class HeavyBall(Method[State]):
-    """SVRG with heavy-ball momentum, whose state shares no field name with ours but `loop`."""
+def my_svrg(rate, counts=True):
+    def init(x):
+        return State(jnp.int32(0), 0 * x, 0 * x, vr.Cost() if counts else None)
 
-    rate: float
-    steps: int | None = None
+    def update(grads, state, x, *, value_fn, full_value_fn, **unused):
+        due = state.steps % M == 0
+        centre, slope = jax.lax.cond(
+            due, lambda: (x, jax.grad(full_value_fn)(x)), lambda: (state.centre, state.slope)
+        )
+        estimate = grads - jax.grad(value_fn)(centre) + slope
+        cost = vr.Cost(state.cost.batch + 1, state.cost.full + due) if counts else None
+        return -rate * estimate, State(state.steps + 1, centre, slope, cost)
 
-    def init(self, params, setup):
-        zeros = optax.tree.zeros_like(params)
-        steps = self.steps or (setup.epoch if setup else 1)  # a driver calls again, with its setup
-        return State(zeros, new_loop("heavy ball", params, steps), zeros, zeros)
-
-    def anchor(self, state):
-        return Point(state.centre, None, state.slope)
-
-    def open(self, state, point, notes, context):
-        loop = state.loop.restart(state.loop.epoch).advance(0)
-        return self._move(State(state.velocity, loop, point.params, point.grad), point.grad)
-
-    def step(self, state, params, grads, context):
-        change, evaluations = context.gradient_change(grads, state.centre)
-        state = state._replace(loop=state.loop.advance(evaluations))
-        return self._move(state, optax.tree.add(state.slope, change))
-
-    def _move(self, state, estimate):
-        velocity = jax.tree.map(lambda v, g: v / 2 - self.rate * g, state.velocity, estimate)
-        return velocity, state._replace(velocity=velocity)
-
-
-def heavy_ball(rate, steps=None):
-    return transformation(HeavyBall(rate, steps))
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def in_numpy(rate, loops, seed=0):
-    rows, x, velocity = solver_batches(50, 5, seed=seed), START, 0
+    rows, x = solver_batches(50, 5, seed=seed), START
     gradient = lambda w, i: numpy_methods.gradient(w, DATA[0][i], DATA[1][i])
     for k in range(loops):
         w, full = x, gradient(x, slice(None))
-        for t in range(10):
-            i = rows(k, max(t - 1, 0))
-            velocity = velocity / 2 - rate * (gradient(x, i) - gradient(w, i) + full)
-            x = x + velocity
+        for t in range(M):
+            x = x - rate * (gradient(x, rows(k, t)) - gradient(w, rows(k, t)) + full)
     return x
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("wrap", [lambda method: method, optax.chain])
 def test_solve(wrap):
     for rate in (0.1, 0.2):
         with compilations() as seen:
-            result = vr.solve(logistic, START, DATA, wrap(heavy_ball(rate)), max_outer=4, **OPTIONS)
+            result = vr.solve(logistic, START, DATA, wrap(my_svrg(rate)), max_outer=4, **OPTIONS)
         np.testing.assert_allclose(result.params, in_numpy(rate, 4), atol=1e-12)
-    assert not seen and result.passes == pytest.approx(5 + 4 * 9 * 2 / 10)
+    assert not seen and result.passes == pytest.approx(4 * 3)
 
 
-def test_sweep():
-    runs = vr.sweep(logistic, START, DATA, heavy_ball, [0.1, 0.2], seeds=2, max_outer=4, **OPTIONS)
+def test_it_is_charged_as_ours_is():
+    """Ours skips the two gradients that cancel at a snapshot, and pays for one last snapshot."""
+    mine, ours = (
+        vr.solve(logistic, START, DATA, make(0.1), max_outer=10, **OPTIONS).passes
+        for make in (my_svrg, vr.svrg)
+    )
+    assert mine == pytest.approx(30) and ours == pytest.approx(30 - 10 * 2 / M + 1)
+
+
+def test_without_a_cost_it_is_warned_of():
+    with pytest.warns(UserWarning, match=r"vr\.Cost"):
+        vr.solve(logistic, START, DATA, my_svrg(0.1, counts=False), max_outer=1, **OPTIONS)
+    with warnings.catch_warnings(action="error"):
+        vr.solve(logistic, START, DATA, optax.lbfgs(), max_outer=1, **OPTIONS)
+
+
+def test_sweep_and_compare():
+    runs = vr.sweep(logistic, START, DATA, my_svrg, [0.1, 0.2], seeds=2, max_outer=4, **OPTIONS)
     np.testing.assert_allclose(runs.params[1, 1], in_numpy(0.2, 4, seed=1), atol=1e-12)
+    np.testing.assert_allclose(runs.passes, 12)
+    options = {"step_sizes": [0.1, 0.2], "seeds": 2, "max_outer": 4, **OPTIONS}
+    study = vr.compare(logistic, START, DATA, {"mine": my_svrg}, **options).runs["mine"]
+    np.testing.assert_allclose(study.grad_norm, runs.grad_norm)
 
 
-def test_a_stream_and_the_default_stopping_rule():
-    batches = lambda: ((DATA[0][i::2], DATA[1][i::2]) for i in (0, 1))
-    result = vr.solve(logistic, START, batches, heavy_ball(0.1))
+def test_train_step():
+    rows, optimizer, x = solver_batches(50, 5), my_svrg(0.1), jnp.zeros(5)
+    step, state = jax.jit(vr.train_step(logistic, optimizer)), optimizer.init(x)
+    for t in range(2 * M):
+        i = rows(*divmod(t, M))
+        x, state, _ = step(x, state, (DATA[0][i], DATA[1][i]), DATA)
+    np.testing.assert_allclose(x, in_numpy(0.1, 2), atol=1e-12)
+    assert state.cost == vr.Cost(batch=2 * M, full=2)
+
+
+@pytest.mark.parametrize("kind", ["chunks", "sparse"])
+def test_the_default_stopping_rule_on_other_kinds_of_data(kind):
+    data = (scipy.sparse.csr_array(DATA[0]), DATA[1]) if kind == "sparse" else DATA
+    more = {"chunk_size": 16} if kind == "chunks" else {}
+    result = vr.solve(logistic, START, data, my_svrg(0.2), batch_size=5, **more)
     assert result.status == vr.Status.CONVERGED
-    np.testing.assert_allclose(result.params, newton(logistic, START, DATA)[0], atol=1e-6)
+    np.testing.assert_allclose(result.params, newton(logistic, START, DATA)[0], atol=1e-5)
+
+
+def test_a_stream_has_no_full_value_fn():
+    batches = lambda: ((DATA[0][i::2], DATA[1][i::2]) for i in (0, 1))
+    with pytest.raises(TypeError, match=r"full_value_fn.*streamed"):
+        vr.solve(logistic, START, batches, my_svrg(0.1))
 
 
 def test_resume(tmp_path):
-    run = lambda **more: vr.solve(logistic, START, DATA, heavy_ball(0.1), **OPTIONS, **more)
+    run = lambda **more: vr.solve(logistic, START, DATA, my_svrg(0.1), **OPTIONS, **more)
     half = run(max_outer=2, checkpoint=tmp_path)
     for source in ({"resume": half}, {"checkpoint": tmp_path}):
-        np.testing.assert_allclose(run(max_outer=4, **source).params, in_numpy(0.1, 4), atol=1e-12)
+        whole = run(max_outer=4, **source)
+        np.testing.assert_allclose(whole.params, in_numpy(0.1, 4), atol=1e-12)
+        assert whole.passes == pytest.approx(12)
 
 
-def test_by_hand():
-    rows = solver_batches(50, 5)
-    batches = [rows(k, max(t - 1, 0)) for k in range(2) for t in range(10)]
-    iterates, _ = by_hand(heavy_ball(0.1, 10), logistic, jnp.zeros(5), DATA, batches)
-    np.testing.assert_allclose(iterates[-1], in_numpy(0.1, 2), atol=1e-12)
+@pytest.mark.parametrize("sampling", ["shuffle", "blocks"])
+def test_it_is_given_the_documented_keywords_and_its_setup(sampling):
+    def init(x, setup=None):
+        epoch = jnp.int32(-1 if setup is None else setup.epoch)
+        return epoch, jnp.int32(0), vr.About(name="spy", init=lambda setup: init(x, setup))
+
+    def update(grads, state, x, **keywords):
+        assert keywords.keys() == {"value", "grad", "value_fn", "full_value_fn", "block"}
+        assert (keywords["block"] is None) == (sampling == "shuffle")
+        bit = 0 if sampling == "shuffle" else 1 << keywords["block"]
+        return 0 * grads, (state[0], state[1] + bit, state[2])
+
+    spy = optax.GradientTransformationExtraArgs(init, update)
+    result = vr.solve(logistic, START, DATA, spy, batch_size=7, max_outer=1, sampling=sampling)
+    assert result.method == "spy"
+    assert result.state[:2] == ((7, 0) if sampling == "shuffle" else (8, 255))

@@ -78,7 +78,7 @@ def test_large_activations_are_chunked(monkeypatch):
     wide = lambda w, x: jnp.mean(jnp.tanh(x[:, None] * w[None]) ** 2)
     w, x = jnp.linspace(0, 1, 500), jnp.linspace(-1, 1, 10_007)
     monkeypatch.setattr(chunks, "ACTIVATION_BYTES", 2**22)
-    chunked = jax.jit(lambda w, x: chunks.mean_in_chunks(wide, w, x, None)).lower(w, x).compile()
+    chunked = jax.jit(lambda w, x: chunks.value_and_grad(wide, w, x, None)).lower(w, x).compile()
     assert chunked.memory_analysis().temp_size_in_bytes < 2**22 < w.size * x.size * 8
     for ours, theirs in zip(chunked(w, x), jax.value_and_grad(wide)(w, x)):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)

@@ -6,7 +6,7 @@ from common import shared_problems
 from problems import SHARED, authors, needs_shared, real, real_problem, reference
 
 import optax_vr as vr
-from optax_vr._solver.running import stopping
+from optax_vr._solver.running.rule import GainRule
 
 pytestmark = [needs_shared, pytest.mark.slow]
 LOSSES = ("logistic", "squared", "huber")
@@ -40,8 +40,9 @@ def test_fit_reaches_the_optimum(data):
 
 @pytest.mark.parametrize("data", ["a1a", "mushrooms", "a9a"])
 def test_the_default_rule_takes_one_check(data, monkeypatch):
-    checks, check = [], stopping.check
-    monkeypatch.setattr(stopping, "check", lambda *args: checks.append(args[1]) or check(*args))
+    checks, check = [], GainRule.check
+    noting = lambda rule, run: checks.append(rule.kernels) or check(rule, run)
+    monkeypatch.setattr(GainRule, "check", noting)
     for loss in LOSSES:
         solved = vr.solve(*real_problem(data, loss))
         fitted = vr.linear.fit(*real(data), loss=loss, fit_intercept=False)

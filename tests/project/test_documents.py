@@ -11,7 +11,7 @@ from problems import ROOT
 
 MANUAL = [
     ROOT / "docs" / f"{name}.md"
-    for name in ("optax", "sweeps", "linear", "constraints", "derivatives", "nemos")
+    for name in ("optax", "extending", "sweeps", "linear", "constraints", "derivatives", "nemos")
 ]
 PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 

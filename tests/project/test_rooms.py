@@ -10,10 +10,10 @@ PACKAGE = ROOT / "optax_vr"
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 
-def rooms():
-    """Each room's row in the manual's table. A room may import only from earlier rows."""
+def layers(heading):
+    """Each name's row in that section's table. It may import only from earlier rows."""
     text = (ROOT / "docs" / "developing.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (`.*?) \|", text.split("## Rooms")[1].split("\n## ")[0], re.M)
+    rows = re.findall(r"^\| (`.*?) \|", text.split(f"## {heading}")[1].split("\n## ")[0], re.M)
     return {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
 
 
@@ -26,19 +26,25 @@ def imported(source):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def wrong_way(room, source):
-    order = rooms()
-    used = {name.split(".")[1] for name in imported(source) if name.startswith("optax_vr.")}
-    return {other for other in used - {room, "__version__"} if order[other] >= order[room]}
+def wrong_way(order, package, own, source):
+    inside = [x.removeprefix(f"{package}.") for x in imported(source) if f"{package}." in x]
+    used = {name.split(".")[0] for name in inside} - {own, "__version__"}
+    return {other for other in used if order[other] >= order[own]}
 
 
 def test_imports_point_one_way():
-    assert wrong_way("_kernels", "from optax_vr import _solve, _core") == {"_solve"}
-    assert wrong_way("_curvature", "def f():\n import optax_vr._methods.method") == {"_methods"}
-    for path in MODULES:
-        room = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if not room.startswith("__"):
-            assert not wrong_way(room, path.read_text(encoding="utf-8")), path
+    outer, inner = layers("Three products"), layers("Inside the solver")
+    assert wrong_way(outer, "optax_vr", "_solver", "from optax_vr import linear, _src") == {
+        "linear"
+    }
+    nested = "def f():\n import optax_vr._solver.default.auto"
+    assert wrong_way(inner, "optax_vr._solver", "curvature", nested) == {"default"}
+    for folder, order in ((PACKAGE, outer), (PACKAGE / "_solver", inner)):
+        package = ".".join(folder.relative_to(ROOT).parts)
+        for path in folder.rglob("*.py"):
+            own = path.relative_to(folder).parts[0].removesuffix(".py")
+            if not own.startswith("__"):
+                assert not wrong_way(order, package, own, path.read_text(encoding="utf-8")), path
 
 
 def test_no_folder_has_more_than_twelve_modules():

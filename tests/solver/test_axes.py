@@ -11,7 +11,8 @@ import pytest
 from problems import RIDGE_DATA, RIDGE_START, compilations, squares
 
 import optax_vr as vr
-from optax_vr._solver.sweeps import driver
+from optax_vr._solver.sweeps import rounds
+from optax_vr._src.runner.sweep import Narrowing
 
 TRAIN, HELD_OUT = (jax.tree.map(lambda x, s=s: x[s], RIDGE_DATA) for s in np.s_[:30, 30:])
 OPTIONS = {"batch_size": 5, "max_outer": 12, "tol": 0}
@@ -154,10 +155,10 @@ def test_a_bad_axis_is_refused_before_anything_compiles(options, words):
 def test_runs_that_have_stopped_are_left_out(monkeypatch):
     run = lambda: sweep(axes=[0.01, 1e3, 0.03, 1e4])
     whole, widths = run(), []
-    to_the_end = driver.Driver._to_the_end
-    noting = lambda self, run, grid: widths.append(run.due.shape[1]) or to_the_end(self, run, grid)
-    monkeypatch.setattr(driver.Driver, "_to_the_end", noting)
-    monkeypatch.setattr(driver, "COMPILING", 0.0)
+    finished = Narrowing.finished
+    noting = lambda self, lanes, run: widths.append(run.due.shape[1]) or finished(self, lanes, run)
+    monkeypatch.setattr(Narrowing, "finished", noting)
+    monkeypatch.setattr(rounds, "COMPILING", 0.0)
     narrowed = run()
     assert widths == [4, 2]
     for index in np.ndindex(4, 2):

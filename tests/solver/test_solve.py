@@ -16,9 +16,9 @@ from problems import (
 )
 
 import optax_vr as vr
-from optax_vr._solver.running import slices
 from optax_vr._solver.utils import draws
 from optax_vr._src import sampling
+from optax_vr._src.runner import drivers
 
 DATA, START = classification(50, 5), np.zeros(5)
 squared = vr.losses.objective("squared")
@@ -233,7 +233,7 @@ def test_another_budget_compiles_nothing():
 def test_a_history_that_outgrows_its_room_is_whole(monkeypatch):
     sweep = lambda: vr.sweep(logistic, START, DATA, vr.svrg, [0.01, 1e6], max_outer=40, tol=0)
     roomy = sweep()
-    monkeypatch.setattr(slices, "FIRST_ROOM", 4)
+    monkeypatch.setattr(drivers, "FIRST_ROOM", 4)
     np.testing.assert_array_equal(sweep().history, roomy.history)
 
 

@@ -23,7 +23,7 @@ def test_released_signatures():
         assert all(x in arguments or x[2] is not None for x in now[name]), name
 
 
-@pytest.fixture(params=[1, 2, 3])
+@pytest.fixture(params=[1, 2, 3, 4])
 def stored(request, tmp_path):
     """The runs of `released.py` in each format, and what they gave when left unbroken."""
     shutil.unpack_archive(FIXTURES / f"runs_v{request.param}.zip", tmp_path)
@@ -38,6 +38,8 @@ def assert_unbroken(result, stored, name):
 
 @pytest.mark.parametrize("name", [name for name in released.RUNS if "auto_svrg" not in name])
 def test_iterates_are_the_same_and_checkpoints_resume(stored, name):
+    if not (stored / name).exists():
+        pytest.skip("this method is younger than that format")
     assert_unbroken(released.run(name, released.LOOPS), stored, name)
     saving = {"checkpoint": stored / name, "checkpoint_every": 99, "key": 99}  # the saved key wins
     assert_unbroken(released.run(name, released.LOOPS, **saving), stored, name)
@@ -52,6 +54,12 @@ def test_the_default_method_goes_on_from_its_stored_answer(stored, name):
     kept = released.SAVED + 1
     np.testing.assert_allclose(np.array(result.history)[:, :kept], before[:, :kept], 1e-9)
     assert result.loss == pytest.approx(float(released.run(name, 25).loss), abs=1e-12)
+
+
+@pytest.mark.parametrize(("name", "other"), [("svrg", "sarah"), ("adam", "chain")])
+def test_a_checkpoint_of_another_method_is_refused(stored, name, other):
+    with pytest.raises(ValueError, match="made by another method"):
+        released.run(other, released.LOOPS, checkpoint=stored / name)
 
 
 def test_a_state_of_a_later_release_is_refused(tmp_path, monkeypatch):

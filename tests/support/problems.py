@@ -13,8 +13,7 @@ import pytest
 import shared_loss
 
 import optax_vr as vr
-from optax_vr._solver.data.objective import Objective
-from optax_vr._solver.running.inner import draw_block
+from optax_vr._src.finite_sum import FiniteSum
 from optax_vr._src.utils import random
 
 ROOT = Path(__file__).parents[2]
@@ -50,12 +49,14 @@ def newton(loss, start, data):
 
 def solver_batches(n, batch_size, sampling="shuffle", seed=0):
     """`(loop, step) -> rows`, as `solve` draws them. A probe counts as a loop."""
-    objective = Objective(None, None, n, batch_size, sampling, None, None)
-    steps = objective.block_steps
+    objective = FiniteSum(None, None, n, batch_size, sampling)
+    steps = objective.steps_per_draw
 
     @functools.cache
     def block(loop, index):
-        return np.asarray(draw_block(objective, random.fold(random.key_data(seed), loop), index)[0])
+        return np.asarray(
+            objective.draw_steps(random.fold(random.key_data(seed), loop), index)[0].rows
+        )
 
     return lambda loop, step: block(loop, step // steps)[step % steps]
 

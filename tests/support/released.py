@@ -36,6 +36,10 @@ RUNS = {
     "svrg_bb": (vr.svrg_bb(0.2), {}),
     "chain": (optax.chain(vr.scale_by_svrg(), optax.clip(1.0), optax.adam(0.05)), {}),
     "adam": (optax.adam(0.05), {}),
+    # These are stored from format 4 on.
+    "saga": (vr.saga(0.2), {"l1": 0.02}),
+    "scale_by_adasvrg": (optax.chain(vr.scale_by_adasvrg(), optax.sgd(0.5, 0.5)), {}),
+    "mars": (optax.chain(vr.scale_by_mars(exact=True), optax.adamw(0.05)), {"sampling": "blocks"}),
 }
 
 

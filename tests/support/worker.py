@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
@@ -42,6 +43,12 @@ def four_devices():
     assert_optimal(vr.linear.fit(X, Y, fit_intercept=False, mesh=mesh).params.coef)
     lasso = lambda x: vr.linear.fit(x, Y[:1000], l1=0.05).params.coef
     np.testing.assert_allclose(lasso(placed[0]), lasso(X[:1000]), atol=1e-7)
+
+    assert_optimal(vr.solve(loss, START, (X, Y), vr.saga(0.5), mesh=mesh, tol=1e-9).params)
+    whole_gradient = lambda _, cost, w, full_value_fn: (-jax.grad(full_value_fn)(w), cost)
+    descent = optax.GradientTransformationExtraArgs(lambda _: vr.Cost(), whole_gradient)
+    moved = vr.solve(loss, START, (X, Y), descent, mesh=mesh, batch_size=N, max_outer=1, tol=0)
+    np.testing.assert_allclose(moved.params, -jax.grad(loss)(START, (X, Y)), atol=1e-14)
 
     rows = jax.device_put((X[:1000], Y[:1000]), NamedSharding(mesh, PartitionSpec(("a", "b"))))
     whole = lambda data: vr.solve(loss, START, data, vr.svrg(0.1), mesh=mesh, tol=0).params

@@ -18,7 +18,8 @@ Function = Callable[..., Tree]  # of the owner and other arguments
 
 _CACHED_OWNERS = 24  # bounds the memory held for losses that are never seen again
 
-# That of the call under way. An equal one from an earlier call may hold a function since changed.
+# A cached program is traced again for new shapes. It must then be built from the structure of the
+# call under way, because the structure that it was cached with may hold a function that has changed.
 _STRUCTURE: contextvars.ContextVar[splitting.Structure] = contextvars.ContextVar("structure")
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_vr._methods.method import Method
 from optax_vr._solver.compiling import fingerprints
 from optax_vr._solver.compiling.staging import Staged, stage
 from optax_vr._src.utils import derivatives
@@ -46,11 +45,11 @@ def detached(root: T) -> T:
 
 
 def _is_ours(x: object) -> bool:
-    return isinstance(x, Method) or type(x).__module__.partition(".")[0] == "optax_vr"
+    return type(x).__module__.partition(".")[0] == "optax_vr"
 
 
 def split(root: object, params: Tree = None, *, pinned: bool = False) -> Split:
-    """Opens pytrees, methods and this package's dataclasses, and nothing else.
+    """Opens pytrees and this package's dataclasses, and nothing else.
 
     Args:
       root: what to split.

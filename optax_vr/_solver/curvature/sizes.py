@@ -10,15 +10,16 @@ from optax_vr._src.utils.types import Array
 
 WIDEST = 768  # parameters that get a dense matrix; its factorisation then takes well under a second
 WIDEST_FACTOR = 1024  # of a matrix of parameters that gets Kronecker factors
-# Times in nanoseconds, as in `_compiling/work.py`: to compile a kernel; to call one and take a step
+# Times in nanoseconds, as in `compiling/work.py`: to compile a kernel; to call one and take a step
 # on the host; to go once through a vector, for each entry; and a multiplication in dense algebra.
 COMPILING, CALLING, VECTOR, ALGEBRA = 2e8, 3e5, 1.0, 0.05
+LOOP_PASSES = 3  # An outer loop of SVRG takes about so many.
 SMALL_KERNEL = 5e6  # A kernel that takes less than this has room to do all its work at once.
 _SKETCH_ENTRIES = 2**23  # bounds the sketch of a wide model
 _SPARE_BUCKETS, _FEWEST_BUCKETS, _BRIEF_BUCKETS = 16, 20, 512
 
 
-class Matrix(NamedTuple):
+class MatrixShape(NamedTuple):
     """Parameters that are laid out as one, by rows."""
 
     start: int
@@ -32,12 +33,12 @@ class Matrix(NamedTuple):
         return found if self.rows >= self.columns else found.T
 
 
-def matrices(shapes: tuple[tuple[int, ...], ...]) -> tuple[Matrix, ...]:
+def matrices(shapes: tuple[tuple[int, ...], ...]) -> tuple[MatrixShape, ...]:
     """Among arrays of those shapes. A vector that fits beside one, as a bias, is a row of it."""
-    found: list[Matrix] = []
+    found: list[MatrixShape] = []
     start, joinable = 0, False
     for shape in shapes:
-        new = Matrix(start, math.prod(shape[:-1]), shape[-1] if shape else 1)
+        new = MatrixShape(start, math.prod(shape[:-1]), shape[-1] if shape else 1)
         start += new.rows * new.columns
         last = found[-1] if joinable else None
         if last and last.columns == new.columns and (last.rows == 1) != (new.rows == 1):
@@ -55,7 +56,7 @@ class Sizes(NamedTuple):
     at_once: int = 512  # rows, enough to hide the fixed cost of a call
     row_time: int = 30  # of a gradient
     product_time: int = 10  # for a row and one of many directions
-    matrices: tuple[Matrix, ...] = ()
+    matrices: tuple[MatrixShape, ...] = ()
     brief: bool = False  # whether a wide model's sketch has fewer buckets than it could
 
     @property

@@ -1,11 +1,12 @@
 """The full gradient, a chunk of rows at a time."""
 
+from collections.abc import Callable
+
 import jax
-import jax.numpy as jnp
 
 from optax_vr._solver.data import rows
 from optax_vr._src.utils import derivatives, memory, trees
-from optax_vr._src.utils.types import Count, Data, Loss, Params, Updates
+from optax_vr._src.utils.types import Count, Data, Loss, Params, Tree, Updates
 
 ACTIVATION_BYTES = 2**29
 NEVER_CHUNKED = 1024  # rows
@@ -23,28 +24,33 @@ def count(loss: Loss, params: Params, data: Data) -> int:
     return max(1, -(-activation_bytes(loss, params, data) // ACTIVATION_BYTES))
 
 
-def mean_in_chunks(
+def size(loss: Loss, params: Params, data: Data, chunk_size: int | None) -> int:
+    """The rows in a chunk. Sparse rows are never chunked here."""
+    n = rows.count(data)
+    return n if rows.has_sparse(data) else chunk_size or -(-n // count(loss, params, data))
+
+
+def mean(function: Callable[[Data], Tree], data: Data, size: int) -> Tree:
+    """A function that is a mean over its rows, put together from chunks of that size."""
+    n = rows.count(data)
+    if size >= n:
+        return function(data)
+
+    def add(total: Tree, first: Count, length: int) -> Tree:
+        return trees.add(total, trees.scale(length / n, function(rows.window(data, first, length))))
+
+    total = trees.zeros(jax.eval_shape(function, data))
+    total = jax.lax.fori_loop(0, n // size, lambda i, total: add(total, i * size, size), total)
+    return add(total, n - n % size, n % size) if n % size else total
+
+
+def value_and_grad(
     loss: Loss, params: Params, data: Data, chunk_size: int | None
 ) -> tuple[jax.Array, Updates]:
-    """The loss and its gradient over all rows. Sparse rows are never chunked here."""
-
-    def evaluate(params: Params, batch: Data) -> tuple[jax.Array, Updates]:
+    def evaluate(batch: Data) -> tuple[jax.Array, Updates]:
         if rows.count(batch) < _SLOW_TO_FOLD:
             return jax.value_and_grad(loss)(params, batch)
         value, back = jax.vjp(lambda x: loss(x, batch), params)
         return value, back(derivatives.hidden_one(value))[0]
 
-    n = rows.count(data)
-    chunk_size = chunk_size or -(-n // count(loss, params, data))
-    if chunk_size >= n or rows.has_sparse(data):
-        return evaluate(params, data)
-
-    def add(total: Updates, first: Count, size: int) -> Updates:
-        part = evaluate(params, rows.window(data, first, size))
-        return trees.add(total, trees.scale(size / n, part))
-
-    size, whole = chunk_size, n // chunk_size
-    total = trees.zeros(jax.eval_shape(evaluate, params, data))
-    total = jax.lax.fori_loop(0, whole, lambda i, total: add(total, i * size, size), total)
-    value, grad = add(total, whole * size, n % size) if n % size else total
-    return jnp.asarray(value), grad
+    return mean(evaluate, data, size(loss, params, data, chunk_size))

@@ -26,7 +26,7 @@ T = TypeVar("T")
 _LITTLE_WORK, _NEXT_TO_NO_WORK = COMPILING / 4, CALLING
 
 
-class Problem(Protocol):
+class Composite(Protocol):
     """A loss with any constraint or penalty, for the parameters as one vector."""
 
     @property
@@ -42,7 +42,7 @@ class Problem(Protocol):
     def flat_prox(self) -> Proximal | None:
         """On the host, None unless it is one that NumPy can work out."""
 
-    def in_double(self) -> "Problem | None": ...
+    def in_double(self) -> "Composite | None": ...
 
 
 @functools.cache
@@ -69,7 +69,7 @@ def _value_and_grad(kernels: TracedKernels, x: Array, rows: Array | None) -> Tre
 
 
 class CompiledKernels(Kernels):
-    def __init__(self, problem: Problem, *, widened: bool = False) -> None:
+    def __init__(self, problem: Composite, *, widened: bool = False) -> None:
         self.problem, self.constrained = problem, problem.constrained
         self._precision = (lambda: jax.enable_x64(True)) if widened else contextlib.nullcontext
         with self._precision():
@@ -147,7 +147,7 @@ class StreamedKernels(CompiledKernels):
 
     samples = False
 
-    def __init__(self, problem: Problem, source: Source) -> None:
+    def __init__(self, problem: Composite, source: Source) -> None:
         super().__init__(problem)
         chunks = lambda: source.chunks(self.objective.rows_at_once)
         self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())

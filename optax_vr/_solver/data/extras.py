@@ -43,19 +43,6 @@ def with_numbers(loss: Loss, args: tuple[Tree, ...]) -> tuple[Loss, tuple[Tree, 
     return bound, tuple(array(leaves[i]) for i in places)
 
 
-def value_of(loss: Loss) -> Loss:
-    def value(*args: Tree) -> Tree:
-        both = loss(*args)
-        if not (isinstance(both, tuple | list) and len(both) == 2):
-            raise TypeError(
-                "with has_aux=True, loss must return a pair (value, aux), but gave "
-                f"{jax.tree.map(jnp.shape, both)}"
-            )
-        return both[0]
-
-    return value
-
-
 def aux_of(loss: Loss, params: Tree, args: tuple[Tree, ...]) -> Aux:
     def aux(batch: Tree) -> Tree:
         with arrays.full_precision():

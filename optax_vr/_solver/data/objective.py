@@ -1,9 +1,10 @@
-"""A finite sum as the loops see it: whole, or by minibatch."""
+"""A finite sum for every kind of data that is held in memory."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +17,22 @@ from optax_vr._solver.curvature.sizes import Sizes, matrices
 from optax_vr._solver.data import chunks, rows, sharding
 from optax_vr._solver.data.sharding import Shards
 from optax_vr._src import sampling
-from optax_vr._src.utils import arrays, checks, memory, random, trees
+from optax_vr._src.finite_sum import FiniteSum
+from optax_vr._src.sampling import Drawn
+from optax_vr._src.utils import arrays, checks, control, memory, random, trees
 from optax_vr._src.utils.layout import Layout
 from optax_vr._src.utils.types import (
     Array,
     Count,
     Data,
-    Loss,
     Params,
     Scalar,
     Tree,
     Updates,
     ValueFn,
 )
+
+T = TypeVar("T")
 
 _BACKWARD = 16  # the most memory that a gradient is taken to need, over that of its loss
 
@@ -75,30 +79,22 @@ class Differentiated:
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
-    """The mean of `loss` over `n` rows.
+class Objective(FiniteSum):
+    """A finite sum whose rows may be sparse, taken in chunks, or spread over devices.
 
     With `shards`, its methods run once per device, where `data` is that device's rows.
     """
 
-    loss: Loss
-    data: Data
-    n: int
-    batch_size: int
-    sampling: str
-    shards: Shards | None
-    chunk_size: int | None  # rows per call in a full gradient; None to go by memory
-    args: tuple[Tree, ...] = dataclasses.field(default=(), kw_only=True)  # the loss's other numbers
-    layout: Layout | None = dataclasses.field(default=None, kw_only=True)  # if it takes a vector
+    shards: Shards | None = None
+    chunk_size: int | None = None  # the rows in one call of a full gradient; None goes by memory
     times: work.Work = dataclasses.field(default=work.Work(), kw_only=True)
 
-    @property
-    def epoch(self) -> int:
-        return max(1, self.n // self.batch_size)
-
-    @property
-    def block_steps(self) -> int:
-        return sampling.block_steps(self.epoch, self.batch_size)
+    def in_blocks(self, blocks: int | None = None) -> Self:
+        found = super().in_blocks(blocks)
+        if self.shards is None:
+            return found.with_data(rows.with_room_for_a_copy(self.data))
+        size = -(-rows.count(self.data) // (self.devices * found.epoch)) * self.devices
+        return dataclasses.replace(found, batch_size=size)
 
     @property
     def devices(self) -> int:
@@ -121,7 +117,7 @@ class Objective:
         """Of those held here, without the copies that pad a shard."""
         return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
 
-    def with_data(self, data: Data) -> "Objective":
+    def with_data(self, data: Data) -> Self:
         return dataclasses.replace(self, data=data)
 
     def per_device(self, function: Callable[["Objective", Tree], Tree], other: Tree) -> Tree:
@@ -143,21 +139,6 @@ class Objective:
 
     def own(self, key: Array) -> Array:
         return key if self.shards is None else random.fold(key, self.shards.index)
-
-    def mean_loss(self, params: Params, batch: Data) -> jax.Array:
-        params = params if self.layout is None else self.layout.unravel(params)
-        return jnp.asarray(self.loss(params, batch, *self.args))
-
-    def value_fn(self, batch: Data) -> ValueFn:
-        shards = self.shards
-        if shards is None:
-            return lambda params: self.mean_loss(params, batch)
-
-        def share(params: Params) -> jax.Array:
-            value = self.mean_loss(params, batch)
-            return value * (shards.count.astype(value.dtype) / self.n)
-
-        return shards.summed(share)
 
     @property
     def rows_at_once(self) -> int:
@@ -198,25 +179,79 @@ class Objective:
         made = memory.bytes_made(loss.jaxpr) if isinstance(loss, staging.Staged) else np.inf
         return self.n > chunks.NEVER_CHUNKED and _BACKWARD * made > chunks.ACTIVATION_BYTES
 
+    def __call__(self, params: Params) -> jax.Array:
+        """Each chunk is computed anew in a gradient, which would otherwise hold them all."""
+
+        def own_part(x: Params) -> jax.Array:
+            size = chunks.size(self.mean_loss, x, self.data, self.chunk_size)
+            whole = size >= rows.count(self.data)
+            loss = self.mean_loss if whole else jax.checkpoint(lambda *args: self.mean_loss(*args))
+            mean = chunks.mean(lambda batch: loss(x, batch), self.data, size)
+            return self._own_share(mean, lambda batch: self.mean_loss(x, batch))
+
+        return jax.jit(own_part if self.shards is None else self.shards.summed(own_part))(params)
+
     def evaluate(self, params: Params) -> tuple[jax.Array, Updates]:
-        """The loss and its gradient over all rows."""
-        whole = chunks.mean_in_chunks(self.mean_loss, params, self.data, self.chunk_size)
+        mean = chunks.value_and_grad(self.mean_loss, params, self.data, self.chunk_size)
+        own = self._own_share(mean, lambda batch: jax.value_and_grad(self.mean_loss)(params, batch))
+        return own if self.shards is None else self.shards.total(own)
+
+    def _own_share(self, mean: Tree, on_rows: Callable[[Data], Tree]) -> Tree:
+        """This device's term of a mean over all rows, from the mean over the rows that it holds.
+
+        The loss cannot mask rows, so the copies that pad a shard are subtracted.
+        """
         if self.shards is None:
-            return whole
-        # The loss cannot mask rows, so the copies that pad this shard are subtracted.
+            return mean
         held = rows.count(self.data)
-        whole = trees.scale(held / self.n, whole)
-        if held * self.shards.mesh.size > self.n:
-            first = jax.value_and_grad(self.mean_loss)(params, rows.window(self.data, 0, 1))
-            padding = (held - self.shards.count).astype(whole[0].dtype)
-            whole = trees.sub(whole, trees.scale(padding / self.n, first))
-        return self.shards.total(whole)
+        share = trees.scale(held / self.n, mean)
+        if held * self.shards.mesh.size == self.n:
+            return share
+        padding = (held - self.shards.count).astype(trees.scalar_dtype(mean))
+        first = on_rows(rows.window(self.data, 0, 1))
+        return trees.sub(share, trees.scale(padding / self.n, first))
 
-    def draw(self, key: Array, first: Count, steps: int) -> jax.Array:
-        """The rows of each of `steps` minibatches, from step `first` of an epoch on."""
-        count, size = self.n if self.shards is None else self.real_rows, self.local(self.batch_size)
-        return sampling.draw(self.own(key), first, steps, size, count, self.sampling)
+    def draw(self, key: Array, first: Count, steps: int) -> Drawn:
+        if self.shards is None:
+            return super().draw(key, first, steps)
+        size, real = self.local(self.batch_size), self.real_rows
+        if self.blocks is None:
+            own = self.own(key)
+            return Drawn(sampling.minibatches(own, first, steps, size, real, self.sampling))
+        numbers = sampling.minibatches(key, first, steps, 1, self.blocks, self.sampling)[:, 0]
+        return sampling.of_blocks(numbers, self.blocks, size, self.shards.count)
 
-    def minibatch(self, drawn: Tree) -> Data:
+    def take(self, indices: Tree) -> Data:
         whole = self.batch_size == self.n and self.sampling == "shuffle" and self.shards is None
-        return self.data if whole else rows.take(self.data, drawn)
+        return self.data if whole else rows.take(self.data, indices)
+
+    def value_fn(self, drawn: Drawn) -> ValueFn:
+        own, shards = super().value_fn(drawn), self.shards
+        if shards is None:
+            return own
+
+        def share(params: Params) -> jax.Array:
+            value = own(params)
+            return value * (shards.count.astype(value.dtype) / self.n)
+
+        return shards.summed(share if self.blocks is None else own)
+
+    def on_minibatch(self, drawn: Drawn, step: Callable[[ValueFn, T], T], carry: T) -> T:
+        """Most minibatches of uneven sparse rows fit in far less room than the longest needs."""
+        long = rows.overflows(self.data, drawn.rows)
+        if long is None:
+            return step(self.value_fn(drawn), carry)
+
+        def on(data: Data, carry: T) -> T:
+            return step(self.with_data(data).value_fn(drawn), carry)
+
+        roomy, tight = (functools.partial(on, x) for x in (self.data, rows.tightened(self.data)))
+        return jax.lax.cond(control.highest(long), roomy, tight, carry)
+
+
+def on_one_vector(finite_sum: FiniteSum, layout: Layout) -> Objective:
+    """The same sum for the parameters as one vector, unless it takes them so already."""
+    fields = {x.name: getattr(finite_sum, x.name) for x in dataclasses.fields(finite_sum)}
+    kind = type(finite_sum) if isinstance(finite_sum, Objective) else Objective
+    fields["layout"] = finite_sum.layout or layout
+    return kind(**fields)

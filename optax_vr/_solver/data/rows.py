@@ -99,6 +99,15 @@ def tightened(data: Tree) -> Tree:
     return jax.tree.map(tight, data, is_leaf=_is_leaf)
 
 
+def with_room_for_a_copy(data: Tree) -> Tree:
+    """A minibatch of uneven sparse rows then has room to hold one of its rows twice."""
+
+    def roomy(x: Tree) -> Tree:
+        return dataclasses.replace(x, reserve=x.reserve + x.longest) if _is_leaf(x) else x
+
+    return jax.tree.map(roomy, data, is_leaf=_is_leaf)
+
+
 def window(data: Tree, first: Count, rows: int) -> Tree:
     """Consecutive rows of dense data."""
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, rows), data)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.data import rows
 from optax_vr._solver.data.objective import Objective, choose_batch_size
 from optax_vr._solver.utils import tables
-from optax_vr._src.utils.types import Data, Loss, Tree
+from optax_vr._src.utils.types import Data, Loss, Params, Tree
 
 CHUNK_BYTES = 2**24
 SAMPLE_BYTES = 2**25
@@ -165,11 +165,26 @@ Source = Mapped | Batches
 class Streamed(Objective):
     """`data` is only the first minibatch, and the host draws rows where others draw indices."""
 
-    stream_rows: int  # per chunk
+    stream_rows: int = dataclasses.field(kw_only=True)  # in a chunk
+    seekable: bool = dataclasses.field(kw_only=True)  # whether the host can read any rows it likes
 
     @property
-    def block_steps(self) -> int:
-        return min(self.stream_rows // self.batch_size, self.epoch)
+    def steps_per_draw(self) -> int:
+        return min(max(1, self.stream_rows // self.batch_size), self.epoch)
+
+    def in_blocks(self, blocks: int | None = None) -> Self:
+        if not self.seekable:
+            raise ValueError(
+                'sampling="blocks", which SAGA needs too, reads the blocks in a new order each '
+                "epoch, and a source of batches has only its own; pass arrays, or map a file"
+            )
+        return super().in_blocks(blocks)
+
+    def __call__(self, params: Params) -> jax.Array:
+        raise TypeError(
+            "this optimizer calls full_value_fn, which needs all rows in memory, but these are "
+            "streamed; load them with np.array, or use one of this package's methods"
+        )
 
     @property
     def rows_at_once(self) -> int:
@@ -179,8 +194,8 @@ class Streamed(Objective):
     def sizes(self) -> Sizes:
         return super().sizes._replace(at_once=self.batch_size)
 
-    def minibatch(self, drawn: Data) -> Data:
-        return drawn
+    def take(self, indices: Data) -> Data:
+        return indices
 
 
 def streamed(
@@ -192,7 +207,9 @@ def streamed(
     first = jax.tree.map(np.array, next(source.chunks(batch_size)))
     size = min(max(size, batch_size), source.n)
     usual = (loss, jax.device_put(first), source.n, batch_size, sampling, None)
-    return Streamed(*usual, chunk_size and size, size)
+    return Streamed(
+        *usual, chunk_size and size, stream_rows=size, seekable=isinstance(source, Mapped)
+    )
 
 
 def sample(source: Source, chunk_size: int, most: int = 2**31) -> Tree:

@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr._methods.method import Review, Setup, Verdict
+from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.runner.backend import Review, Verdict
 from optax_vr._src.utils import control
 from optax_vr._src.utils.arrays import dot, namespace, norm, where
 from optax_vr._src.utils.types import Array, Flag, Point, State
@@ -46,10 +47,10 @@ class Record(NamedTuple):
         return ROUNDING * self.eps * self.magnitude
 
 
-def new_record(like: Array, setup: Setup | None) -> Record:
+def new_record(like: Array, setup: SolverSetup) -> Record:
     xp = namespace(like)
     zero = lambda dtype=like.dtype: xp.zeros((), dtype)[()]
-    eps = xp.maximum(zero() + (0 if setup is None else setup.eps), np.finfo(like.dtype).eps)
+    eps = xp.maximum(zero() + setup.eps, np.finfo(like.dtype).eps)
     return Record(zero(), zero(), eps, zero(), zero(), zero(np.int32), *map(zero, [bool] * 4))
 
 
@@ -129,7 +130,7 @@ def review(prox: Proximal | None, state: State, point: Point) -> Review:
 
 def accept(state: S, point: Point, record: Record) -> S:
     """Takes the point as the snapshot, or not."""
-    accepted, first = state.loop.verdict.accepted, state.loop.outer == 0
+    accepted, first = state.verdict.accepted, state.loop.outer == 0
     return state._replace(
         record=record,
         snapshot=control.select(accepted | first, point.params, state.snapshot),
@@ -143,7 +144,7 @@ def retreat(state: S, allowed: Flag) -> tuple[Array, S]:
     A start that has overflowed is no snapshot, and counts for no loop.
     """
     loop, record, x = state.loop, state.record, state.snapshot
-    started = (loop.outer > 0) | loop.verdict.accepted
+    started = (loop.outer > 0) | state.verdict.accepted
     far = dot(state.full_grad, x) > FAR * abs(record.loss)
     retreating = (
         started & far & ~record.retreated & ((allowed & (loop.outer == 0)) | record.retreating)

@@ -2,121 +2,152 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
-import jax.numpy as jnp
-import optax
+import jax
 
-from optax_vr._methods.defaults import InnerSteps, Lengths, check_inner_steps
-from optax_vr._methods.method import Context, Method, Review, Setup
+from optax_vr._solver.compiling import splitting
+from optax_vr._solver.compiling.options import Effort
+from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import WIDEST
-from optax_vr._solver.default.preconditioned_svrg import PreconditionedState, PreconditionedSVRG
+from optax_vr._solver.data.objective import Objective
+from optax_vr._solver.default import acceptance, preconditioned_svrg
+from optax_vr._solver.default.context import context_of
+from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.default.quasi_newton import QuasiNewton, QuasiNewtonState
-from optax_vr._src.parts.transformation import transformation
-from optax_vr._src.proximal.constraints import ProjectionLike, as_proximal
+from optax_vr._solver.default.whole_steps import WholeSteps
+from optax_vr._solver.offers import Offer, SolverSetup, StandIn
+from optax_vr._src.parts.arguments import Call, InnerSteps, checked_call
+from optax_vr._src.parts.loops import AboutLoops
+from optax_vr._src.parts.oracle import Oracle
+from optax_vr._src.parts.transformation import Method, transformation
+from optax_vr._src.protocol import Setup
+from optax_vr._src.proximal.constraints import ProjectionLike
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import trees
-from optax_vr._src.utils.types import Array, Params, Point, Scalar, Tree, Updates
+from optax_vr._src.runner.backend import Review
+from optax_vr._src.utils import arrays, trees
+from optax_vr._src.utils.types import Array, Params, Point, Tree, Updates
 
+# Outside the two methods, the snapshot and its gradient are pytrees.
 AutoState = QuasiNewtonState | PreconditionedState
+Own = TypeVar("Own", QuasiNewtonState, PreconditionedState, AutoState)
+Update = tuple[Updates, AutoState]
 
 
 def _flat(tree: Tree) -> Array:
-    return None if tree is None else trees.ravel(tree)[0]  # type: ignore[return-value]
+    return trees.ravel(tree)[0]
 
 
 def _flat_point(point: Point) -> Point:
-    value = None if point.value is None else jnp.asarray(point.value)
-    return Point(_flat(point.params), value, _flat(point.grad))
+    return Point(_flat(point.params), point.value, _flat(point.grad))
 
 
-def _flat_state(state: AutoState) -> AutoState:
+def _flat_state(state: Own) -> Own:
     return state._replace(snapshot=_flat(state.snapshot), full_grad=_flat(state.full_grad))
 
 
-def _flat_context(context: Context, params: Params) -> Context:
+def _shaped(state: AutoState, params: Params) -> AutoState:
     unravel = trees.ravel(params)[1]
-    return context._replace(
-        value_fn=lambda x: context.value_fn(trees.cast_like(unravel(x), params)),
-        prox=None if context.prox is None else context.prox.flat(params),
-        snapshot_grad=_flat(context.snapshot_grad),
-    )
+    snapshot = trees.cast_like(unravel(state.snapshot), params)
+    return state._replace(snapshot=snapshot, full_grad=unravel(state.full_grad))
 
 
 @dataclasses.dataclass(frozen=True)
-class Auto(Method[AutoState]):
-    """The state is the chosen method's, with the snapshot and its gradient as pytrees."""
+class DefaultOffer(Offer):
+    call: Call
 
-    inner_steps: Lengths = None
-    projection: Proximal | None = None
+    judges = takes_any_dtypes = measures_rows = True
+    in_slices = False
+    effort = Effort.QUICK  # Its programs are large, and most of their time goes on the rows.
+    gradients = 30
 
     @property
-    def constraint(self) -> Proximal | None:
-        return self.projection
+    def unchained(self) -> Call:
+        return self.call
 
-    def told(self, setup: Setup) -> Setup:
-        return setup._replace(constrained=setup.constrained or self.projection is not None)
+    def told(self, setup: Setup) -> SolverSetup:
+        known = setup if isinstance(setup, SolverSetup) else SolverSetup(setup.epoch, setup.key)
+        projects = self.call.arguments["projection"] is not None
+        return dataclasses.replace(known, constrained=known.constrained or projects)
 
-    def choose(self, size: int, setup: Setup | None) -> Method:
-        """The quasi-Newton method needs all rows at every step, and a dense matrix for a prox."""
-        if setup is None or self.inner_steps is not None or not setup.all_rows:
-            return PreconditionedSVRG(self.inner_steps)
-        suits = size <= WIDEST or (setup.held and not self.told(setup).constrained)
-        return QuasiNewton() if suits else PreconditionedSVRG()
+    def is_quasi_newton(self, size: int, setup: Setup) -> bool:
+        """That method needs all rows at every step, and a dense matrix for a proximal step."""
+        known = self.told(setup)
+        if self.call.arguments["inner_steps"] is not None or not known.all_rows:
+            return False
+        return size <= WIDEST or (known.held and not known.constrained)
 
-    def chosen(self, state: AutoState) -> Method:
-        quasi_newton = isinstance(state, QuasiNewtonState)
-        return QuasiNewton() if quasi_newton else PreconditionedSVRG(self.inner_steps)
+    def settled(self, about: AboutLoops, size: int, setup: SolverSetup) -> AboutLoops:
+        if not self.is_quasi_newton(size, setup):
+            return dataclasses.replace(about, name=preconditioned_svrg.NAME)
+        # One update makes a whole loop.
+        return dataclasses.replace(about, name=QuasiNewton.name, fixed_length=True, inner_steps=1)
+
+    def review(self, state: AutoState, point: Point, prox: Proximal | None) -> Review:
+        flat_prox = None if prox is None else prox.flat(point.params)
+        return acceptance.review(flat_prox, _flat_state(state), _flat_point(point))
+
+    def own_backend(self, size: int, setup: SolverSetup, kernels: Kernels) -> WholeSteps | None:
+        chosen = self.is_quasi_newton(size, setup)
+        return WholeSteps(QuasiNewton(), self.told(setup), kernels) if chosen else None
 
     def unravelled(
         self, state: AutoState, shape: tuple[int, ...], unravel: Callable[[Array], Params]
     ) -> AutoState:
         return state._replace(snapshot=unravel(state.snapshot), full_grad=unravel(state.full_grad))
 
-    def _shaped(self, state: AutoState, params: Params) -> AutoState:
-        state = self.unravelled(state, (), trees.ravel(params)[1])
-        return state._replace(snapshot=trees.cast_like(state.snapshot, params))
 
-    def init(self, params: Params, setup: Setup | None) -> AutoState:
-        method = self.choose(trees.size(params), setup)
-        return self._shaped(method.init(_flat(params), setup and self.told(setup)), params)
-
-    def passes(self, state: AutoState) -> Scalar:
-        return state.passes
-
-    def loop_length(self, state: AutoState, context: Context) -> Array:
-        return self.chosen(state).loop_length(state, context)
-
-    def anchor(self, state: AutoState) -> Point:
-        return Point(state.snapshot, None, state.full_grad)
-
-    def review(self, state: AutoState, point: Point, prox: Proximal | None) -> Review:
-        prox = None if prox is None else prox.flat(point.params)
-        return self.chosen(state).review(_flat_state(state), _flat_point(point), prox)
-
-    def open(
-        self, state: AutoState, point: Point, notes: Tree, context: Context
-    ) -> tuple[Updates, AutoState]:
-        given = (
-            _flat_state(state),
-            _flat_point(point),
-            notes,
-            _flat_context(context, point.params),
-        )
-        move, state = self.chosen(state).open(*given)
-        return trees.ravel(point.params)[1](move), self._shaped(state, point.params)
-
-    def step(
-        self, state: AutoState, params: Params, grads: Updates, context: Context
-    ) -> tuple[Updates, AutoState]:
-        given = (_flat_state(state), _flat(params), _flat(grads), _flat_context(context, params))
-        move, new = self.chosen(state).step(*given)
-        new = new._replace(snapshot=state.snapshot, full_grad=state.full_grad)
-        return trees.ravel(params)[1](move), new
+def _open(state: AutoState, params: Params, oracle: Oracle) -> Update:
+    """Accepts the parameters as the snapshot or goes back to the last, and starts a loop."""
+    context, state = context_of(oracle, params), _flat_state(state)
+    point = _flat_point(Point(params, oracle.full_value, oracle.full_grad))
+    verdict, record, _ = acceptance.review(context.prox, state, point)
+    state = state._replace(verdict=verdict)
+    if isinstance(state, QuasiNewtonState):
+        assert context.kernels is not None
+        state = QuasiNewton().run(state, point, record, context.kernels)
+        move = arrays.finite(state.progress.point.params - point.params)
+    else:
+        given = None if oracle.inner_steps is None else oracle.next_length(state.loop, params)
+        move, state = preconditioned_svrg.open_loop(state, point, record, context, given)
+    state = state._replace(loop=state.loop.charged(full=state.passes))
+    return trees.ravel(params)[1](move), _shaped(state, params)
 
 
-def auto_svrg(
-    *, inner_steps: InnerSteps = None, projection: ProjectionLike = None
-) -> optax.GradientTransformationExtraArgs:
+def _rule(updates: Updates, state: AutoState, params: Params, oracle: Oracle) -> Update:
+    if oracle.takes_snapshot:
+        return _open(state, params, oracle)
+    assert isinstance(state, PreconditionedState), "a quasi-Newton loop is a single update"
+    flat = (_flat_state(state), _flat(params), _flat(updates))
+    move, new = preconditioned_svrg.step(*flat, context_of(oracle, params))
+    new = new._replace(snapshot=state.snapshot, full_grad=state.full_grad)
+    return trees.ravel(params)[1](move), new
+
+
+def _update(updates: Updates, state: AutoState, params: Params, oracle: Oracle) -> Update:
+    """In `solve` the rule runs inside `jit`, which keeps its constants apart from a chain's.
+
+    A chain is traced at every call of `solve`, with a stand-in for the loss. The rule would take
+    seconds to trace, so it is left out then.
+    """
+    if not isinstance(oracle.full_value_fn, Objective | StandIn):
+        return _rule(updates, state, params, oracle)
+    given = splitting.split((oracle.prox, oracle.inner_steps), params)
+
+    def run(numbers: list[Array], updates: Updates, state: AutoState, params: Params) -> Update:
+        if isinstance(oracle.full_value_fn, StandIn):
+            return trees.scale(oracle.value_fn(params), updates), state
+        prox, inner_steps = given.structure.join(numbers)
+        return _rule(updates, state, params, oracle._replace(prox=prox, inner_steps=inner_steps))
+
+    return jax.jit(run)(given.numbers, updates, state, params)
+
+
+def _length(state: AutoState, oracle: Oracle) -> Array:
+    return preconditioned_svrg.loop_length(state.loop.epoch, context_of(oracle, state.snapshot))
+
+
+def auto_svrg(*, inner_steps: InnerSteps = None, projection: ProjectionLike = None) -> Method:
     """The recommended method, and the default of `solve`. It has nothing to tune.
 
     In `solve` and `sweep` it is a quasi-Newton method: L-BFGS with a line search, which adds a
@@ -142,4 +173,12 @@ def auto_svrg(
       >>> print(result.status.name, round(float(result.params), 3))
       CONVERGED 3.0
     """
-    return transformation(Auto(check_inner_steps(inner_steps), projection=as_proximal(projection)))
+    call = checked_call(auto_svrg, locals())
+    offer = DefaultOffer(call)
+
+    def init(params: Params, setup: Setup) -> AutoState:
+        chosen = offer.is_quasi_newton(trees.size(params), setup)
+        make = QuasiNewton().init if chosen else preconditioned_svrg.init
+        return _shaped(make(_flat(params), offer.told(setup)), params)
+
+    return transformation(call, init, _update, AboutLoops(offer=offer), length=_length)

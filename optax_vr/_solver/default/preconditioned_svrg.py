@@ -3,14 +3,11 @@
 Vectors are the parameters, flattened. The state is large, so all of this runs under a trace.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_vr._methods.defaults import Lengths, current_epoch, initial_epoch, initial_key
-from optax_vr._methods.method import Context, Loop, Method, Review, Setup, new_loop
 from optax_vr._solver.curvature import diagonals, hessians, structured
 from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.kernels import Minibatches
@@ -18,12 +15,18 @@ from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.sizes import WIDEST
 from optax_vr._solver.default import acceptance, momentum, pairs
 from optax_vr._solver.default.acceptance import Record
+from optax_vr._solver.default.context import Context
 from optax_vr._solver.default.momentum import Descent, Limits
 from optax_vr._solver.default.pairs import Pairs
+from optax_vr._solver.offers import SolverSetup
+from optax_vr._src.parts.loops import Loop, new_loop
 from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.runner.backend import Verdict, accepting
 from optax_vr._src.utils import control, derivatives, random
 from optax_vr._src.utils.arrays import divide, dot, finite, norm
-from optax_vr._src.utils.types import Array, Count, Linear, Point, Scalar
+from optax_vr._src.utils.types import Array, Count, Linear, Point
+
+NAME = "preconditioned_svrg"
 
 # The trust recovers more slowly than it is cut, so a step that fails half the time shrinks.
 TRUST_GROWTH, TRUST_CUT = 2.0, 3.0
@@ -68,6 +71,11 @@ class PreconditionedState(NamedTuple):
     scale: Array  # at least 1; of the inner loop's move, like that of L-BFGS's first matrix
     rest: Array  # the gradient that the pairs leave to the inner loop
     target: Array  # the same, preconditioned, and without a constraint's or penalty's part
+    verdict: Verdict  # on the point that was offered last
+
+    @property
+    def anchor(self) -> Point:
+        return Point(self.snapshot, None, self.full_grad)
 
 
 Update = tuple[Array, PreconditionedState]
@@ -129,7 +137,7 @@ def _with_new_preconditioner(state: PreconditionedState, context: Context) -> Pr
 
 def _renewed(state: PreconditionedState, context: Context) -> PreconditionedState:
     """The preconditioner and the bound on the effective step, for the loop that opens."""
-    accepted, limits = state.loop.verdict.accepted, state.limits
+    accepted, limits = state.verdict.accepted, state.limits
     # A loop that was undone may have been anywhere, so what it saw says nothing about here.
     floor = state.descent.noise_curvature / STEP_GROWTH
     limits = limits._replace(floor=jnp.where(accepted & jnp.isfinite(floor), floor, limits.floor))
@@ -225,125 +233,111 @@ def _move(params: Array, target: Array, prox: Proximal | None) -> Array:
     return finite((target if prox is None else acceptance.kept_inside(prox, target)) - params)
 
 
-@dataclasses.dataclass(frozen=True)
-class PreconditionedSVRG(Method[PreconditionedState]):
-    inner_steps: Lengths = None
+def init(params: Array, setup: SolverSetup) -> PreconditionedState:
+    size = params.size
+    full = lambda value, *shape: jnp.full(shape, value, params.dtype)
+    if dense := size <= WIDEST:
+        preconditioner = Preconditioner(full(1, size), jnp.eye(size, dtype=params.dtype))
+    elif setup.sizes is None or setup.constrained:
+        preconditioner = Preconditioner(full(1, size))
+    else:
+        preconditioner = structured.identity(params, setup.sizes)
+    vectors = ("snapshot", "full_grad", "step_sizes", "levels", "seen", "direction")
+    return PreconditionedState(
+        loop=new_loop(params, setup.epoch),
+        record=acceptance.new_record(params, setup),
+        pairs=(kept := pairs.new_pairs(params, pairs.MEMORY)),
+        preconditioner=preconditioner,
+        damping=hessians.new_damping(params) if dense else None,
+        measurements=jnp.int32(0),
+        waited=jnp.int32(0),
+        key=setup.key,
+        verdict=accepting(full(0), full(0)),
+        passes=full(0),
+        scale=full(1),
+        limits=Limits(full(1), full(0), full(0)),
+        descent=momentum.new_descent(params),
+        weights=full(0, len(kept.s)),
+        **{name: full(0, size) for name in (*vectors, "rest", "target")},
+    )
 
-    name = "preconditioned_svrg"
 
-    def init(self, params: Array, setup: Setup | None) -> PreconditionedState:
-        size, steps = params.size, initial_epoch(self.inner_steps, setup)
-        full = lambda value, *shape: jnp.full(shape, value, params.dtype)
-        if dense := size <= WIDEST:
-            preconditioner = Preconditioner(full(1, size), jnp.eye(size, dtype=params.dtype))
-        elif setup is None or setup.sizes is None or setup.constrained:
-            preconditioner = Preconditioner(full(1, size))
-        else:
-            preconditioner = structured.identity(params, setup.sizes)
-        vectors = ("snapshot", "full_grad", "step_sizes", "levels", "seen", "direction")
-        return PreconditionedState(
-            loop=new_loop("auto_svrg", params, steps),
-            record=acceptance.new_record(params, setup),
-            pairs=(kept := pairs.new_pairs(params, pairs.MEMORY)),
-            preconditioner=preconditioner,
-            damping=hessians.new_damping(params) if dense else None,
-            measurements=jnp.int32(0),
-            waited=jnp.int32(0),
-            key=initial_key(None, setup),
-            passes=full(0),
-            scale=full(1),
-            limits=Limits(full(1), full(0), full(0)),
-            descent=momentum.new_descent(params),
-            weights=full(0, len(kept.s)),
-            **{name: full(0, size) for name in (*vectors, "rest", "target")},
-        )
+def loop_length(epoch: Array, context: Context) -> Array:
+    length = jnp.maximum(epoch >> 1, jnp.minimum(epoch, SHORTEST_LOOP))
+    return 2 * length if _takes_products(context) else length
 
-    def review(self, state: PreconditionedState, point: Point, prox: Proximal | None) -> Review:
-        return acceptance.review(prox, state, point)
 
-    def passes(self, state: PreconditionedState) -> Scalar:
-        return state.passes
+def open_loop(
+    state: PreconditionedState, point: Point, notes: Record, context: Context, given: Array | None
+) -> Update:
+    """Starts a loop from a reviewed point. `given` is its length, if the user has chosen that."""
+    prox, accepted, first = context.prox, state.verdict.accepted, state.loop.outer == 0
+    s, y = point.params - state.snapshot, point.grad - state.full_grad
+    if prox is not None:  # the pairs correct a loop that has met the penalty's curvature too
+        y += prox.bend(state.snapshot + s / 2, s)
+    slope, bend = acceptance.slope(prox, *state[1:3], state.step_sizes), dot(s, y)
+    best = divide(-dot(slope, s), bend, 1.0)  # the multiple of the last move that was best
+    in_reach = jnp.isfinite(bend) & (best > 1 / OVERSHOOT)
+    scale = jnp.clip(state.scale * jnp.clip(best, 1 / 3, 3) ** SCALE_POWER, 1, LARGEST_SCALE)
+    overshot, trust = ~accepted & ~in_reach, state.limits.trust
+    cut = trust / jnp.where(overshot, OVERSHOOT, TRUST_CUT)
+    trust = jnp.where(
+        accepted | first | notes.retreating, jnp.minimum(trust * TRUST_GROWTH, 1), cut
+    )
+    length = loop_length(state.loop.epoch, context) if given is None else given
+    # The pair is kept even if the loop is undone: it shows why.
+    kept = pairs.forgotten(state.pairs, ~accepted | notes.retreating)
+    kept = pairs.remembered(kept, s, y, ~overshot & ~first & ~notes.retreating)
+    state = acceptance.accept(state._replace(pairs=kept), point, notes)
+    factor, state = acceptance.retreat(state, given is None)
+    state = state._replace(
+        loop=state.loop.restart(jnp.where(factor < 1, 1, length)).advance(),
+        limits=state.limits._replace(trust=trust),
+        scale=jnp.where(accepted & in_reach & ~first & ~notes.retreating, scale, 1),
+        passes=jnp.zeros_like(trust),
+    )
 
-    def loop_length(self, state: PreconditionedState, context: Context) -> Array:
-        epoch = state.loop.epoch
-        length = jnp.maximum(epoch >> 1, jnp.minimum(epoch, SHORTEST_LOOP))
-        return 2 * length if _takes_products(context) else length
+    def begin(update: Update) -> Update:
+        away, state = _begin(update[1], context)
+        return state.snapshot + away, state
 
-    def open(
-        self, state: PreconditionedState, point: Point, notes: Record, context: Context
-    ) -> Update:
-        prox, accepted, first = context.prox, state.loop.verdict.accepted, state.loop.outer == 0
-        s, y = point.params - state.snapshot, point.grad - state.full_grad
-        if prox is not None:  # the pairs correct a loop that has met the penalty's curvature too
-            y += prox.bend(state.snapshot + s / 2, s)
-        slope, bend = acceptance.slope(prox, *state[1:3], state.step_sizes), dot(s, y)
-        best = divide(-dot(slope, s), bend, 1.0)  # the multiple of the last move that was best
-        in_reach = jnp.isfinite(bend) & (best > 1 / OVERSHOOT)
-        scale = jnp.clip(state.scale * jnp.clip(best, 1 / 3, 3) ** SCALE_POWER, 1, LARGEST_SCALE)
-        overshot, trust = ~accepted & ~in_reach, state.limits.trust
-        cut = trust / jnp.where(overshot, OVERSHOOT, TRUST_CUT)
-        trust = jnp.where(
-            accepted | first | notes.retreating, jnp.minimum(trust * TRUST_GROWTH, 1), cut
-        )
-        if self.inner_steps is None:
-            length = self.loop_length(state, context)
-        else:
-            length = current_epoch(self.inner_steps, state.loop, point.value is not None)
-        # The pair is kept even if the loop is undone: it shows why.
-        kept = pairs.forgotten(state.pairs, ~accepted | notes.retreating)
-        kept = pairs.remembered(kept, s, y, ~overshot & ~first & ~notes.retreating)
-        state = acceptance.accept(state._replace(pairs=kept), point, notes)
-        factor, state = acceptance.retreat(state, self.inner_steps is None)
-        state = state._replace(
-            loop=state.loop.restart(jnp.where(factor < 1, 1, length)).advance(0),
-            limits=state.limits._replace(trust=trust),
-            scale=jnp.where(accepted & in_reach & ~first & ~notes.retreating, scale, 1),
-            passes=jnp.zeros_like(trust),
-        )
+    shrunk = acceptance.shrunk(prox, state.snapshot, factor)
+    target, state = control.when(factor == 1, begin, (shrunk, state))
+    return _move(point.params, target, prox), state
 
-        def begin(update: Update) -> Update:
-            away, state = self._begin(update[1], context)
-            return state.snapshot + away, state
 
-        shrunk = acceptance.shrunk(prox, state.snapshot, factor)
-        target, state = control.when(factor == 1, begin, (shrunk, state))
-        return _move(point.params, target, prox), state
+def _begin(state: PreconditionedState, context: Context) -> Update:
+    state, x, prox = _renewed(state, context), state.snapshot, context.prox
+    preconditioner, evaluations = _preconditioner(state, context), 1 + POWER_STEPS
+    change = lambda move: _product(state, context, move)
+    if not _takes_products(context):
+        gradient, evaluations = jax.grad(context.value_fn), evaluations + 1
+        base = gradient(x)
+        change = lambda move: gradient(x + move) - base
+    slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
+    state = _with_smoothness(state, preconditioner, change, slope)
+    slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
+    weights, rest = pairs.first_half(_on_free(state, prox), slope)
+    state = state._replace(
+        loop=state.loop.charged(batch=evaluations),
+        descent=momentum.new_descent(x),
+        weights=state.limits.trust * weights,
+        rest=rest,
+        target=preconditioner(rest if prox is None else rest + state.full_grad - slope),
+    )
+    return _descend(state, context, jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
-    def _begin(self, state: PreconditionedState, context: Context) -> Update:
-        state, x, prox = _renewed(state, context), state.snapshot, context.prox
-        preconditioner, evaluations = _preconditioner(state, context), 1 + POWER_STEPS
-        change = lambda move: _product(state, context, move)
-        if not _takes_products(context):
-            gradient, evaluations = jax.grad(context.value_fn), evaluations + 1
-            base = gradient(x)
-            change = lambda move: gradient(x + move) - base
-        slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
-        state = _with_smoothness(state, preconditioner, change, slope)
-        slope = acceptance.slope(prox, x, state.full_grad, state.step_sizes)
-        weights, rest = pairs.first_half(_on_free(state, prox), slope)
-        state = state._replace(
-            loop=state.loop._replace(evaluations=state.loop.evaluations + evaluations),
-            descent=momentum.new_descent(x),
-            weights=state.limits.trust * weights,
-            rest=rest,
-            target=preconditioner(rest if prox is None else rest + state.full_grad - slope),
-        )
-        return _descend(state, context, jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
-    def step(
-        self, state: PreconditionedState, params: Array, grads: Array, context: Context
-    ) -> Update:
-        if _takes_products(context):
-            away = state.descent.ahead
-            change, evaluations = _product(state, context, away), 1
-        else:
-            away = params - state.snapshot
-            change, evaluations = context.gradient_change(grads, state.snapshot)
-        work = dot(change, away)
-        if not _measures(state, context):
-            state = state._replace(
-                seen=jnp.maximum(state.seen, diagonals.lower_bounds(change, work))
-            )
-        state = state._replace(loop=state.loop.advance(evaluations))
-        away, state = _descend(state, context, change, jnp.maximum(work, 0))
-        return _move(params, state.snapshot + away, context.prox), state
+def step(state: PreconditionedState, params: Array, grads: Array, context: Context) -> Update:
+    if _takes_products(context):
+        away = state.descent.ahead  # The product takes the place of `grads`, which is not read.
+        change, evaluations = _product(state, context, away), 0
+    else:
+        away = params - state.snapshot
+        change, evaluations = context.gradient_change(grads, state.snapshot), 1
+    work = dot(change, away)
+    if not _measures(state, context):
+        state = state._replace(seen=jnp.maximum(state.seen, diagonals.lower_bounds(change, work)))
+    state = state._replace(loop=state.loop.advance(evaluations))
+    away, state = _descend(state, context, change, jnp.maximum(work, 0))
+    return _move(params, state.snapshot + away, context.prox), state

@@ -11,8 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._methods.defaults import initial_key
-from optax_vr._methods.method import Context, Loop, Method, Review, Setup, new_loop
 from optax_vr._solver.curvature import hessians, proximal_newton, structured
 from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.kernels import Kernels
@@ -21,8 +19,11 @@ from optax_vr._solver.default import acceptance, inner_loop, line_search, pairs,
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.pairs import Pairs
 from optax_vr._solver.default.spending import FAST, GIVEN_UP, LOOPING, Progress, Spent
+from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.utils import algebra
+from optax_vr._src.parts.loops import Loop, new_loop
 from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.runner.backend import Verdict, accepting
 from optax_vr._src.utils import arrays, control, random
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
 from optax_vr._src.utils.types import Array, Linear, Point, Scalar
@@ -49,6 +50,11 @@ class QuasiNewtonState(NamedTuple):
     settled: Array  # loops in a row that ended with no more than the aim left to gain
     key: Array
     passes: Array  # spent in the last loop
+    verdict: Verdict  # on the point that was offered last
+
+    @property
+    def anchor(self) -> Point:
+        return Point(self.snapshot, None, self.full_grad)
 
     def left(self, kernels: Kernels) -> Array:
         return spending.left(self.progress, self.record, self.gained, kernels.sizes)
@@ -124,14 +130,13 @@ def _counted(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton(Method[QuasiNewtonState]):
+class QuasiNewton:
     """A linear model overrides `first_matrices`, `due`, `measured`, `direction` and `descend`."""
 
     name = "quasi_newton"
-    takes_steps = False
 
     def first_matrices(
-        self, x: Array, setup: Setup
+        self, x: Array, setup: SolverSetup
     ) -> tuple[Preconditioner | None, Preconditioner | None]:
         """The state's `preconditioner` and `structured`."""
         xp, sizes = namespace(x), setup.sizes
@@ -142,14 +147,13 @@ class QuasiNewton(Method[QuasiNewtonState]):
         wanted = not setup.constrained and spending.has_structure(sizes)
         return dense, structured.identity(x, sizes) if wanted else None
 
-    def init(self, params: Array, setup: Setup | None) -> QuasiNewtonState:
-        assert setup is not None
+    def init(self, params: Array, setup: SolverSetup) -> QuasiNewtonState:
         xp, (dense, other) = namespace(params), self.first_matrices(params, setup)
         zeros = lambda *shape, dtype=params.dtype: xp.zeros(shape, dtype)[()]
         point = Point(zeros(params.size), zeros(), zeros(params.size))
         kept = pairs.new_pairs(params, min(max(PAIR_ENTRIES // params.size, LEAST_MEMORY), MEMORY))
         return QuasiNewtonState(
-            loop=new_loop("auto_svrg", params, 1),
+            loop=new_loop(params, 1),
             snapshot=zeros(params.size),
             full_grad=zeros(params.size),
             record=acceptance.new_record(params, setup),
@@ -162,15 +166,10 @@ class QuasiNewton(Method[QuasiNewtonState]):
             structured=other,
             spent=spending.nothing(params),
             settled=zeros(dtype=np.int32),
-            key=xp.asarray(initial_key(None, setup)),
+            key=xp.asarray(setup.key),
             passes=zeros(),
+            verdict=accepting(zeros(), zeros()),
         )
-
-    def review(self, state: QuasiNewtonState, point: Point, prox: Proximal | None) -> Review:
-        return acceptance.review(prox, state, point)
-
-    def passes(self, state: QuasiNewtonState) -> Scalar:
-        return state.passes
 
     def due(self, state: QuasiNewtonState, kernels: Kernels, left: Array) -> Array:
         return spending.hessian_is_due(state.progress, state.spent, left, kernels.sizes)
@@ -205,11 +204,11 @@ class QuasiNewton(Method[QuasiNewtonState]):
         basis = state.preconditioner.basis * namespace(scale).sqrt(scale)
         return kernels.proximal(_proximal_step, kept, basis, x, grad)
 
-    def open(
-        self, state: QuasiNewtonState, point: Point, notes: Record, context: Context
-    ) -> tuple[Array, QuasiNewtonState]:
-        kernels, accepted, now = context.kernels, state.loop.verdict.accepted, state.progress
-        assert kernels is not None
+    def run(
+        self, state: QuasiNewtonState, point: Point, notes: Record, kernels: Kernels
+    ) -> QuasiNewtonState:
+        """One outer loop from a reviewed point. It ends at `state.progress.point`."""
+        accepted, now = state.verdict.accepted, state.progress
         base = where(accepted, point.value.astype(state.base.dtype), state.base)
         stale, undone = ~accepted | notes.retreating, ~accepted & ~notes.retreating
         factor, state = acceptance.retreat(acceptance.accept(state, point, notes), True)
@@ -225,11 +224,10 @@ class QuasiNewton(Method[QuasiNewtonState]):
             if kernels.constrained:
                 x = kernels.proximal(acceptance.shrunk, state.snapshot, factor)
             progress = state.progress.at(kernels.evaluate(x))
-            return state._replace(loop=loop.advance(0), progress=progress, passes=none + 1)
+            return state._replace(loop=loop.advance(), progress=progress, passes=none + 1)
 
         state = control.when(factor < 1, shrink, state)
-        state = control.when(factor == 1, lambda x: self.descend(x, kernels, undone), state)
-        return arrays.finite(state.progress.point.params - point.params), state
+        return control.when(factor == 1, lambda x: self.descend(x, kernels, undone), state)
 
     def _improved(
         self, state: QuasiNewtonState, kernels: Kernels, left: Array, undone: Array

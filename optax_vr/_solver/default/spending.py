@@ -87,9 +87,12 @@ def saves(progress: Progress, left: Array, cost: Scalar, wait: Scalar, fall: flo
 
 
 def hessian_is_due(progress: Progress, spent: Spent, left: Array, sizes: Sizes) -> Array:
-    """Far from the answer a Hessian soon goes stale. So each waits for as long as it takes, but at
-    most the root of the size, since a larger one saves more steps. The first undoes any units,
-    but others will follow it. On tall data it costs less than trying without, and comes at once.
+    """Whether to measure a Hessian before the next step.
+
+    Far from the answer a Hessian soon goes stale. So the method first takes as many steps as one
+    Hessian costs, but at most 2 + sqrt(d), since a Hessian of more parameters saves more steps.
+    The first is charged three times its cost, because others will follow it. On tall data it costs
+    less than finding out that the columns are badly scaled, so it is measured at once.
     """
     xp, first = namespace(left), spent.hessians == 0
     cost = hessians.time(sizes, spent.hessians.astype(left.dtype)) / sizes.step_time

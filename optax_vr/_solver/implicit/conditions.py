@@ -15,7 +15,7 @@ from optax_vr._src.utils import memory
 from optax_vr._src.utils.types import Linear, Scalar, Tree
 
 
-class Problem(NamedTuple):
+class Optimality(NamedTuple):
     loss: Frozen  # over all rows; with its gradient, if they are taken in parts
     proximal: Frozen | None  # the three methods below in one, which is quicker to trace
 
@@ -44,7 +44,7 @@ def _evaluate(job: Job, x: jax.Array) -> Tree:
     return value.astype(x.dtype), grad
 
 
-def problem_of(job: Job) -> Problem:
+def problem_of(job: Job) -> Optimality:
     """Every traced call pays for this, so it takes no gradient where it need not."""
     objective, vector = (
         job.flat_objective,
@@ -62,7 +62,7 @@ def problem_of(job: Job) -> Problem:
         loss = freeze(lambda x: objective.mean_loss(x, objective.data).astype(x.dtype), vector)
     if loss is None or 3 * memory.bytes_made(loss.code.jaxpr) > chunks.ACTIVATION_BYTES:
         loss = freeze(lambda x: job.per_device(_evaluate, x), vector)
-    return Problem(loss, freeze(proximal, *[vector] * 3) if job.constrained else None)
+    return Optimality(loss, freeze(proximal, *[vector] * 3) if job.constrained else None)
 
 
 class Linearised(NamedTuple):
@@ -72,19 +72,19 @@ class Linearised(NamedTuple):
     hessian: Linear
 
 
-def linearised(problem: Problem, params: jax.Array) -> Linearised:
+def linearised(problem: Optimality, params: jax.Array) -> Linearised:
     """The Hessian is symmetric, so it takes reverse mode, which more losses have."""
     grad, times, value = jax.vjp(lambda x: problem.evaluate(x)[::-1], params, has_aux=True)
     return Linearised(params, value, grad, lambda v: times(v)[0])
 
 
-def face_at(problem: Problem, at: Linearised, steps: jax.Array) -> tuple[jax.Array, Face]:
+def face_at(problem: Optimality, at: Linearised, steps: jax.Array) -> tuple[jax.Array, Face]:
     """Where a proximal step of those sizes lands, and the face there."""
     landed, along = jax.vjp(lambda y: problem.prox(y, steps), at.params - steps * at.grad)
     return landed, Face(steps, lambda v: along(v)[0])
 
 
-def change(function: Callable[[Problem], Tree], problem: Problem, dots: list[Tree]) -> Tree:
+def change(function: Callable[[Optimality], Tree], problem: Optimality, dots: list[Tree]) -> Tree:
     """The derivative in the numbers of the problem. `dots` is None for those that stay."""
     numbers, structure = jax.tree.flatten(problem)
     moving = [i for i, dot in enumerate(dots) if dot is not None]

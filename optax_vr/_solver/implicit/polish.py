@@ -14,8 +14,9 @@ from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.sizes import WIDEST
 from optax_vr._solver.curvature.tolerances import tolerances
 from optax_vr._solver.implicit import conditions
-from optax_vr._solver.implicit.conditions import Problem
-from optax_vr._solver.results.result import Status, has_failed
+from optax_vr._solver.implicit.conditions import Optimality
+from optax_vr._solver.results.result import has_failed
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import control, derivatives
 from optax_vr._src.utils.arrays import divide, dot
 from optax_vr._src.utils.layout import Layout
@@ -50,7 +51,7 @@ def _for_many(hessian: Linear, x: Array, ending: Ending) -> Preconditioner:
     return control.when(~ending.measured, probed, known)
 
 
-def polished(problem: Problem, layout: Layout, x: Array, ending: Ending) -> Polished:
+def polished(problem: Optimality, layout: Layout, x: Array, ending: Ending) -> Polished:
     at, eps = conditions.linearised(problem, x), float(jnp.finfo(x.dtype).eps)
     if dense := x.size <= WIDEST:
         gradient, identity = lambda x: problem.evaluate(x)[1], jnp.eye(x.size, dtype=x.dtype)

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from optax_vr._methods.method import method_states
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.curvature import newton
 from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.implicit import conditions, polish
-from optax_vr._solver.implicit.conditions import Problem
+from optax_vr._solver.implicit.conditions import Optimality
 from optax_vr._solver.implicit.polish import Ending, Polished
-from optax_vr._solver.job.job import Job, Plan, Setting
+from optax_vr._solver.job.job import Job, Setting
 from optax_vr._solver.results.result import Result
+from optax_vr._src.parts.loops import method_states
+from optax_vr._src.runner.carry import Plan
 from optax_vr._src.utils import arrays, checks, control, derivatives, trees
 from optax_vr._src.utils.layout import Layout
 from optax_vr._src.utils.types import Linear, Params, Tree
@@ -63,12 +64,12 @@ def _flag(polished: Polished, dot: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _polished(problem: Problem, params: Params, ending: Ending) -> Polished:
+def _polished(problem: Optimality, params: Params, ending: Ending) -> Polished:
     return polish.polished(problem, Layout(params), trees.ravel(params)[0], ending)
 
 
 @jax.jit
-def _params_dot(problem: Problem, params: Params, polished: Polished, dots: list[Tree]) -> Tree:
+def _params_dot(problem: Optimality, params: Params, polished: Polished, dots: list[Tree]) -> Tree:
     vector, unravel = trees.ravel(params)
     vector += polished.step
     at = conditions.linearised(problem, vector)
@@ -88,12 +89,16 @@ def _params_dot(problem: Problem, params: Params, polished: Polished, dots: list
     return trees.cast_like(unravel(_flag(polished, dot)), params)
 
 
-def _prox_change(problem: Problem, y: jax.Array, steps: jax.Array, dots: list[Tree]) -> jax.Array:
+def _prox_change(
+    problem: Optimality, y: jax.Array, steps: jax.Array, dots: list[Tree]
+) -> jax.Array:
     return conditions.change(lambda x: x.prox(y, steps), problem, dots)
 
 
 @jax.jit
-def _loss_dot(problem: Problem, params: Params, polished: Polished, dots: list[Tree]) -> jax.Array:
+def _loss_dot(
+    problem: Optimality, params: Params, polished: Polished, dots: list[Tree]
+) -> jax.Array:
     """The solution's own move changes nothing to first order, but for a bound that carries it."""
     vector = trees.ravel(params)[0] + polished.step
     dot = conditions.change(lambda x: x.evaluate(vector)[0], problem, dots)
@@ -109,7 +114,7 @@ def _loss_dot(problem: Problem, params: Params, polished: Polished, dots: list[T
 
 
 @jax.custom_jvp
-def _solution(found: Tree, problem: Problem, ending: Ending) -> Tree:
+def _solution(found: Tree, problem: Optimality, ending: Ending) -> Tree:
     """The parameters and the loss as they are."""
     return found
 

@@ -1,1 +1,1 @@
-"""What a run is given, carries and returns."""
+"""What a run is given, checked and traced, in a form that a cached program can take."""

@@ -1,6 +1,7 @@
 """What a run is given, all checked and traced."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,58 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_vr import losses
-from optax_vr._methods.method import method_state
 from optax_vr._solver.compiling import splitting
-from optax_vr._solver.compiling.options import Effort
 from optax_vr._solver.compiling.staging import Staged
 from optax_vr._solver.data.objective import Objective
-from optax_vr._solver.default.auto import Auto
-from optax_vr._solver.job.optimizers import Direct, Optimizer
-from optax_vr._solver.job.plain import Plain
-from optax_vr._solver.job.recipes import Recipe
+from optax_vr._solver.job.optimizers import Bare, Optimizer, offer_of
+from optax_vr._solver.job.signatures import Signature
+from optax_vr._solver.offers import Offer, SolverSetup
+from optax_vr._src.parts.loops import AboutLoops, method_state
 from optax_vr._src.proximal.entrywise import Entrywise
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import proximal_for
 from optax_vr._src.runner.carry import Carry
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.layout import Layout
-from optax_vr._src.utils.types import Array, Data, Tree, ValueFn
-
-PADDED_LOOPS = 10_000  # Up to this budget, a history has an entry for every loop that may run.
-MOST_LOOPS = 2**30  # Loops are counted in 32 bits, so a larger budget is taken as this one.
-
-
-def first_entries(max_outer: int) -> int:
-    """The room that a history starts with, where the host can add more."""
-    return min(max_outer, PADDED_LOOPS) + 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """What the outer loop is to do. No kernel depends on it."""
-
-    layout: Layout
-    max_outer: Array
-    entries: int  # that the history has room for at the start
-    default_tol: bool  # whether the default stopping rule applies
-    average: bool = False
-    may_rest: bool = False  # whether the steps may vanish where the gradient does not
-    recipe: Recipe = dataclasses.field(default_factory=Recipe)
-    metric: ValueFn | None = None  # staged, unless only the host calls it
-    patience: Array | None = None
-
-    @property
-    def grows(self) -> bool:
-        """Whether the history may need more room than it starts with."""
-        return self.entries <= int(self.max_outer)
-
-    def room(self, outer: Array) -> int:
-        """The entries that a history needs for one more loop after so many. They double."""
-        return self.entries << ((int(outer) + 1) // self.entries).bit_length() * self.grows
-
-    def entries_shown(self, outer: Array) -> int:
-        """The length of a result's history. Leading axes are a sweep's."""
-        return int(np.max(outer)) + 1 if self.grows else self.entries
+from optax_vr._src.utils.types import Array, Data, Params, Tree
 
 
 class Setting(NamedTuple):
@@ -78,12 +41,26 @@ class Job:
     objective: Objective
     layout: Layout
     optimizer: Optimizer
+    setup: SolverSetup
     penalty: Proximal | None = None
-    paired: bool = False  # take a step's two gradients in one vmapped call
+    paired: bool = False  # whether a step's two gradients are taken in one vmapped call
+
+    @functools.cached_property
+    def offer(self) -> Offer:
+        return offer_of(self.optimizer.about)
+
+    @functools.cached_property
+    def about(self) -> AboutLoops:
+        """The numbers of its projection may be abstract."""
+        return self.offer.settled(self.optimizer.about, self.layout.size, self.setup)
+
+    @functools.cached_property
+    def signature(self) -> Signature:
+        return Signature(self.optimizer.about.name, self.optimizer.operations)
 
     @property
     def constrained(self) -> bool:
-        return self.penalty is not None or self.optimizer.outline.constraint is not None
+        return self.penalty is not None or self.about.projection is not None
 
     @property
     def spans_processes(self) -> bool:
@@ -92,27 +69,17 @@ class Job:
 
     @property
     def chained(self) -> bool:
-        """Whether any of Optax's transforms take part."""
-        return not self.optimizer.bare or isinstance(self.optimizer.outline, Plain)
+        """Whether anything but one of our methods takes part."""
+        return not self.optimizer.bare
 
     @property
     def flat(self) -> bool:
         """Whether the method sees one vector. Optax's transforms may treat the leaves apart."""
-        return not self.chained and (
-            self.layout.uniform or isinstance(self.optimizer.outline, Auto)
-        )
-
-    @property
-    def effort(self) -> Effort:
-        """The default method's programs are large, and most of their time goes on the rows."""
-        return Effort.QUICK if isinstance(self.optimizer.outline, Auto) else Effort.FULL
+        return not self.chained and (self.layout.uniform or self.offer.takes_any_dtypes)
 
     @property
     def gradients(self) -> float:
-        """Other methods than the default may take any number, and also take them inside a compiled
-        loop, whose bits a resumed run must see again. So their gradient is compiled as that is.
-        """
-        return 30 if isinstance(self.optimizer.outline, Auto) else np.inf
+        return self.offer.gradients
 
     @property
     def flat_objective(self) -> Objective:
@@ -135,15 +102,16 @@ class Job:
         local = lambda own, rest: function(dataclasses.replace(rest[0], objective=own), *rest[1])
         return self.objective.per_device(local, rest)
 
+    def projection(self) -> Proximal | None:
+        return None if self.about.projection is None else self.optimizer.projection(self.layout)
+
     def prox(self) -> Proximal | None:
         """The method's constraint together with the penalty."""
-        if self.optimizer.outline.constraint is None:
-            return self.penalty
-        return proximal_for(self.optimizer.method(self.layout).constraint, self.penalty)
+        return proximal_for(self.projection(), self.penalty)
 
     def flat_prox(self) -> Proximal | None:
         on_host, zeros = checks.at_top_level(), np.zeros(self.layout.size, self.layout.dtype)
-        if not self.constrained or (on_host and not isinstance(self.optimizer, Direct)):
+        if not self.constrained or (on_host and not isinstance(self.optimizer, Bare)):
             return None
         if on_host and not isinstance(self.prox(), Entrywise):
             return None
@@ -166,28 +134,37 @@ class Job:
             return None
         if value.dtype != np.float64:
             return None
-        wide = (splitting.detached(objective), layout, self.optimizer.in_double())
-        return Job(*wide, self.penalty, self.paired)
+        setup = dataclasses.replace(self.setup, eps=0.0)
+        return dataclasses.replace(
+            self, objective=splitting.detached(objective), layout=layout, setup=setup
+        )
 
     def stored(self, carry: Carry) -> Carry:
         """With pytrees where the loop has vectors, as results and checkpoints have them."""
-        unravel = lambda x: None if x is None else self.layout.unravel(x, wide=self.flat)
+
+        def unravel(x: Array | None) -> Params:
+            return None if x is None else self.layout.unravel(x, wide=self.flat)
+
         state = carry.state
         if self.flat:
-            state = self.optimizer.outline.unravelled(state, carry.params.shape, unravel)
-        if isinstance(self.optimizer, Direct) and self.optimizer.shell is not None:
-            state = self.optimizer.shell.unflatten([state])
+            state = self.offer.unravelled(state, carry.params.shape, unravel)
+        if isinstance(self.optimizer, Bare) and self.optimizer.wrapping is not None:
+            state = self.optimizer.wrapping.unflatten([state])
         mean = None if carry.mean is None else self.layout.unravel(carry.mean, wide=True)
         params, answer, best = map(unravel, (carry.params, carry.answer, carry.best))
-        return carry._replace(params=params, state=state, mean=mean, answer=answer, best=best)
+        shaped = carry._replace(params=params, state=state, mean=mean, answer=answer, best=best)
+        return shaped._replace(signature=self.signature)
 
     def working(self, stored: Carry, like: Carry) -> Carry:
         """The way back from `stored`."""
-        same = lambda leaf, part: getattr(part, "shape", None) == np.shape(leaf)
-        ravel = lambda leaf, part: part if same(leaf, part) else self.layout.ravel(part)
+
+        def ravel(leaf: Array, part: Tree) -> Array:
+            same = getattr(part, "shape", None) == np.shape(leaf)
+            return part if same else self.layout.ravel(part)
+
         params, answer = self.layout.ravel(stored.params), self.layout.ravel(stored.answer)
         stored = stored._replace(
-            best=None if stored.best is None else self.layout.ravel(stored.best)
+            best=None if stored.best is None else self.layout.ravel(stored.best), signature=None
         )
         state = method_state(stored.state) if self.flat else stored.state
         like = like._replace(history=stored.history)

@@ -1,4 +1,4 @@
-"""The user's transformation as the loops call it: a method alone, or a chain."""
+"""The user's optimizer in a form that a cached program can take: a method alone, or a chain."""
 
 import dataclasses
 import functools
@@ -8,120 +8,134 @@ import jax
 import optax
 from jax.tree_util import PyTreeDef
 
-from optax_vr._methods.method import Method, Setup
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.staging import Staged, stage
-from optax_vr._solver.job.chains import Chain, Factory, method_in, traced_chain
-from optax_vr._solver.job.plain import Plain
-from optax_vr._solver.job.recipes import Recipe
+from optax_vr._solver.job.chains import Chain, Factory, traced_chain
+from optax_vr._solver.offers import Offer, SolverSetup
+from optax_vr._src.chains import driven
+from optax_vr._src.chains.driven import Driven
 from optax_vr._src.chains.order import Order
-from optax_vr._src.parts.transformation import Request, Update, method_of
+from optax_vr._src.parts.arguments import Call
+from optax_vr._src.parts.loops import AboutLoops
+from optax_vr._src.parts.transformation import Method
+from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import arrays, checks
 from optax_vr._src.utils.layout import Layout
-from optax_vr._src.utils.types import Array, Params, State, Tree, Updates
+from optax_vr._src.utils.types import Params, Tree
 
 
 @dataclasses.dataclass(frozen=True)
-class Direct:
-    """A method with nothing around it. Its fields say all about it, so it needs no tracing."""
+class Bare:
+    """One of our methods with nothing around it. Its call says all, so it needs no tracing."""
 
-    outline: Method
-    setup: Setup
-    shell: PyTreeDef | None = None  # of the user's state, if the method came in an idle chain
+    call: Call
+    wrapping: PyTreeDef | None = None  # of the user's state, if the method came in an idle chain
 
-    bare = True
+    bare, operations, order = True, (), Order()
 
-    @property
-    def recipe(self) -> Recipe:
-        return self.outline.chain.recipe if isinstance(self.outline, Plain) else Recipe()
+    @functools.cached_property
+    def about(self) -> AboutLoops:
+        return self.call.make().about
 
-    @property
-    def order(self) -> Order:
-        return self.outline.chain.order if isinstance(self.outline, Plain) else Order()
+    def at(self, numbers: Tree) -> "Bare":
+        return self
 
-    def at(self, step: Tree) -> "Direct":
-        assert isinstance(self.outline, Plain), "any other method is swept through its factory"
-        return Direct(Plain(self.outline.chain.at(step)), self.setup)
+    def projection(self, layout: Layout) -> Proximal | None:
+        return self.about.projection
 
-    def in_double(self) -> "Direct":
-        return dataclasses.replace(self, setup=self.setup._replace(eps=0.0))
-
-    def method(self, layout: Layout) -> Method:
-        return self.outline
-
-    def init(self, params: Params, key: Array) -> State:
-        return self.outline.init(params, self.setup._replace(key=key))
-
-    def update(self, request: Request, grads: Updates, state: State, params: Params) -> Update:
-        return request.serve(self.outline, grads, state, params)
+    def driven(self, about: AboutLoops) -> Driven:
+        """The method is made with the projection of `about`, which may be for one vector."""
+        changes = {} if about.projection is None else {"projection": about.projection}
+        method = self.call.make(**changes)
+        return Driven(method.init, method.update, about)
 
 
 @dataclasses.dataclass(frozen=True)
 class Swept:
-    """A function from a sweep's numbers to a method with nothing around it."""
+    """A function from a sweep's numbers to one of our methods with nothing around it."""
 
-    make: Staged
-    setup: Setup
-    step: Tree = None
+    make: Staged  # It gives the method's call, and what is known of its loops.
+    numbers: Tree = None
 
-    bare, recipe, order = True, Recipe(), Order()
+    bare, operations, order = True, (), Order()
 
     @property
-    def outline(self) -> Method:
-        """The method with its numbers abstract, for questions that do not need them."""
-        return self.make.shapes.join()
+    def about(self) -> AboutLoops:
+        """Its numbers are abstract, so it serves only questions that do not need them."""
+        return self.make.shapes.join()[1]
 
-    def at(self, step: Tree) -> "Swept":
-        return dataclasses.replace(self, step=step)
+    def at(self, numbers: Tree) -> "Swept":
+        return dataclasses.replace(self, numbers=numbers)
 
-    def in_double(self) -> "Swept":
-        return self
+    def projection(self, layout: Layout) -> Proximal | None:
+        return self.make(self.numbers).join()[1].projection
 
-    def method(self, layout: Layout) -> Method:
-        return self.make(self.step).join()
-
-    def direct(self) -> Direct:
-        return Direct(self.make(self.step).join(), self.setup)
+    def driven(self, about: AboutLoops) -> Driven:
+        return Bare(self.make(self.numbers).join()[0]).driven(about)
 
 
-Optimizer = Direct | Swept | Chain
+Optimizer = Bare | Swept | Chain
 
 
-def _made(make: Factory, params: Params, step: Tree) -> splitting.Split | None:
+def call_of(optimizer: object) -> Call | None:
+    return optimizer.call if isinstance(optimizer, Method) else None
+
+
+def offer_of(about: AboutLoops) -> Offer:
+    return about.offer if isinstance(about.offer, Offer) else Offer()
+
+
+def _made(make: Factory, params: Params, numbers: Tree) -> splitting.Split | None:
     """None for a chain, and if a function in the method reads the numbers, which are traced."""
-    if (method := method_of(make(step))) is None:
+    method = make(numbers)
+    if not isinstance(method, Method) or method.call is None:
         return None
-    parts, fields = splitting.split(method, params), splitting.split(method, params, pinned=True)
-    count = lambda split: sum(map(checks.is_traced, split.numbers))
-    return parts if count(parts) == count(fields) else None
+    both = (method.call, method.about)
+    parts, fields = splitting.split(both, params), splitting.split(both, params, pinned=True)
+    counts = [sum(map(checks.is_traced, x.numbers)) for x in (parts, fields)]
+    return parts if counts[0] == counts[1] else None
+
+
+def _unchained(chain: optax.GradientTransformation, params: Params) -> Call:
+    found: list[AboutLoops] = []
+    jax.eval_shape(lambda x: found.append(driven.driven(chain, x).about), params)
+    return cast(Call, offer_of(found[0]).unchained)
 
 
 def optimizer_for(
     method: optax.GradientTransformation | Factory,
     layout: Layout,
     value: jax.ShapeDtypeStruct,
-    setup: Setup,
+    setup: SolverSetup,
+    *,
+    penalty: Proximal | None,
+    in_blocks: bool,
     swept: int | None,
 ) -> Optimizer:
     """Traces what the user wrote as it is now.
 
     Args:
       method: a transformation, or in a sweep a function from a tuple of numbers to one.
-      layout: of the parameters.
+      layout: that of the parameters.
       value: an abstract loss.
-      setup: what the method is told; the key comes later.
-      swept: how many numbers come later, through `at`; None outside a sweep.
+      setup: what the method is told. The key comes later.
+      penalty: what `update` will be given.
+      in_blocks: whether `update` will be given a block.
+      swept: how many numbers come later, through `at`. It is None outside a sweep.
     """
-    params, number = layout.abstract, jax.ShapeDtypeStruct((), layout.dtype)
-    step = None if swept is None else (number,) * swept
+    params = layout.abstract
+    numbers = None if swept is None else (jax.ShapeDtypeStruct((), layout.dtype),) * swept
     with arrays.full_precision():
-        if (own := method_of(method)) is not None:
-            return Direct(splitting.split(own, params).join(), setup)
-        make = cast(Factory, (lambda _: method) if step is None else method)
-        made = None if step is None else stage(functools.partial(_made, make, params), [(step,)])
-        if made and made.shapes:
-            return Swept(made, setup)
-        chain = traced_chain(make, step, params, value, setup)
-        if step is None and checks.at_top_level() and (shell := chain.shell) is not None:
-            return Direct(method_in(make(None), params), setup, shell)
-    return chain if chain.holds_method else Direct(Plain(chain), setup)
+        if call_of(method) is not None:
+            return Bare(splitting.split(call_of(method), params).join())
+        make = cast(Factory, (lambda _: method) if numbers is None else method)
+        if numbers is not None:
+            made = stage(functools.partial(_made, make, params), [(numbers,)])
+            if made.shapes:
+                return Swept(made)
+        chain = traced_chain(make, numbers, layout, value, setup, penalty, in_blocks)
+        may_unchain = numbers is None and checks.at_top_level() and offer_of(chain.about).unchained
+        if may_unchain and chain.wrapping is not None:
+            call = splitting.split(_unchained(make(None), params), params).join()
+            return Bare(call, chain.wrapping)
+    return chain

@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from optax_vr._methods.method import method_state
-from optax_vr._solver.job.job import Job, Plan
-from optax_vr._solver.job.plain import PlainState
+from optax_vr._solver.job.job import Job
 from optax_vr._solver.results import messages
-from optax_vr._solver.results.result import History, Result, Status
+from optax_vr._solver.results.result import Result
+from optax_vr._src.chains.driven import EpochsState
 from optax_vr._src.runner import metrics
-from optax_vr._src.runner.carry import Carry
+from optax_vr._src.runner.carry import Carry, Plan
+from optax_vr._src.runner.status import History, Status
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Array, Params, State
 
@@ -52,8 +52,8 @@ def result_of(carry: Carry, params: Params, state: State, method: str) -> Result
 def finish(job: Job, plan: Plan, carry: Carry) -> Result:
     """A single run's parameters are JAX arrays, and a sweep's stay as they are."""
     carry = carry.with_room(plan.entries_shown(carry.outer))
-    stored, name = job.stored(carry), job.optimizer.outline.chosen(method_state(carry.state)).name
-    state = stored.state.inner if isinstance(stored.state, PlainState) else stored.state
+    stored, name = job.stored(carry), job.about.name
+    state = stored.state.inner if isinstance(stored.state, EpochsState) else stored.state
     carry, metric = metrics.returned(plan, carry)
     params = job.layout.unravel(carry.answer)
     if checks.at_top_level() and np.ndim(carry.status) == 0:

@@ -1,1 +1,1 @@
-"""The outer loop, what it runs on, and `solve` and `sweep` around it."""
+"""Puts a runner together for a job, with the default stopping rule, and drives it."""

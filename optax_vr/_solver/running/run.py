@@ -10,106 +10,120 @@ import jax
 import numpy as np
 
 from optax_vr._solver.compiling.programs import Program, stages
-from optax_vr._solver.curvature.sizes import CALLING
-from optax_vr._solver.data.compiled import CompiledKernels, StreamedKernels
+from optax_vr._solver.curvature.sizes import CALLING, LOOP_PASSES
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source
-from optax_vr._solver.default.auto import Auto
-from optax_vr._solver.diagnosis import causes, means, second_run
-from optax_vr._solver.job.job import Job, Plan
-from optax_vr._solver.job.plain import Plain
+from optax_vr._solver.job.job import Job
 from optax_vr._solver.results.finish import finish
-from optax_vr._solver.results.result import Result, Status
-from optax_vr._solver.running import loop, slices
-from optax_vr._solver.running.backends import Backend, backend_for, whole_steps
-from optax_vr._solver.running.stopping import Run
-from optax_vr._solver.running.streaming import StreamedLoops
-from optax_vr._solver.running.watching import Callback, Watcher, calling, progress_bar
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.diagnosis import causes, means, second_run
+from optax_vr._solver.running.rule import on_a_plateau, runner_on
+from optax_vr._solver.running.runners import host_backend, traced_runner
+from optax_vr._solver.running.watching import Callback, calling, progress_bar
 from optax_vr._solver.storage.checkpoints import Checkpoints
 from optax_vr._solver.storage.names import Saved, saved_run
+from optax_vr._solver.storage.reevaluation import reevaluated
 from optax_vr._solver.storage.resume import restored
 from optax_vr._solver.utils import threads
-from optax_vr._src.runner import metrics
-from optax_vr._src.runner.carry import Carry
+from optax_vr._src.runner import drivers, metrics
+from optax_vr._src.runner.carry import UNBOUNDED, Carry, Plan, Run
+from optax_vr._src.runner.drivers import Watcher
+from optax_vr._src.runner.outer import Runner
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks, random
 from optax_vr._src.utils.types import Array, Count, Key, Params, PathLike, Point, Scalar, Tree
 
-
-def _traced(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function(backend, plan, *args)` as one program, given a job and its plan."""
-    local = lambda job, plan, *args: function(backend_for(job), plan, *args)
-    return lambda owner, *args: owner[0].per_device(local, owner[1], *args)
+_SHORT_LOOP = 30 * CALLING  # The host's work would add a tenth or more to a shorter loop.
 
 
-def _advance(backend: Backend, plan: Plan, run: Run, until: Count) -> Run:
-    return loop.advance(backend, plan, run, until, run.carry.key)
+@functools.cache
+def _as_program(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function(runner, *args)` as a function of a job with its plan."""
+
+    def on_device(job: Job, plan: Plan, *args: Tree) -> Tree:
+        return function(traced_runner(job, plan), *args)
+
+    return lambda owner, *args: owner[0].per_device(on_device, owner[1], *args)
 
 
-def _look_again(backend: Backend, plan: Plan, carry: Carry) -> Run:
-    return loop.first_look(backend, plan, carry, resumed=True)
+def _look_again(runner: Runner, carry: Carry) -> Run:
+    return runner.first_look(carry, resumed=True)
 
 
-_PROGRAMS = {
-    f: _traced(f) for f in (loop.start, loop.first_look, loop.reevaluated, _look_again, _advance)
-}
-_SHORT_LOOP = 30 * CALLING  # the host's work would add a tenth or more to a shorter one
+def _advance_to_a_check(runner: Runner, run: Run, until: Count) -> Run:
+    return runner.advance(run, until, checks=False)
 
 
-def _runs_in_slices(job: Job, carry: Carry, kernels: CompiledKernels) -> bool:
-    """Whether short loops run back to back in one program. With a `tol` the host decides little."""
+def _has_short_loops(job: Job) -> bool:
+    """Whether the loops are better run back to back in one program."""
     on_one_device = type(job.objective) is Objective and job.objective.shards is None
-    if not (on_one_device and stages()) or isinstance(job.optimizer.outline, Auto):
-        return False
-    time = slices.LOOP_PASSES * kernels.sizes.rows * kernels.sizes.row_time
-    return bool(carry.rtol == 0 and time < _SHORT_LOOP)
+    sizes = job.flat_objective.sizes
+    short = LOOP_PASSES * sizes.rows * sizes.row_time < _SHORT_LOOP
+    return short and on_one_device and stages() and job.offer.in_slices
 
 
-def _in_slices(job: Job, plan: Plan, watched: bool) -> Callable[[Run, Count], Run]:
-    bare = dataclasses.replace(plan, entries=0, default_tol=False, metric=None, patience=None)
-    program, sliced = functools.partial(Program((job, bare)), _PROGRAMS[_advance]), slices.Slices()
+class _Driver:
+    """Calls the parts of a job's runner: on the host, or else each as one program.
 
-    def advance(run: Run, until: Count) -> Run:
-        until = until if watched or plan.metric is not None else loop.UNBOUNDED
-        new = sliced(program, run, int(until))
-        new = slices.with_room(new, plan.room(new.carry.outer))
-        recorded = new.carry.outer > run.carry.outer
-        return new._replace(carry=metrics.entered(plan, new.carry)) if recorded else new
+    Processes that share a mesh must all take the same branches, so they decide on their devices.
+    """
 
-    return advance
+    def __init__(self, job: Job, plan: Plan, source: Source | None) -> None:
+        self.job, self.plan = job, plan
+        on_host = checks.at_top_level() and not job.spans_processes
+        self.runner = runner_on(host_backend(job, source), plan) if on_host else None
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return Program((self.job, self.plan))
+
+    def call(self, function: Callable[..., Tree], *args: Tree) -> Tree:
+        if self.runner is None:
+            return self._program(_as_program(function), *args)
+        return function(self.runner, *args)
+
+    def to_the_end(self, run: Run, watchers: Sequence[Watcher]) -> Run:
+        one_loop = drivers.Pace(most=1)
+        if self.runner is None:
+            advance = functools.partial(self.call, Runner.advance)
+            return drivers.in_slices(advance, run, watchers=watchers, pace=one_loop)
+        if not _has_short_loops(self.job):
+            return drivers.on_host(self.runner, run, watchers)
+        if self.plan.metric is not None:
+            watchers = [_entering_metric(self.plan, run), *watchers]
+        plan = dataclasses.replace(self.plan, entries=0, metric=None, patience=None)
+        advance = functools.partial(Program((self.job, plan)), _as_program(_advance_to_a_check))
+        pace = one_loop if watchers else None
+        return drivers.in_slices(advance, run, check=self._checked, watchers=watchers, pace=pace)
+
+    def _checked(self, run: Run) -> Run:
+        """The check writes to the history, which a program hands over as read-only."""
+        assert self.runner is not None
+        carry = run.carry._replace(history=np.array(run.carry.history))
+        return self.runner.rule.check(run._replace(carry=carry))
 
 
-def drive(
-    advance: Callable[[Run, Count], Run], plan: Plan, run: Run, watchers: Sequence[Watcher]
-) -> Run:
-    """Advances to the end, a loop at a time, and shows the watchers the run after each."""
-    while run.running or run.due:
-        if plan.grows:
-            run = slices.with_room(run, plan.room(run.carry.outer))
-        run = advance(run, np.int32(int(run.carry.loops_opened) + 1))
-        for watch in watchers:
-            run = watch(run) or run
-    return run
+def _entering_metric(plan: Plan, first: Run) -> Watcher:
+    """Outside `jit` the metric may be any Python, so the host takes it after each loop."""
+    entered = int(first.carry.outer)
+
+    def watch(run: Run) -> Run:
+        nonlocal entered
+        if int(run.carry.outer) == entered:
+            return run
+        entered, carry = int(run.carry.outer), run.carry
+        carry = metrics.entered(plan, carry._replace(history=np.array(carry.history)))
+        return run._replace(carry=carry)
+
+    return watch
 
 
-def _host_kernels(job: Job, source: Source | None) -> CompiledKernels | None:
-    """Processes that share a mesh must all take the same branches, so they decide on devices."""
-    if not checks.at_top_level() or job.spans_processes:
-        return None
-    return CompiledKernels(job) if source is None else StreamedKernels(job, source)
+def _saving(job: Job, folder: Checkpoints, every: int) -> Watcher:
+    def watch(run: Run) -> None:
+        if int(run.carry.loops_opened) % every == 0 or not (run.running or run.due):
+            folder.save(job.stored(run.carry))
 
-
-def _caller(
-    job: Job, plan: Plan, kernels: CompiledKernels | None, source: Source | None
-) -> Callable[..., Tree]:
-    """Calls a function of the loop: on the host if there are kernels, and else as one program."""
-    if kernels is None:
-        program = Program((job, plan))
-        return lambda function, *args: program(_PROGRAMS[function], *args)
-    if source is not None and isinstance(kernels, StreamedKernels):
-        backend: Backend = whole_steps(job, kernels) or StreamedLoops(job, kernels, source)
-    else:
-        backend = backend_for(job, kernels)
-    return lambda function, *args: function(backend, plan, *args)
+    return watch
 
 
 def _name_nan_gradients(job: Job, point: Point) -> None:
@@ -125,7 +139,8 @@ def _name_nan_gradients(job: Job, point: Point) -> None:
         )
 
 
-def _on_a_plateau(result: Result, plateau: Array) -> Result:
+def _result(job: Job, plan: Plan, carry: Carry, plateau: Array) -> Result:
+    result = finish(job, plan, carry)
     return dataclasses.replace(result, _causes=result._causes._replace(plateau=plateau))
 
 
@@ -152,68 +167,58 @@ def run(
             "streamed data, checkpoints and callbacks need the host; "
             "call solve outside jit, vmap and grad"
         )
-    x = job.layout.ravel(params)
-    call = _caller(job, plan, kernels := _host_kernels(job, source), source)
-    carry = fresh = call(loop.start, x, key if traced else np.asarray(key), tol)
+    x, driver = job.layout.ravel(params), _Driver(job, plan, source)
+    carry = fresh = driver.call(Runner.start, x, key if traced else np.asarray(key), tol)
 
     def resumed(saved: Saved, what: str) -> Carry:
         carry = job.working(restored(job.stored(fresh), saved, what, plan), fresh)
-        return call(loop.reevaluated, carry, fresh)
+        return driver.call(reevaluated, carry, fresh)
 
     if resume is not None:
         carry = resumed(saved_run(resume._carry), "this result")
     with contextlib.ExitStack() as stack:
         watchers: list[Watcher] = []
-        if source is not None and plan.default_tol and not isinstance(job.optimizer.outline, Plain):
+        if source is not None and plan.default_tol and job.about.name != "optax":
             watchers.append(functools.partial(causes.ended_if_rows_vary, source))
         if checkpoint is not None:
             folder = stack.enter_context(contextlib.closing(Checkpoints(checkpoint)))
-            if (saved := folder.load()) is not None:
-                if resume is not None:
-                    raise ValueError(
-                        f"give resume or a folder with a checkpoint ({checkpoint}), not both"
-                    )
-                carry = resumed(saved, str(folder.folder))
-            due = lambda run: (
-                int(run.carry.loops_opened) % every == 0 or not (run.running or run.due)
-            )
-            watchers.append(lambda run: folder.save(job.stored(run.carry)) if due(run) else None)
-        first = call(loop.first_look if carry is fresh else _look_again, carry)
+            saved = folder.load()
+            if saved is not None and resume is not None:
+                raise ValueError(
+                    f"give resume or a folder with a checkpoint ({checkpoint}), not both"
+                )
+            carry = carry if saved is None else resumed(saved, str(folder.folder))
+            watchers.append(_saving(job, folder, every))
+        first = driver.call(Runner.first_look if carry is fresh else _look_again, carry)
         if traced:
-            last = call(_advance, first, loop.UNBOUNDED)
-            return _on_a_plateau(finish(job, plan, last.carry), last.degenerate)
+            last = driver.call(Runner.advance, first, UNBOUNDED)
+            return _result(job, plan, last.carry, on_a_plateau(last))
         so_far = functools.partial(finish, job, dataclasses.replace(plan, patience=None))
         told = [] if callback is None else [calling(callback, so_far, first)]
-        if told:  # a checkpoint is saved before the callback can raise, and after it has said stop
+        if told:  # A checkpoint is saved before the callback can raise, and after it has said stop.
             watchers += told + watchers
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        if kernels is not None and _runs_in_slices(job, carry, kernels):
-            last = drive(_in_slices(job, plan, bool(watchers)), plan, first, watchers)
-        else:
-            last = drive(functools.partial(call, _advance), plan, first, watchers)
+        last = driver.to_the_end(first, watchers)
 
     carry = shown = last.carry
+    plateau = on_a_plateau(last)
     if int(carry.status) == Status.NONFINITE:
         _name_nan_gradients(job, last.point)
     if repeats and not (source and source.varies) and second_run.may_repeat(plan, carry):
-        options: dict[str, Tree] = {
-            "key": carry.key,
-            "tol": None,
-            "source": source,
-            "repeats": False,
-        }
-        again = functools.partial(run, progress=progress, **options)
+        again = functools.partial(
+            run, key=carry.key, tol=None, progress=progress, source=source, repeats=False
+        )
         bare = dataclasses.replace(plan, metric=None, patience=None)
-        if not last.degenerate:
+        if not plateau:
             shown = second_run.in_double(job, bare, carry, functools.partial(again, params=params))
-        lost = last.degenerate or second_run.has_run_off(x, carry.answer)
+        lost = plateau or second_run.has_run_off(x, carry.answer)
         if lost and second_run.may_repeat(plan, shown):
             shown = second_run.disturbed(job, x, shown, functools.partial(again, job, bare))
         shown = shown if shown is carry else metrics.entered(plan, shown)
         for watch in told:
             watch(last._replace(carry=shown))
-    result = _on_a_plateau(finish(job, plan, shown), last.degenerate)
+    result = _result(job, plan, shown, plateau)
     if repeats:
         means.warn_of_a_sum(job, x, result)
     return result if shown is carry else dataclasses.replace(result, _carry=job.stored(carry))

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from optax_vr._solver.results.result import Result, Status
-from optax_vr._solver.running.stopping import Run
+from optax_vr._solver.results.result import Result
 from optax_vr._solver.storage.names import is_key
-from optax_vr._src.runner.carry import Carry
+from optax_vr._src.runner.carry import Carry, Run
+from optax_vr._src.runner.drivers import Watcher
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
 
 Callback = Callable[[Result], object]
-Watcher = Callable[[Run], Run | None]  # it may give a run to go on with
 
 
 @contextlib.contextmanager
@@ -35,8 +35,9 @@ def calling(callback: Callback, result_of: Callable[[Carry], Result], first: Run
 
     def watch(run: Run) -> Run | None:
         nonlocal shown
-        if shown == (shown := int(run.carry.outer)):
+        if shown == int(run.carry.outer):
             return None
+        shown = int(run.carry.outer)
         # The next loop uses up the arrays, and the callback may keep its result.
         carry = jax.tree.map(lambda x: x.copy() if is_key(x) else np.array(x)[()], run.carry)
         so_far = carry._replace(status=np.int32(Status.MAX_OUTER)) if run.running else carry

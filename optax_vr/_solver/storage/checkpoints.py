@@ -1,6 +1,7 @@
 """Checkpoints, through Orbax. The format is described in docs/scaling.md."""
 
 import contextlib
+import dataclasses
 import itertools
 import logging
 import os
@@ -17,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from optax_vr._solver.job.recipes import Recipe
+from optax_vr._solver.job.signatures import Signature
+from optax_vr._solver.storage import migrations
 from optax_vr._solver.storage.names import FORMAT_VERSION, Saved, saved_run
 from optax_vr._src.runner.carry import Carry
 from optax_vr._src.utils import checks
@@ -129,7 +131,7 @@ class Checkpoints:
         ]
         about = {"format": "optax_vr", "version": FORMAT_VERSION, "arrays": listing}
         about["state_layout"] = saved.layout
-        about |= {"operations": carry.recipe.operations, "versions": carry.recipe.versions}
+        about |= dataclasses.asdict(saved.signature)
         arrays = {str(i): x for i, x in enumerate(named.values()) if x.size}
         args = self.ocp.args
         items = args.Composite(about=args.JsonSave(about), arrays=args.StandardSave(arrays))
@@ -197,6 +199,8 @@ class Checkpoints:
             arrays[item["name"]] = array = stored[str(i)] if blanks[i].size else blanks[i]
             if "crc32" in item and item["crc32"] != _checksum(array):
                 raise ValueError(f"{item['name'][1:]} does not match its checksum")
-        known = "operations" in about  # from version 3 on
-        recipe = Recipe(tuple(about["operations"]), about["versions"]) if known else None
-        return Saved(arrays, recipe, about["version"], about.get("state_layout", 1))
+        if about["version"] < 4:
+            signature = migrations.old_signature(about, arrays)
+        else:
+            signature = Signature(about["method"], tuple(about["operations"]), about["versions"])
+        return Saved(arrays, signature, about["version"], about.get("state_layout", 1))

@@ -6,12 +6,11 @@ and in its class. A word may not be changed; and a method whose arrays change ne
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from optax_vr._methods.method import Loop, Verdict, method_state
 from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._solver.default.acceptance import Record
@@ -20,50 +19,60 @@ from optax_vr._solver.default.pairs import Pairs
 from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.default.quasi_newton import QuasiNewtonState
 from optax_vr._solver.default.spending import Progress, Spent
-from optax_vr._solver.job.plain import PlainState
-from optax_vr._solver.job.recipes import Recipe
+from optax_vr._solver.job.signatures import Signature
+from optax_vr._src.adasvrg import AdaSVRGState
 from optax_vr._src.armijo_adagrad import AdaGradState
+from optax_vr._src.chains.driven import EpochsState
 from optax_vr._src.hybrid import HybridState
 from optax_vr._src.mars import ExactMarsState, MarsState
+from optax_vr._src.multistage import Means
 from optax_vr._src.parts.accumulators import FullState
-from optax_vr._src.parts.composition import SVRGState
-from optax_vr._src.parts.snapshots import StagesState
-from optax_vr._src.parts.step_sizes import HeuristicState
-from optax_vr._src.parts.termination import RatioState
+from optax_vr._src.parts.heuristic import HeuristicState
+from optax_vr._src.parts.loops import Loop, method_state
+from optax_vr._src.parts.ratio_test import RatioState
+from optax_vr._src.protocol import Cost
+from optax_vr._src.runner.backend import Verdict
 from optax_vr._src.runner.carry import Carry
+from optax_vr._src.saga import SagaState
+from optax_vr._src.svrg import AlphaSVRGState, SVRGState
 from optax_vr._src.utils.control import UnmaskedBuffer
 from optax_vr._src.utils.types import Array, Tree
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Raise a method's number when its state changes. Older runs then restart from their answer.
-LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # 1 for all others
+LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # It is 1 for all others.
 
-# Each class's fields, as `field` or as `field:word` where the stored word is another.
+# These are each class's fields, as `field`, or as `field:word` where the stored word is another.
 _FIELDS = {
     Carry: "params:candidate state mean sizes key loops_opened outer:outer_loops "
-    "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history recipe "
-    "best",
-    Loop: "step length outer:snapshots epoch step_size evaluations uses_snapshots probing verdict "
-    "method",
+    "passes max_norm scale:first_scale tol rtol status answer loss grad_norm history best "
+    "signature",
+    Loop: "step length outer:snapshots epoch step_size uses_snapshots probing cost about",
+    Cost: "batch full",
     Verdict: "loss:value residual accepted stalled nonfinite finished",
-    PlainState: "loop inner",
-    SVRGState: "loop snapshot full_grad accumulator step_size_rule termination snapshot_rule",
+    EpochsState: "loop inner",
+    SVRGState: "loop snapshot full_grad key:termination",
+    AlphaSVRGState: "loop snapshot full_grad updates:step_size_rule",
+    AdaSVRGState: "loop snapshot full_grad accumulator heuristic:step_size_rule termination "
+    "mean:snapshot_rule",
+    SagaState: "steps table mean last_block last_grad about",
     MarsState: "started last_grad",
-    ExactMarsState: "started last_params",
+    ExactMarsState: "started last_params cost",
     FullState: "matrix",
-    HeuristicState: "smoothness key blocked",
+    HeuristicState: "smoothness key blocked first_loss",
     RatioState: "ratio latest:trace earlier:earlier_traces",
     UnmaskedBuffer: "entries",
-    StagesState: "inner mean",
+    Means: "iterates:inner snapshots:mean",
     AdaGradState: "loop accumulator",
     HybridState: "loop adagrad_steps test adagrad adasvrg",
     QuasiNewtonState: "loop snapshot full_grad record base gained progress step_sizes "
-    "preconditioner damping structured spent settled key passes",
+    "preconditioner damping structured spent settled key passes verdict",
     Progress: "x loss slope pairs scale level first_level fall waited",
     Spent: "hessians sketches inner_loops looping fall",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
-    "measurements waited key passes levels seen limits direction descent weights scale rest target",
+    "measurements waited key passes levels seen limits direction descent weights scale rest target "
+    "verdict",
     Record: "loss:value magnitude eps gain least_residual idle nonfinite slow retreating retreated",
     Pairs: "s y inverse newest",
     Preconditioner: "diagonal basis places regression matrices",
@@ -83,7 +92,7 @@ Name = tuple[str, ...]  # the steps of a path, to be joined
 
 class Saved(NamedTuple):
     arrays: dict[str, Array]
-    recipe: Recipe | None
+    signature: Signature
     version: int
     layout: int  # of the method's state
 
@@ -109,4 +118,4 @@ def leaves(carry: Carry) -> dict[Name, Array]:
 def saved_run(carry: Carry) -> Saved:
     arrays = {"".join(name): x for name, x in leaves(carry).items()}
     layout = LAYOUTS.get(type(method_state(carry.state)), 1)
-    return Saved(arrays, carry.recipe, FORMAT_VERSION, layout)
+    return Saved(arrays, cast(Signature, carry.signature), FORMAT_VERSION, layout)

@@ -5,11 +5,10 @@ import re
 import jax
 import numpy as np
 
-from optax_vr._solver.job.job import Plan
-from optax_vr._solver.results.result import RUNNING
 from optax_vr._solver.storage.migrations import migrated
 from optax_vr._solver.storage.names import Saved, is_key, saved_run
-from optax_vr._src.runner.carry import Carry, resized
+from optax_vr._src.runner.carry import Carry, Plan, resized
+from optax_vr._src.runner.status import RUNNING
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Array
 
@@ -19,9 +18,6 @@ _CHOSEN_BY = {"mean": "output", "state": "method or chain"}
 def _misfit(fresh: dict[str, Array], saved: dict[str, Array], max_outer: Array) -> str | None:
     describe = lambda x: f"{x.dtype}{list(x.shape)}"
     known = lambda name: name in saved and not checks.is_traced((fresh[name], saved[name]))
-    for name in fresh:
-        if name.endswith("/loop/method") and known(name) and int(fresh[name]) != int(saved[name]):
-            return "it was made by another method"
     for name in sorted(fresh.keys() ^ saved.keys()):
         what = _CHOSEN_BY.get(re.split(r"\W", name)[1], "structure of params")
         holder = "it has" if name in saved else "it lacks"
@@ -42,9 +38,13 @@ def restored(fresh: Carry, saved: Saved, what: str, plan: Plan) -> Carry:
     blank, arrays = saved_run(fresh), migrated(saved, fresh)
     best = {name: x for name, x in blank.arrays.items() if name.startswith("/best")}
     arrays = best | {name: x for name, x in arrays.items() if best or not name.startswith("/best")}
-    reason = _misfit(blank.arrays, arrays, plan.max_outer) or fresh.recipe.misfit(saved.recipe)
-    if saved.layout > blank.layout:
+    if saved.signature.method != blank.signature.method:
+        reason: str | None = f"it was made by another method, {saved.signature.method}"
+    elif saved.layout > blank.layout:
         reason = "its method's state is that of a later release; upgrade optax_vr"
+    else:
+        reason = _misfit(blank.arrays, arrays, plan.max_outer)
+        reason = reason or blank.signature.other_operations(saved.signature)
     if reason:
         raise ValueError(f"cannot resume from {what}: {reason}")
     xp = checks.array_module((blank.arrays, arrays))

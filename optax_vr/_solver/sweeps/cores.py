@@ -11,9 +11,9 @@ import jax
 
 from optax_vr._solver.compiling import options
 from optax_vr._solver.compiling.programs import Program
-from optax_vr._solver.running.stopping import Run
 from optax_vr._solver.sweeps import lanes, tiling
 from optax_vr._solver.utils import threads
+from optax_vr._src.runner.carry import Run
 from optax_vr._src.utils.types import Count, Tree
 
 _THREADS_PER_CORE = 4  # at most

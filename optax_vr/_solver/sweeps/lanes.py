@@ -1,5 +1,6 @@
-"""The compiled side of a sweep: the outer loop mapped over settings, seeds and devices."""
+"""The programs of a sweep: its lanes, spread over the devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +12,14 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.data import chunks, sharding
-from optax_vr._solver.job.job import Job, Plan, Setting
-from optax_vr._solver.running import loop
-from optax_vr._solver.running.backends import backend_for
-from optax_vr._solver.running.stopping import Run
+from optax_vr._solver.job.job import Job, Setting
+from optax_vr._solver.running.runners import traced_runner
+from optax_vr._src.runner import sweep as vmapped
+from optax_vr._src.runner.carry import Plan, Run
+from optax_vr._src.runner.sweep import Lanes
 from optax_vr._src.utils.types import Array, Count, Scalar, Tree
 
-_CARRY_COPIES = 4  # that a lane holds at most, with masking and temporaries
+_CARRY_COPIES = 4  # A lane holds at most so many, with masking and temporaries.
 
 
 class Sweep(NamedTuple):
@@ -28,43 +30,36 @@ class Sweep(NamedTuple):
 
 
 def lane_size(sweep: Sweep, setting: Setting, key: Array, x: Array) -> jax.Array:
-    """A lane's memory in kilobytes, as the length of an empty array: known once traced."""
-    start = lambda: loop.start(backend_for(sweep.job.at(setting)), sweep.plan, x, key, 0.0)
-    held = sum(
-        math.prod(y.shape) * y.dtype.itemsize for y in jax.tree.leaves(jax.eval_shape(start))
-    )
+    """A lane's memory in kilobytes. It is the length of an empty array, so tracing shows it."""
+    runner = traced_runner(sweep.job.at(setting), sweep.plan)
+    carry = jax.eval_shape(lambda: runner.start(x, key, 0.0))
+    held = sum(math.prod(y.shape) * y.dtype.itemsize for y in jax.tree.leaves(carry))
     objective = sweep.job.flat_objective
     made = chunks.activation_bytes(objective.mean_loss, x, objective.data)
     return jnp.zeros((0, 1 + (_CARRY_COPIES * held + min(made, chunks.ACTIVATION_BYTES)) // 1024))
 
 
-def _over_grid(
-    sweep: Sweep, lane: Callable[..., Run], grid: Tree, runs: Tree, *shared: Tree
+def _on_devices(
+    sweep: Sweep, function: Callable[..., Run], lanes: Lanes, each: Tree, shared: Tree
 ) -> Run:
-    """Maps `lane(backend, plan, key, run, *shared)` over lanes, groups and devices."""
+    """`function(runner_at, lanes, each, shared)`, with each device taking some of the groups."""
     parts = splitting.split((sweep.job, sweep.plan))
 
-    def local(grid: Tree, runs: Tree, numbers: Tree, shared: Tree) -> Run:
+    def local(lanes: Lanes, each: Tree, numbers: Tree, shared: Tree) -> Run:
         job, plan = parts.structure.join(numbers)
-        one = lambda own, key, run: lane(backend_for(job.at(own)), plan, key, run, *shared)
-        return jax.vmap(jax.vmap(one, (0, None, 0)))(grid[0], grid[1], runs)
+        return function(lambda setting: traced_runner(job.at(setting), plan), lanes, each, shared)
 
-    args = (grid, runs, parts.numbers, shared)
+    args = (lanes, each, parts.numbers, shared)
     if sweep.mesh is None:
         return local(*args)
     split = P(sweep.mesh.axis_names)
     return sharding.mapped(local, sweep.mesh, (split, split, P(), P()), split, *args)
 
 
-def begin(sweep: Sweep, grid: Tree, starts: Array, tol: Scalar | None) -> Run:
-    def lane(backend: Tree, plan: Plan, key: Array, x: Array, tol: Scalar | None) -> Run:
-        return loop.first_look(backend, plan, loop.start(backend, plan, x, key, tol))
-
-    return _over_grid(sweep, lane, grid, starts, tol)
+def begin(sweep: Sweep, lanes: Lanes, starts: Array, tol: Scalar | None) -> Run:
+    return _on_devices(sweep, vmapped.begin, lanes, starts, tol)
 
 
-def advance(sweep: Sweep, grid: Tree, runs: Run, until: Count) -> Run:
-    def lane(backend: Tree, plan: Plan, key: Array, run: Run, until: Count) -> Run:
-        return loop.advance(backend, plan, run, until, key, checks=sweep.checks)
-
-    return _over_grid(sweep, lane, grid, runs, until)
+def advance(sweep: Sweep, lanes: Lanes, runs: Run, until: Count) -> Run:
+    function = functools.partial(vmapped.advance, checks=sweep.checks)
+    return _on_devices(sweep, function, lanes, runs, until)

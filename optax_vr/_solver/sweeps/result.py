@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
-from optax_vr._solver.results.result import Result, Status, best_index, median, tally
+from optax_vr._solver.results.result import Result, best_index, median, tally
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Array, Tree
 

@@ -14,19 +14,23 @@ from jax.sharding import PartitionSpec as P
 
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.programs import Program, stages
+from optax_vr._solver.curvature.sizes import COMPILING, LOOP_PASSES
 from optax_vr._solver.data.compiled import CompiledKernels
-from optax_vr._solver.diagnosis import means
-from optax_vr._solver.job.job import Job, Plan, Setting
+from optax_vr._solver.job.job import Job, Setting
 from optax_vr._solver.results.finish import finish
 from optax_vr._solver.results.result import Result
-from optax_vr._solver.running import loop, slices, stopping
+from optax_vr._solver.running.diagnosis import means
+from optax_vr._solver.running.rule import GainRule
 from optax_vr._solver.running.watching import progress_bar
 from optax_vr._solver.sweeps import cores, lanes, tiling
-from optax_vr._solver.sweeps.driver import Driver
-from optax_vr._src.runner.carry import Carry
+from optax_vr._solver.utils.threads import one_blas_thread
+from optax_vr._src.runner.carry import UNBOUNDED, Carry, Plan, Run
+from optax_vr._src.runner.drivers import FIRST_ROOM
+from optax_vr._src.runner.sweep import Lanes, Narrowing
 from optax_vr._src.utils import checks, memory
-from optax_vr._src.utils.types import Array, Params, Scalar, Tree
+from optax_vr._src.utils.types import Array, Params, Scalar
 
+_KERNELS = 5  # A narrower program takes about as long to compile as so many kernels.
 _LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
 
@@ -56,8 +60,8 @@ def run(
         objective = dataclasses.replace(job.objective, data=data, args=args)
         placed = dataclasses.replace(job, objective=objective, penalty=penalty)
         plan = dataclasses.replace(plan, metric=there.metric)
-    roomy = plan if traced else dataclasses.replace(plan, entries=slices.FIRST_ROOM)
-    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), job.effort)
+    roomy = plan if traced else dataclasses.replace(plan, entries=FIRST_ROOM)
+    program = Program(lanes.Sweep(placed, roomy, mesh, checks=traced), job.offer.effort)
     setting = lambda index: jax.tree.map(operator.itemgetter(index), settings)
     if max_lanes is None:
         kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
@@ -69,19 +73,26 @@ def run(
     tiles = tiling.tile(count, len(keys), shares, max_lanes // threads)
     at_once = functools.partial(program, lanes.advance)
     advance = cores.Threads(program, threads) if threads > 1 else at_once
-    kernels_at = functools.cache(lambda number: CompiledKernels(placed.at(setting(number))))
-    check = lambda number, run: stopping.check(plan, kernels_at(number), run)
+
+    @functools.cache
+    def rule_at(number: int) -> GainRule:
+        return GainRule(CompiledKernels(placed.at(setting(number))), plan)
+
+    def check(own: Setting, run: Run) -> Run:
+        return rule_at(int(own.number)).check(run)
 
     def run_round(setting_index: np.ndarray, seed_index: np.ndarray) -> Carry:
-        grid: Tree = (setting(setting_index), keys[seed_index])
+        grid = Lanes(setting(setting_index), keys[seed_index])
         own = np.broadcast_to(seed_index[:, None] % len(xs), setting_index.shape)
         runs = program(lanes.begin, grid, xs[own], tol)
         if traced:
-            return at_once(grid, runs, loop.UNBOUNDED).carry
+            return at_once(grid, runs, UNBOUNDED).carry
         bar = progress_bar(int(plan.max_outer), progress) if progress else contextlib.nullcontext()
-        with bar as watch:
-            driver = Driver(advance, check, watch, plan, job.flat_objective.sizes, shares)
-            return driver.finished(runs, grid)
+        with bar as watch, np.errstate(all="ignore"), one_blas_thread():
+            repays = functools.partial(_repays_compiling, job, plan)
+            narrowing = Narrowing(advance, check, repays, [watch] if watch else [], shares)
+            carry = narrowing.finished(grid, jax.device_get(runs)).carry
+        return carry.with_room(plan.entries_shown(carry.outer))
 
     rounds = list(map(run_round, tiles.step_index, tiles.seed_index))
     longest = max(carry.history.shape[-2] for carry in rounds)
@@ -90,6 +101,12 @@ def run(
     if not traced:
         means.warn_of_a_sum(placed, xs[0], result)
     return dataclasses.replace(result, _carry=None)
+
+
+def _repays_compiling(job: Job, plan: Plan, dropped: int, loops: int) -> bool:
+    """Whether it pays to leave out so many lanes, if the others go on to the end of the budget."""
+    sizes, passes = job.flat_objective.sizes, dropped * LOOP_PASSES * (int(plan.max_outer) - loops)
+    return passes * sizes.rows * sizes.row_time > _KERNELS * COMPILING
 
 
 def _calls_lapack(jaxpr: core.Jaxpr) -> bool:

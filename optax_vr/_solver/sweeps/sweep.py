@@ -11,19 +11,20 @@ import optax
 from numpy.typing import ArrayLike
 
 from optax_vr._solver import arguments
-from optax_vr._solver.arguments import Problem
+from optax_vr._solver.arguments import Prepared
 from optax_vr._solver.data import extras, sources
-from optax_vr._solver.diagnosis import causes, means
 from optax_vr._solver.implicit import solution
 from optax_vr._solver.job import trainable as freezing
-from optax_vr._solver.job.job import Plan, Setting
-from optax_vr._solver.job.recipes import Recipe
-from optax_vr._solver.results.result import History, Result
+from optax_vr._solver.job.job import Setting
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.diagnosis import causes, means
 from optax_vr._solver.sweeps import grids, rounds
 from optax_vr._solver.sweeps.grids import Grid
 from optax_vr._solver.sweeps.result import SweepResult
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
+from optax_vr._src.runner.carry import Plan
+from optax_vr._src.runner.status import History
 from optax_vr._src.utils import checks, memory, random, trees
 from optax_vr._src.utils.types import Data, Key, Loss, Params, Scalar, Tree, ValueFn
 
@@ -58,7 +59,8 @@ def sweep(
 ) -> SweepResult:
     """Runs `solve` for every setting and seed, as the lanes of one vmapped program.
 
-    Run (i, j) is `solve(..., method(step_sizes[i]), key=seeds[j])`, and likewise for more axes. A
+    Run (i, j) takes the steps of `solve(..., method(step_sizes[i]), key=seeds[j])` but for
+    rounding, and likewise for more axes. A run that stalls is not repeated as `solve` would. A
     run that fails or stops leaves the others alone. Axes of floats are mapped. Integers, strings,
     functions and floats that cannot be traced are looped over, with a program for each. Arguments
     not listed are those of `solve`; the data must be in memory, and `metric` must be traceable.
@@ -109,7 +111,7 @@ def sweep(
         as_penalty(l1, penalty),
     )
 
-    def problem(grid: Grid, fixed: dict[str, Tree]) -> Problem:
+    def problem(grid: Grid, fixed: dict[str, Tree]) -> Prepared:
         first, own, given = jax.tree.map(lambda x: x[0], grid.settings(dtype)), objective, args
         if grid.of_loss:
             own, given = dataclasses.replace(own, loss=grid.loss(loss, fixed)), (*args, first.loss)
@@ -127,7 +129,7 @@ def sweep(
             raise ValueError(
                 "init must give all seeds the same values in the leaves that are frozen"
             )
-        plan = arguments.make_plan(one, max_outer, tol, output, Recipe(), metric, patience, True)
+        plan = arguments.make_plan(one, max_outer, tol, output, metric, patience, True)
         _check_room(count, plan)
         given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
         run_job = functools.partial(solution.underived, runs, plan=plan, **given)
@@ -164,8 +166,8 @@ def _starts(
 
 
 def _traced(
-    grid: Grid, problem: Callable[[Grid, dict[str, Tree]], Problem]
-) -> tuple[Grid, list[Problem]]:
+    grid: Grid, problem: Callable[[Grid, dict[str, Tree]], Prepared]
+) -> tuple[Grid, list[Prepared]]:
     """An axis of floats that its function needs to know, as for an `if`, is looped over too."""
     every = lambda grid: [problem(grid, fixed) for fixed in grid.looped()]
     try:
@@ -183,7 +185,7 @@ def _traced(
     return (grid := grid._replace(mapped=mapped)), every(grid)
 
 
-def _completed(problem: Problem, settings: Setting, result: Result, has_aux: bool) -> Result:
+def _completed(problem: Prepared, settings: Setting, result: Result, has_aux: bool) -> Result:
     """With derivatives, the loss's `aux` and the frozen leaves."""
     job = dataclasses.replace(problem.job, objective=problem.objective)
     result = solution.in_lanes(job, settings, result)

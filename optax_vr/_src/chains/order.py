@@ -5,14 +5,18 @@ only freezing, which can be moved into the loss, may come first.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
+import optax
 from jax.extend import core
 
-from optax_vr._src.chains import marks
-from optax_vr._src.utils import checks
+from optax_vr._src.chains import calling, marks
+from optax_vr._src.parts.loops import method_states
+from optax_vr._src.utils import checks, trees
+from optax_vr._src.utils.types import Params, State, Tree, Updates
 
 _COPIES = ("broadcast_in_dim", "convert_element_type", "copy", "reshard", "name")
 _CURE = "put that transform after vr.scale_by_svrg() in the chain"
@@ -21,11 +25,11 @@ _CURE = "put that transform after vr.scale_by_svrg() in the chain"
 class _Flow(NamedTuple):
     """What a value is made of."""
 
-    leaves: frozenset[int] = frozenset()  # of the gradient
-    unchanged: bool = False  # it is one of them, as the chain got it or as the method gave it
-    zero: bool = False  # whatever the inputs are
-    params: bool = False
-    shifted: bool = False  # a term in the parameters alone has been added to the gradient
+    leaves: frozenset[int] = frozenset()  # the leaves of the gradient that it depends on
+    unchanged: bool = False  # It is one of them, as the chain got it or as the method gave it.
+    zero: bool = False  # It is zero, whatever the inputs are.
+    params: bool = False  # It depends on the parameters.
+    shifted: bool = False  # A term in the parameters alone has been added to the gradient.
 
 
 def _merged(flows: Sequence[_Flow]) -> _Flow:
@@ -45,7 +49,8 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Flow], entered: dict[int, _Flow
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
         found = [_merged(given)] * len(equation.outvars)
-        if (mark := marks.read(equation)) and mark[0] == marks.LEAVING:
+        mark = marks.read(equation)
+        if mark and mark[0] == marks.LEAVING:
             found = [_Flow(frozenset(mark[1:]), unchanged=True)]
         elif name in _COPIES:
             found = given[:1]
@@ -67,7 +72,7 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Flow], entered: dict[int, _Flow
 
 class Order(NamedTuple):
     frozen: frozenset[int] = frozenset()  # leaves set to zero first, or last and to no other effect
-    changed_before: bool = False  # otherwise than by that
+    changed_before: bool = False  # whether the gradient is changed otherwise before the method
     shifted_before: bool = False
     changed_after: bool = False
 
@@ -86,11 +91,11 @@ class Order(NamedTuple):
             )
 
 
-def order_of(update: core.Jaxpr, first: int, count: int) -> Order:
-    """The gradient is `count` inputs from `first` on. The parameters and the loss come last."""
-    inputs, sizes = [_Flow()] * len(update.invars), [np.size(v.aval) for v in update.invars[first:]]  # type: ignore[arg-type]
+def of_jaxpr(update: core.Jaxpr, count: int) -> Order:
+    """The update's first inputs are the gradient and the parameters, with `count` leaves each."""
+    sizes = [np.size(v.aval) for v in update.invars[:count]]  # type: ignore[arg-type]
     own = [_Flow(frozenset([i]), unchanged=True) for i in range(count)]
-    inputs[first : first + count], inputs[-count - 1 : -1] = own, [_Flow(params=True)] * count
+    inputs = own + [_Flow(params=True)] * count + [_Flow()] * (len(update.invars) - 2 * count)
     entered: dict[int, _Flow] = {}
     moves, real = _follow(update, inputs, entered), {i for i in range(count) if sizes[i]}
     stopped = {i for i in real if moves[i].zero}
@@ -105,3 +110,24 @@ def order_of(update: core.Jaxpr, first: int, count: int) -> Order:
         shifted_before=any(x.shifted for x in before),
         changed_after=any(moves[i] != own[i] for i in real - stopped),
     )
+
+
+def by_hand(
+    optimizer: optax.GradientTransformation,
+    state: State,
+    params: Params,
+    keywords: Mapping[str, Tree],
+) -> Order:
+    """It traces one update, in which |x|^2 stands in for the loss."""
+
+    def square(x: Params) -> jax.Array:
+        return trees.vdot(x, x)
+
+    def update(grads: Updates, params: Params, state: State, value: jax.Array) -> Updates:
+        given = {"value": value, "grad": grads, "value_fn": square, "full_value_fn": square}
+        own = {"take_snapshot": False} if method_states(state) else {}
+        given = {"block": None, **keywords, **given, **own}
+        return calling.update(optimizer, grads, state, params, **given)[0]
+
+    traced = jax.make_jaxpr(update)(params, params, state, jax.eval_shape(square, params))
+    return of_jaxpr(checks.jaxpr_of(traced), len(jax.tree.leaves(params)))

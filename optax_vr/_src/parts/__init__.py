@@ -1,1 +1,1 @@
-"""The parts that the paper's methods are composed of."""
+"""What the methods share: their counters, their arguments, and the helpers that they call."""

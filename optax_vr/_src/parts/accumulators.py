@@ -1,4 +1,4 @@
-"""AdaGrad's G_t, and the step in the norm of A_t = G_t^(1/2)."""
+"""AdaGrad's G_t in its three forms, and the step in the norm of A_t = G_t^(1/2)."""
 
 import dataclasses
 from typing import NamedTuple, Protocol
@@ -6,77 +6,59 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from optax_vr._src.proximal.operators import Proximal
+from optax_vr._src.proximal.operators import Proximal, gradient_step
 from optax_vr._src.utils import arrays, trees
 from optax_vr._src.utils.arrays import divide
-from optax_vr._src.utils.types import Scalar, Tree
+from optax_vr._src.utils.types import Params, Scalar, Tree, Updates
+
+MAX_FULL_SIZE = 2048  # parameters
 
 
-class Accumulator(Protocol):
-    def init(self, params: Tree) -> Tree:
+class AdaGrad(Protocol):
+    def init(self, params: Params) -> Tree:
         """G_0."""
 
-    def add(self, total: Tree, grad: Tree) -> Tree: ...
-
-    def trace(self, total: Tree) -> jax.Array: ...
-
-    def move(
-        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
-    ) -> Tree:
-        """The update from x to the proximal point of x - eta A^-1 g."""
-
-
-class AdaGrad(Accumulator, Protocol):
-    def reach(self, grad: Tree) -> jax.Array:
-        """|g| / |A_1^-1 g|: the eta at which the first step of a loop has length |g|."""
-
-
-def _scaled_move(params: Tree, grad: Tree, rate: Scalar, prox: Proximal | None) -> Tree:
-    move = trees.scale(-rate, grad)
-    if prox is None:
-        return move
-    return trees.sub(prox.euclidean(trees.add(params, move), rate), params)
-
-
-@dataclasses.dataclass(frozen=True)
-class Identity:
-    """No accumulator: A_t = I."""
-
-    def init(self, params: Tree) -> Tree:
-        return ()
-
-    def add(self, total: Tree, grad: Tree) -> Tree:
-        return total
+    def add(self, total: Tree, grad: Updates) -> Tree:
+        """G_t, from G_(t-1) and g_t."""
 
     def trace(self, total: Tree) -> jax.Array:
-        return jnp.zeros(())
+        """Tr G_t."""
 
     def move(
-        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
-    ) -> Tree:
-        return _scaled_move(params, grad, eta, prox)
+        self, total: Tree, params: Params, grad: Updates, eta: Scalar, prox: Proximal | None
+    ) -> Updates:
+        """The move from x to x - eta A^-1 g, or to its proximal point in the norm of A."""
+
+    def reach(self, grad: Updates) -> jax.Array:
+        """|g| / |A_1^-1 g|, which is the eta at which a loop's first step has the length |g|."""
+
+
+def of_variant(variant: str, delta: Scalar) -> AdaGrad:
+    if variant == "scalar":
+        return SquaredNorm()
+    return Diagonal(delta) if variant == "diagonal" else Full(delta)
 
 
 @dataclasses.dataclass(frozen=True)
 class SquaredNorm:
-    """G_t is the sum of squared norms."""
+    """G_t is the sum of |g|^2."""
 
-    def init(self, params: Tree) -> jax.Array:
+    def init(self, params: Params) -> jax.Array:
         return jnp.zeros((), trees.scalar_dtype(params))
 
-    def add(self, total: jax.Array, grad: Tree) -> jax.Array:
+    def add(self, total: jax.Array, grad: Updates) -> jax.Array:
         return total + trees.vdot(grad, grad)
 
     def trace(self, total: jax.Array) -> jax.Array:
         return total
 
     def move(
-        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
-    ) -> Tree:
+        self, total: jax.Array, params: Params, grad: Updates, eta: Scalar, prox: Proximal | None
+    ) -> Updates:
         rate = eta * jax.lax.rsqrt(jnp.where(total > 0, total, jnp.inf))
-        return _scaled_move(params, grad, rate, prox)
+        return gradient_step(params, grad, rate, prox)
 
-    def reach(self, grad: Tree) -> jax.Array:
+    def reach(self, grad: Updates) -> jax.Array:
         return trees.norm(grad)
 
 
@@ -87,29 +69,29 @@ def _positive(root: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Diagonal:
-    """G_t is delta plus the sum of squares, entry by entry."""
+    """G_t is delta plus the sum of g^2, entry by entry."""
 
     delta: Scalar
 
-    def init(self, params: Tree) -> Tree:
+    def init(self, params: Params) -> Updates:
         return jax.tree.map(lambda x: x + jnp.asarray(self.delta, x.dtype), trees.zeros(params))
 
-    def add(self, total: Tree, grad: Tree) -> Tree:
+    def add(self, total: Updates, grad: Updates) -> Updates:
         return jax.tree.map(lambda s, g: s + g * g, total, grad)
 
-    def trace(self, total: Tree) -> jax.Array:
+    def trace(self, total: Updates) -> jax.Array:
         return trees.vdot(total, jax.tree.map(jnp.ones_like, total))
 
     def move(
-        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
-    ) -> Tree:
+        self, total: Updates, params: Params, grad: Updates, eta: Scalar, prox: Proximal | None
+    ) -> Updates:
         metric = jax.tree.map(lambda s: _positive(jnp.sqrt(s)), total)
         move = trees.scale(-eta, jax.tree.map(jnp.divide, grad, metric))
         if prox is None:
             return move
         return trees.sub(prox.diagonal(trees.add(params, move), eta, metric), params)
 
-    def reach(self, grad: Tree) -> jax.Array:
+    def reach(self, grad: Updates) -> jax.Array:
         first = self.move(self.add(self.init(grad), grad), grad, grad, 1.0, None)
         return divide(trees.norm(grad), trees.norm(first))
 
@@ -120,21 +102,20 @@ class FullState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Full:
-    """G_t is delta I plus the sum of outer products."""
+    """G_t is delta I plus the sum of g g^T."""
 
     delta: Scalar
-    max_size: int
 
-    def init(self, params: Tree) -> FullState:
+    def init(self, params: Params) -> FullState:
         size, dtype = trees.size(params), trees.scalar_dtype(params)
-        if size > self.max_size:
+        if size > MAX_FULL_SIZE:
             raise ValueError(
                 f'variant="full" factorises a {size} by {size} matrix at every step, and its limit '
-                f'is {self.max_size} parameters; use variant="diagonal"'
+                f'is {MAX_FULL_SIZE} parameters; use variant="diagonal"'
             )
         return FullState(jnp.asarray(self.delta, dtype) * jnp.eye(size, dtype=dtype))
 
-    def add(self, total: FullState, grad: Tree) -> FullState:
+    def add(self, total: FullState, grad: Updates) -> FullState:
         vector, _ = trees.ravel(grad)
         return FullState(total.matrix + jnp.outer(vector, vector))
 
@@ -142,8 +123,8 @@ class Full:
         return jnp.trace(total.matrix)
 
     def move(
-        self, total: Tree, params: Tree, grad: Tree, eta: Scalar, prox: Proximal | None
-    ) -> Tree:
+        self, total: FullState, params: Params, grad: Updates, eta: Scalar, prox: Proximal | None
+    ) -> Updates:
         vector, unravel = trees.ravel(grad)
         values, basis = arrays.factored(jnp.linalg.eigh, total.matrix)
         # Eigenvalues below the rounding of the largest are noise, and may be negative.
@@ -155,6 +136,6 @@ class Full:
                 return move
             return trees.sub(prox.full(trees.add(params, move), roots, basis), params)
 
-    def reach(self, grad: Tree) -> jax.Array:
+    def reach(self, grad: Updates) -> jax.Array:
         squared = trees.vdot(grad, grad)
         return jnp.sqrt(squared + jnp.asarray(self.delta, squared.dtype))

@@ -1,178 +1,219 @@
-"""A method as an Optax transformation, and how a driver reaches it inside a chain.
+"""Makes an Optax transformation of an update rule.
 
-`update` passes keywords down a chain, so a driver's request travels as one: `vr_serve`. That is
-also how a driver finds the method, whose state it then makes anew with what it knows of the data.
+A rule has the form `rule(updates, state, params, oracle) -> (move, state)`. This module reads the
+keywords of `update` into the oracle, and decides whether the update takes a snapshot.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from optax_vr._methods.method import Context, Method, method_states
-from optax_vr._solver.curvature.kernels import Kernels
-from optax_vr._solver.curvature.sizes import Sizes
-from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.proximal.penalties import as_penalty, proximal_for
-from optax_vr._src.utils import checks, control, derivatives, trees
-from optax_vr._src.utils.layout import Layout
-from optax_vr._src.utils.types import Array, Flag, Params, Point, State, Tree, Updates, ValueFn
+from optax_vr._src.chains import marks
+from optax_vr._src.parts.arguments import Call, Lengths
+from optax_vr._src.parts.keywords import bound
+from optax_vr._src.parts.loops import AboutLoops, needs_full_grad
+from optax_vr._src.parts.oracle import Oracle
+from optax_vr._src.protocol import Setup
+from optax_vr._src.proximal.penalties import as_penalty, check_proximal, proximal_for
+from optax_vr._src.utils import checks, control, derivatives, random, trees
+from optax_vr._src.utils.types import Array, Count, Flag, Params, State, Tree, Updates
+from optax_vr._src.utils.user_functions import UserFunction
 
 Update: TypeAlias = tuple[Updates, State]
-Serve: TypeAlias = Callable[[Method, Updates, State, Params, ValueFn], Update]
+Rule: TypeAlias = Callable[[Updates, State, Params, Oracle], Update]
+Length: TypeAlias = Callable[[State, Oracle], Array]
+
+_UNKNOWN_EPOCH = 2**10  # This sets the room in the ratio test if only `update` is told the epoch.
 
 
-class Request(NamedTuple):
-    """A call for one update: a step, or with a point the opening of a loop there."""
+class Method(optax.GradientTransformationExtraArgs):
+    """One of our transformations, which remembers what it was made of.
 
-    context: Context
-    point: Point | None = None
+    Its `init` takes a `Setup` as an optional second argument.
+    """
 
-    def serve(self, method: Method, grads: Updates, state: State, params: Params) -> Update:
-        """The move is in the wide dtypes."""
-        if self.point is None:
-            return method.step(state, params, grads, self.context)
-        point = Point(
-            params, self.point.value, trees.cast_like(self.point.grad, trees.zeros(params))
+    call: Call | None = None  # It is None in a copy that `_replace` has made.
+    about: AboutLoops
+    rule: Rule
+    length: Length
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        return (Method, tuple(self)) if self.call is None else (Call.make, (self.call,))
+
+
+def _one_epoch(state: State, oracle: Oracle) -> Array:
+    return state.loop.epoch
+
+
+def transformation(
+    call: Call,
+    init: Callable[[Params, Setup], State],
+    rule: Rule,
+    about: AboutLoops,
+    *,
+    length: Length = _one_epoch,
+    lengths: Lengths = None,
+) -> Method:
+    """Wraps a method's `init(params, setup)` and its rule.
+
+    Args:
+      call: how the method was made. Its `inner_steps`, `key` and `projection` are read here.
+      init: makes a state that has a field `loop`.
+      rule: the update.
+      about: what is known of the loops. The name and those three arguments are filled in here.
+      length: the most updates in the loop under way, given `state.loop.epoch`.
+      lengths: takes the place of `inner_steps`, for a method that has no such argument.
+    """
+    lengths = call.arguments.get("inner_steps", lengths)
+    about = dataclasses.replace(
+        about,
+        name=call.factory.__name__,
+        projection=call.arguments.get("projection"),
+        proximal="projection" in call.arguments,
+        fixed_length=about.fixed_length and isinstance(lengths, int | None),
+        inner_steps=lengths if isinstance(lengths, int) else None,
+    )
+
+    def checked_init(params: Params, setup: Setup | None = None) -> State:
+        _check_params(params)
+        own_setup = _with_arguments(setup, lengths, call.arguments.get("key"))
+        state = init(jax.tree.map(jnp.asarray, params), own_setup)
+        own_about = dataclasses.replace(about, init=functools.partial(checked_init, params))
+        return state._replace(loop=state.loop._replace(about=own_about))
+
+    def update(updates: Updates, state: State, params: Params = None, **keywords: Tree) -> Update:
+        oracle = _oracle(about, lengths, params, keywords)
+        updates = marks.entering(updates)
+        with jax.named_scope(marks.SCOPE):
+            move, state = _update(method, oracle, keywords, updates, state, params)
+            move = trees.cast_like(move, params)
+        return marks.leaving(move), state
+
+    method = Method(checked_init, update)
+    method.call, method.about, method.rule, method.length = call, about, rule, length
+    return method
+
+
+def _check_params(params: Params) -> None:
+    if trees.nodes(params, optax.MaskedNode):
+        raise ValueError(
+            "inside optax.masked or optax.partition, value_fn cannot be evaluated on the "
+            "masked parameters; use optax.chain(vr.scale_by_svrg(), optax.partition(...)), or "
+            "to freeze leaves, solve's trainable= or optax.transforms.freeze first in the chain"
         )
-        verdict, notes, _ = method.review(state, point, self.context.prox)
-        state = state._replace(loop=state.loop._replace(verdict=verdict))
-        return method.open(state, point, notes, self.context)
+    checks.real_params(params)
 
 
-class WholeLoss(Kernels):
-    """What `full_value_fn` lets a method measure."""
-
-    def __init__(self, loss: ValueFn, layout: Layout) -> None:
-        self.loss = derivatives.unfolded(lambda x: loss(layout.unravel(x)))
-        self.sizes = Sizes(1, layout.size, 1)
-
-    def evaluate(self, x: Array, rows: Array | None = None) -> Point:
-        return Point(x, *jax.value_and_grad(self.loss)(x))
-
-    def products(
-        self, x: Array, directions: Array, span: Array, rows: Array | None = None
-    ) -> tuple[Array, Array]:
-        gradient = jax.grad(self.loss)
-        return derivatives.products(gradient, x, directions, span), gradient(x)
+def _with_arguments(setup: Setup | None, lengths: Lengths, key: Tree) -> Setup:
+    """The method's own `inner_steps` and `key` take the place of the solver's."""
+    setup = setup or Setup(_UNKNOWN_EPOCH, random.key_data(0))
+    epoch = setup.epoch if lengths is None or isinstance(lengths, UserFunction) else lengths
+    copied = jnp.array(setup.key if key is None else random.key_data(key))  # It may be donated.
+    return dataclasses.replace(setup, epoch=epoch, key=copied)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Adapter:
-    method: Method
-
-    def init(self, params: Params) -> State:
-        masked = lambda x: isinstance(x, optax.MaskedNode)
-        if any(map(masked, jax.tree.leaves(params, is_leaf=masked))):
-            raise ValueError(
-                "inside optax.masked or optax.partition, value_fn cannot be evaluated on the "
-                "masked parameters; use optax.chain(vr.scale_by_svrg(), optax.partition(...)), or "
-                "to freeze leaves, solve's trainable= or optax.transforms.freeze first in the chain"
-            )
-        checks.real_params(params)
-        state = self.method.init(jax.tree.map(jnp.asarray, params), None)
-        if getattr(self.method, "inner_steps", 0) is None:
-            return state._replace(loop=state.loop._replace(epoch=None))
-        return state
-
-    def update(
-        self,
-        updates: Updates,
-        state: State,
-        params: Params = None,
-        *,
-        value_fn: ValueFn | None = None,
-        full_value_fn: ValueFn | None = None,
-        full_grad: Updates = None,
-        full_value: jax.Array | None = None,
-        value: jax.Array | None = None,
-        l1: Tree = None,
-        penalty: Proximal | None = None,
-        vr_serve: Serve | None = None,
-        **unused: object,
-    ) -> Update:
-        if params is None:
-            raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
-        if value_fn is None:
-            raise ValueError(
-                "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update, or use "
-                "vr.train_step. Flax's TrainState drops keywords; use optax_vr.flax.TrainState"
-            )
-        if vr_serve is not None:
-            moves, state = vr_serve(self.method, updates, state, params, value_fn)
-            return trees.cast_like(moves, params), state
-        if state.loop.epoch is None:
-            raise ValueError(
-                "inner_steps is needed outside solve, sweep and train_step, which fill it in: "
-                "pass inner_steps=n // batch_size"
-            )
-        if (penalty := as_penalty(l1, penalty)) is not None:
-            self.method.check_penalty()
-        prox = proximal_for(self.method.constraint, penalty)
-        kernels = full_value_fn and WholeLoss(full_value_fn, Layout(params))
-        context = Context(value_fn, value=value, prox=prox, kernels=kernels)
-        given = Point(params, full_value, full_grad)
-        moves, state = by_hand(self.method, state, updates, given, full_value_fn, context)
-        return trees.cast_like(moves, params), state
+def _oracle(
+    about: AboutLoops, lengths: Lengths, params: Params, keywords: Mapping[str, Tree]
+) -> Oracle:
+    if params is None:
+        raise ValueError("params is missing: call update(grads, state, params, value_fn=...)")
+    if keywords.get("value_fn") is None:
+        raise ValueError(
+            "value_fn is missing: pass value_fn=lambda p: loss(p, batch) to update, or use "
+            "vr.train_step. Flax's TrainState drops keywords; use optax_vr.flax.TrainState"
+        )
+    may_open = keywords.get("take_snapshot") is not False
+    if lengths is None and keywords.get("inner_steps") is None and may_open:
+        if "inner_steps" in keywords:
+            raise ValueError("batch and data do not show an epoch; give inner_steps")
+        raise ValueError(
+            "inner_steps is needed outside solve, sweep and train_step, which fill it in: "
+            "pass inner_steps=n // batch_size"
+        )
+    penalty = as_penalty(keywords.get("l1"), keywords.get("penalty"))
+    check_proximal(penalty, about.name, about.proximal)
+    full_value_fn = keywords.get("full_value_fn")
+    return Oracle(
+        value_fn=bound(keywords["value_fn"], keywords),
+        full_value_fn=None if full_value_fn is None else bound(full_value_fn, keywords),
+        value=keywords.get("value"),
+        snapshot_grad=keywords.get("snapshot_grad"),
+        prox=proximal_for(about.projection, penalty),
+        inner_steps=lengths,
+    )
 
 
-def transformation(method: Method) -> optax.GradientTransformationExtraArgs:
-    adapter = _Adapter(method)
-    return optax.GradientTransformationExtraArgs(adapter.init, adapter.update)
-
-
-def method_of(pair: object) -> Method | None:
-    """The method, if `pair` is just what `transformation` made of one."""
-    if not isinstance(pair, optax.GradientTransformation):
-        return None
-    owner = getattr(pair.update, "__self__", None)
-    return owner.method if isinstance(owner, _Adapter) and pair.init == owner.init else None
-
-
-def by_hand(
+def _update(
     method: Method,
+    oracle: Oracle,
+    keywords: Mapping[str, Tree],
+    updates: Updates,
     state: State,
-    grads: Updates,
-    given: Point,
-    full_value_fn: ValueFn | None,
-    context: Context,
+    params: Params,
 ) -> Update:
-    """One update for a caller who does not say whether a snapshot is due."""
-    grads, state, given = jax.tree.map(jnp.asarray, (grads, state, given))
-    params, due = given.params, needs_full_grad(state)
+    """Applies the rule with a snapshot or without one, whichever is due."""
+    about, rule = method.about, method.rule
+    due = keywords.get("take_snapshot") if about.takes_snapshots else False
+    epoch = keywords.get("inner_steps") if oracle.inner_steps is None else None
+    if not isinstance(due, bool):
+        updates, state, params = jax.tree.map(jnp.asarray, (updates, state, params))
+        due = needs_full_grad(state) if due is None else jnp.asarray(due)
 
-    def step(update: Update) -> Update:
-        return method.step(update[1], params, grads, context)
+    def step(old: Update) -> Update:
+        own = old[1] if epoch is None else _with_shorter_epoch(old[1], epoch, oracle, method.length)
+        return rule(updates, own, params, oracle)
 
-    def open_at(point: Point, state: State) -> Update:
-        return Request(context, point).serve(method, grads, state, point.params)
+    def open_at(state: State, x: Params, value: Array | None, grad: Updates) -> Update:
+        if epoch is not None:
+            state = state._replace(loop=state.loop._replace(epoch=jnp.asarray(epoch, jnp.int32)))
+        value = None if value is None else jnp.asarray(value)
+        full = oracle._replace(full_grad=trees.cast_like(grad, trees.zeros(x)), full_value=value)
+        return rule(updates, state, x, full)
 
-    def refuse(update: Update) -> Update:
+    def open_given(old: Update) -> Update:
+        return open_at(old[1], params, keywords.get("full_value"), keywords["full_grad"])
+
+    def open_evaluated(old: Update) -> Update:
+        assert oracle.full_value_fn is not None
+        x, state = trees.cast_like(trees.add(params, old[0]), params), old[1]
+        value, grad = jax.value_and_grad(derivatives.unfolded(oracle.full_value_fn))(x)
+        move, state = open_at(state._replace(loop=state.loop.charged(full=1)), x, value, grad)
+        return trees.add(trees.sub(x, params), move), state
+
+    def refuse(old: Update) -> Update:
         if checks.is_traced(due):
             jax.debug.callback(_refuse_if, due)
         else:
             _refuse_if(due)
-        return update
+        return old
 
+    due = np.bool_(due) if isinstance(due, bool) else due
     update = control.when(~due, step, (trees.zeros(params), state))
-    if given.grad is not None:
-        return control.when(due, lambda update: open_at(given, update[1]), update)
-    if full_value_fn is None:
+    if keywords.get("full_grad") is not None:
+        return control.when(due, open_given, update)
+    if oracle.full_value_fn is None:
         return control.when(due, refuse, update)
-
-    def open_evaluated(update: Update) -> Update:
-        at = trees.cast_like(trees.add(params, update[0]), params)
-        evaluate = jax.value_and_grad(derivatives.unfolded(full_value_fn))
-        moves, state = open_at(Point(at, *evaluate(at)), update[1])
-        return trees.add(trees.sub(at, params), moves), state
-
     update = control.when(due, open_evaluated, update)
-    if method.probes:  # the probe is settled within the same update
-        update = control.when(jnp.logical_and(due, update[1].loop.probing), open_evaluated, update)
+    if about.probes and due is not np.False_:  # With the loss at hand, a probe takes no update.
+        update = control.when(due & update[1].loop.probing, open_evaluated, update)
     return update
+
+
+def _with_shorter_epoch(state: State, epoch: Count, oracle: Oracle, length: Length) -> State:
+    """Cuts a loop to its proper length if the epoch turns out shorter than when it opened.
+
+    A loader's last batch is small, so the epoch that is worked out from it is too long.
+    """
+    loop, epoch = state.loop, jnp.asarray(epoch, jnp.int32)
+    loop = loop._replace(epoch=jnp.where(loop.step > 0, jnp.minimum(loop.epoch, epoch), epoch))
+    proper = jnp.maximum(length(state._replace(loop=loop), oracle).astype(jnp.int32), loop.step + 1)
+    return state._replace(loop=loop._replace(length=jnp.minimum(loop.length, proper)))
 
 
 def _refuse_if(due: Flag) -> None:
@@ -181,31 +222,3 @@ def _refuse_if(due: Flag) -> None:
             "a snapshot is due, but update got neither full_value_fn nor full_grad: "
             "pass full_value_fn=lambda p: loss(p, data), or the gradient over all rows"
         )
-
-
-def needs_full_grad(state: optax.OptState) -> jax.Array:
-    """Says whether the next update takes a snapshot, and so needs the full gradient.
-
-    Args:
-      state: the state of an `optax_vr` transformation, or of a chain or wrapper that holds one.
-
-    Returns:
-      A boolean scalar. When it is true, pass the gradient over all rows at the current parameters
-      to `update` as `full_grad`. AdaSVRG's step-size heuristic asks twice at the start: its first
-      update moves to a nearby probe, and the second comes back and steps.
-
-    Examples:
-      >>> opt = vr.svrg(0.1, inner_steps=5)
-      >>> params = jnp.ones(2)
-      >>> state = opt.init(params)
-      >>> bool(vr.needs_full_grad(state))
-      True
-      >>> loss = lambda p: jnp.sum(p**2)
-      >>> _, state = opt.update(2 * params, state, params, value_fn=loss, full_grad=2 * params)
-      >>> bool(vr.needs_full_grad(state))
-      False
-    """
-    loops = [own.loop for own in method_states(state)]
-    if not loops:
-        raise ValueError("this state holds no optax_vr transformation, so it takes no snapshots")
-    return jax.tree.reduce(jnp.logical_or, [x.ended & x.uses_snapshots for x in loops])

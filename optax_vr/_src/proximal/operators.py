@@ -115,6 +115,14 @@ class Proximal:
         return self.land(origin, move + pull, steps)
 
 
+def gradient_step(params: Params, grad: Updates, rate: Scalar, prox: Proximal | None) -> Updates:
+    """The move from x to x - rate g, or to its proximal point."""
+    move = trees.scale(-rate, grad)
+    if prox is None:
+        return move
+    return trees.sub(prox.euclidean(trees.add(params, move), rate), params)
+
+
 def on_vector(function: Callable[..., Params], like: Params) -> Callable[..., Array]:
     """A function whose first argument is like the parameters, for them as one vector."""
     unravel = trees.ravel(like)[1]

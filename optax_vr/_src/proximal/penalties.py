@@ -88,6 +88,19 @@ def as_penalty(l1: Params, penalty: Proximal | None) -> Proximal | None:
     return Entrywise(weights=l1)
 
 
+def check_proximal(penalty: Proximal | None, method: str, takes_one: bool) -> None:
+    if penalty is None or takes_one:
+        return
+    if method.startswith("scale_by_"):
+        raise ValueError(
+            f"a penalty or l1 needs a step size, which {method} does not know; "
+            f"use vr.{method.removeprefix('scale_by_')}"
+        )
+    raise ValueError(
+        "a penalty or l1 needs a proximal step, which plain Optax optimizers do not take"
+    )
+
+
 def proximal_for(constraint: Proximal | None, penalty: Proximal | None) -> Proximal | None:
     if constraint is None or penalty is None:
         return constraint or penalty

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from optax_vr._solver.job.job import Plan
-from optax_vr._solver.results.result import RUNNING, History, Status
-from optax_vr._src.runner.carry import Carry
+from optax_vr._src.runner.carry import Carry, Plan
+from optax_vr._src.runner.status import RUNNING, History, Status
 from optax_vr._src.utils import checks, control
 from optax_vr._src.utils.arrays import namespace, put
 from optax_vr._src.utils.types import Array

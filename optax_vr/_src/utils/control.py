@@ -97,7 +97,7 @@ def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def repeat(
-    wanted: Callable[[T], Flag],
+    wanted: Callable[[T], Flag] | None,
     change: Callable[[Array, T], T],
     value: T,
     *,
@@ -105,20 +105,26 @@ def repeat(
     stop: Count | None = None,
     mask_all: bool = False,
 ) -> T:
-    """Applies `change(i, value)` for i = start, start + 1, ... below `stop`, while wanted."""
+    """Applies `change(i, value)` for i = start, start + 1, ... below `stop`, while wanted.
+
+    Without `wanted`, all lanes of a `vmap` go to the stop, and nothing is masked.
+    """
     if checks.at_top_level():
         i = np.int32(start)
-        while (stop is None or i < stop) and wanted(value):
+        while (stop is None or i < stop) and (wanted is None or wanted(value)):
             i, value = i + 1, change(i, value)
         return value
 
     def more(carry: tuple[jax.Array, T]) -> jax.Array:
+        if wanted is None:
+            return carry[0] < jnp.asarray(stop, jnp.int32)
         some = highest(jnp.asarray(wanted(carry[1])))
         return some if stop is None else some & (carry[0] < stop)
 
     def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         i, old = carry
-        return i + 1, _keep(jnp.asarray(wanted(old)), change(i, old), old, mask_all)
+        new = change(i, old)
+        return i + 1, new if wanted is None else _keep(jnp.asarray(wanted(old)), new, old, mask_all)
 
     return jax.lax.while_loop(more, once, (jnp.asarray(start, jnp.int32), value))[1]
 

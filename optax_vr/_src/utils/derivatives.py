@@ -8,7 +8,7 @@ from jax.extend import core
 
 from optax_vr._src.utils import checks, control, memory
 from optax_vr._src.utils.arrays import divide
-from optax_vr._src.utils.types import Array, Linear, Tree, ValueFn
+from optax_vr._src.utils.types import Array, Linear, Params, Tree, Updates, ValueFn
 
 _PRODUCT_BYTES = 2**25  # of the intermediate values of the products that are taken at once
 
@@ -58,6 +58,11 @@ def products(
     return jax.lax.map(differenced, directions)
 
 
+def gradient(value_fn: ValueFn, params: Params) -> Updates:
+    """Under a trace it is taken inside `jit`, which keeps the loss's constants out of it."""
+    return (jax.grad(value_fn) if checks.at_top_level() else jax.jit(jax.grad(value_fn)))(params)
+
+
 def hidden_one(value: Array) -> jax.Array:
     """A 1 to start the gradient of that value from, which the compiler cannot see.
 
@@ -69,7 +74,12 @@ def hidden_one(value: Array) -> jax.Array:
 
 def unfolded(loss: ValueFn) -> ValueFn:
     """The same loss, times such a 1."""
-    return lambda params: (value := jnp.asarray(loss(params))) * hidden_one(value)
+
+    def same(params: Params) -> jax.Array:
+        value = jnp.asarray(loss(params))
+        return value * hidden_one(value)
+
+    return same
 
 
 def detached(tree: Tree) -> Tree:

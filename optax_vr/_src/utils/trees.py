@@ -4,6 +4,7 @@ Sums are kept in a leaf's *wide* dtype: its own, or float32 where that is narrow
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jax.sharding import PartitionSpec as P
 from numpy.typing import DTypeLike
 
 from optax_vr._src.utils.types import Flag, Scalar, Tree
+
+T = TypeVar("T")
 
 
 def scalar_dtype(tree: Tree) -> np.dtype:
@@ -116,3 +119,9 @@ def on_host(tree: Tree, dtype: DTypeLike) -> Tree:
     """As NumPy arrays, with the floating-point ones in `dtype`."""
     cast = lambda x: x.astype(dtype, copy=False) if jnp.issubdtype(x.dtype, jnp.floating) else x
     return jax.tree.map(lambda x: cast(np.asarray(x)), tree)
+
+
+def nodes(tree: Tree, kind: type[T] | tuple[type[T], ...]) -> list[T]:
+    """The outermost nodes of that type, in JAX's order."""
+    found = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, kind))
+    return [x for x in found if isinstance(x, kind)]

@@ -1,4 +1,4 @@
-"""The functions that a user gives a method: schedules, loop lengths, projections, penalties."""
+"""The functions that a user gives: losses, schedules, loop lengths, projections, penalties."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr._src.utils import checks, trees
-from optax_vr._src.utils.types import Scalar, Tree
+from optax_vr._src.utils.types import Array, Loss, Scalar, Tree
 
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
@@ -29,7 +29,26 @@ def of_loop(params: Tree) -> tuple[Tree, ...]:
 
 
 def number_or_schedule(name: str, given: optax.ScalarOrSchedule) -> Scalar | UserFunction:
+    if isinstance(given, UserFunction):
+        return given
     return UserFunction(given, of_loop) if callable(given) else checks.non_negative(name, given)
+
+
+def value_at(given: optax.ScalarOrSchedule, count: Array) -> Scalar:
+    return given(count) if callable(given) else given
+
+
+def without_aux(loss: Callable[..., Tree]) -> Loss:
+    def value(*args: Tree) -> jax.Array:
+        both = loss(*args)
+        if not (isinstance(both, tuple | list) and len(both) == 2):
+            raise TypeError(
+                "with has_aux=True, loss must return a pair (value, aux), but gave "
+                f"{jax.tree.map(jnp.shape, both)}"
+            )
+        return both[0]
+
+    return value
 
 
 def of_loop_and_loss(params: Tree) -> tuple[Tree, ...]:

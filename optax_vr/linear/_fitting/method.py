@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from optax_vr._methods.method import Setup
 from optax_vr._solver.curvature import hessians
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.tolerances import tolerances
 from optax_vr._solver.default import pairs, spending
 from optax_vr._solver.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
+from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.utils import threads
 from optax_vr._src.utils.arrays import divide
 from optax_vr._src.utils.layout import Layout
@@ -166,7 +166,7 @@ class LinearNewton(QuasiNewton):
             passes=state.passes + steps + 1,
         )
 
-    def first_matrices(self, x: Array, setup: Setup) -> tuple[Preconditioner, None]:
+    def first_matrices(self, x: Array, setup: SolverSetup) -> tuple[Preconditioner, None]:
         return Preconditioner(np.ones_like(x)), None
 
     def due(self, state: QuasiNewtonState, kernels: LinearKernels, left: Array) -> Array:  # type: ignore[override]

@@ -10,8 +10,9 @@ from jax.sharding import Mesh
 
 from optax_vr._solver import arguments
 from optax_vr._solver.data import sharding
-from optax_vr._solver.results.result import Result, Status
+from optax_vr._solver.results.result import Result
 from optax_vr._solver.utils.tables import TableLike
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
 from optax_vr._src.utils.types import Tree
 from optax_vr.linear import _inputs
@@ -64,7 +65,7 @@ def _onwards(penalties: Sequence[Penalties]) -> float:
     return float(np.clip(coming / last, 0, 1)) if last else 0.0
 
 
-class Path:
+class PenaltyPath:
     """The data, read and checked once, and its `penalties`."""
 
     def __init__(

@@ -9,18 +9,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_vr._methods.method import Setup
 from optax_vr._solver.default.auto import auto_svrg
-from optax_vr._solver.job.job import PADDED_LOOPS, Plan, first_entries
+from optax_vr._solver.default.whole_steps import WholeSteps
+from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.results.finish import result_of
-from optax_vr._solver.results.result import History, Result
-from optax_vr._solver.running import loop
-from optax_vr._solver.running.backends import WholeSteps
-from optax_vr._solver.running.run import drive
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.rule import runner_on
 from optax_vr._solver.running.watching import progress_bar
 from optax_vr._solver.solve import solve
 from optax_vr._solver.utils import threads
 from optax_vr._src.proximal.entrywise import Entrywise
+from optax_vr._src.runner import drivers
+from optax_vr._src.runner.carry import PADDED_LOOPS, Plan, first_entries
+from optax_vr._src.runner.status import History
 from optax_vr._src.utils import random
 from optax_vr._src.utils.arrays import divide
 from optax_vr._src.utils.layout import Layout
@@ -79,14 +80,14 @@ def _in_numpy(kernels: LinearKernels, params: np.ndarray, budget: Budget) -> Res
         np.asarray(random.key_data(0 if budget.key is None else budget.key)),
     )
     method = LinearNewton(budget.tol)
-    backend = WholeSteps(method, Setup(1, key), kernels)
+    backend = WholeSteps(method, SolverSetup(1, key), kernels)
     entries = first_entries(budget.max_outer)
     plan = Plan(Layout(x, x.dtype), np.int32(budget.max_outer), entries, budget.tol is None)
-    run = loop.first_look(backend, plan, loop.start(backend, plan, x, key, budget.tol))
-    advance = lambda run, until: loop.advance(backend, plan, run, until, key)
+    runner = runner_on(backend, plan)
+    run = runner.first_look(runner.start(x, key, budget.tol))
     bar = progress_bar(budget.max_outer, True) if budget.progress else contextlib.nullcontext()
     with bar as watch:
-        carry = drive(advance, plan, run, [watch] if watch else []).carry
+        carry = drivers.on_host(runner, run, [watch] if watch else []).carry
     carry = carry.with_room(plan.entries_shown(carry.outer))
     return result_of(carry, kernels.centred(carry.answer, -1), None, method.name)
 

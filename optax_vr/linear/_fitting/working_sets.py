@@ -10,7 +10,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from optax_vr._solver.results.result import History, Result, Status
+from optax_vr._solver.results.result import Result
+from optax_vr._src.runner.status import History, Status
 from optax_vr._src.utils.types import Tree
 from optax_vr.linear._fitting import runs
 from optax_vr.linear._fitting.kernels import LinearKernels, per_row

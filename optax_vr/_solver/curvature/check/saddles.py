@@ -110,10 +110,11 @@ def _is_degenerate(
     values = np.linalg.eigvalsh(finite((stretched.T * values) @ stretched))
     rounding = 8 * model.eps * values[-1]
     # A negative curvature that leads nowhere lower shows how large the errors are.
-    flat = np.sum(values <= max(_FLAT, rounding, -values[0])) if rounding < _UNCLEAR else 0
-    # Dead parameters along which the loss was convex have only faded, as a level's does if all its
-    # counts are zero.
-    flat -= model.dead.sum() * found.changed
+    flat = int(np.sum(values <= max(_FLAT, rounding, -values[0]))) if rounding < _UNCLEAR else 0
+    # The check calls a parameter dead if the loss has no curvature in it. If the loss was convex
+    # along such parameters further out, they are no sign of a plateau. The coefficient of a level
+    # whose counts are all zero is an example: it tends to minus infinity, as it should.
+    flat -= int(model.dead.sum() * found.changed)
 
     def symmetries(power: float) -> int:
         noise = draws.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10

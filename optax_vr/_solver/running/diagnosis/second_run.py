@@ -9,17 +9,17 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from optax_vr._methods.method import UNKNOWN_STEP_SIZE
 from optax_vr._solver.curvature.check import gain
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.tolerances import CHECKED_IN_DOUBLE
-from optax_vr._solver.data.compiled import CompiledKernels
-from optax_vr._solver.job.job import Job, Plan
-from optax_vr._solver.results.result import History, Result, Status
-from optax_vr._solver.running.backends import backend_for
+from optax_vr._solver.job.job import Job
+from optax_vr._solver.results.result import Result
+from optax_vr._solver.running.runners import host_backend
 from optax_vr._solver.utils import draws
 from optax_vr._solver.utils.algebra import lengths
-from optax_vr._src.runner.carry import Carry
+from optax_vr._src.parts.loops import UNKNOWN_STEP_SIZE
+from optax_vr._src.runner.carry import Carry, Plan
+from optax_vr._src.runner.status import History, Status
 from optax_vr._src.utils import random
 from optax_vr._src.utils.arrays import finite
 from optax_vr._src.utils.types import Array, Params, Point, Scalar
@@ -120,7 +120,8 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
         if (wide := job.in_double()) is None:
             return carry
         second = run(wide, dataclasses.replace(plan, layout=wide.layout))
-        backend, key = backend_for(wide, kernels := CompiledKernels(wide)), carry.key
+        backend, key = host_backend(wide), carry.key
+        kernels = backend.kernels
         new = _roundings(kernels, kernels.evaluate(wide.layout.ravel(second.params)), key)
         # Where rounding spoils the new answer, the old one may be better.
         as_returned = lambda x: wide.layout.ravel(job.layout.unravel(x))

@@ -12,8 +12,9 @@ from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source
 from optax_vr._solver.data.sparse import SparseRows
 from optax_vr._solver.results import messages
-from optax_vr._solver.results.result import Result, Status
-from optax_vr._solver.running.stopping import Run
+from optax_vr._solver.results.result import Result
+from optax_vr._src.runner.carry import Run
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks, control
 from optax_vr._src.utils.types import Array, Data, Params, Tree
 

@@ -1,4 +1,4 @@
-"""Tells optimizers apart whose states look alike, by the operations in their updates."""
+"""Tells optimizers apart whose states look alike: by name, and by the operations of a chain."""
 
 import collections
 import dataclasses
@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 import jax
 import optax
 from jax.extend import core
+
+from optax_vr._src.chains import marks
 
 _NO_ARITHMETIC = (
     "convert_element_type",
@@ -22,19 +24,21 @@ _NO_ARITHMETIC = (
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Recipe:
-    """Step sizes and schedules are no part of it: a resumed run may change them."""
+class Signature:
+    """Step sizes and schedules are no part of it, so a resumed run may change them."""
 
-    operations: tuple[str, ...] = ()
+    method: str
+    operations: tuple[str, ...] | None  # of the rest of the chain; None if they are not known
     versions: str = f"jax {jax.__version__}, optax {optax.__version__}"
 
-    def misfit(self, saved: "Recipe | None") -> str | None:
-        if saved is None or saved.operations == self.operations:
+    def other_operations(self, saved: "Signature") -> str | None:
+        """Says how the two differ, if that is a reason not to resume."""
+        ours, theirs = self.operations or (), saved.operations
+        if theirs is None or theirs == ours:
             return None
-        only = lambda a, b: ", ".join(x for x in a.operations if x not in b.operations) or "nothing"
         reason = (
-            f"it was made by another optimizer (whose update has {only(saved, self)} "
-            f"where this one's has {only(self, saved)})"
+            f"it was made by another optimizer (whose update has {_only(theirs, ours)} "
+            f"where this one's has {_only(ours, theirs)})"
         )
         if saved.versions == self.versions:
             return reason
@@ -42,7 +46,13 @@ class Recipe:
         return None
 
 
+def _only(these: Sequence[str], those: Sequence[str]) -> str:
+    return ", ".join(x for x in these if x not in those) or "nothing"
+
+
 def _names(equation: core.JaxprEqn) -> Iterator[str]:
+    if marks.is_inside(equation):  # Our methods are known by name, and their code may change.
+        return
     nested = list(core.jaxprs_in_params(equation.params))
     for jaxpr in nested:
         for inner in jaxpr.eqns:
@@ -51,11 +61,11 @@ def _names(equation: core.JaxprEqn) -> Iterator[str]:
         yield equation.primitive.name
 
 
-def recipe_of(update: core.Jaxpr, gradients: Sequence[core.Var]) -> Recipe:
+def operations(update: core.Jaxpr, gradients: Sequence[core.Var]) -> tuple[str, ...]:
     """Counts the operations that depend on those inputs. A schedule's depend only on its count."""
     reached, counts = set(gradients), collections.Counter[str]()
     for equation in update.eqns:
         if any(isinstance(v, core.Var) and v in reached for v in equation.invars):
             reached.update(equation.outvars)
             counts.update(_names(equation))
-    return Recipe(tuple(f"{count} {name}" for name, count in sorted(counts.items())))
+    return tuple(f"{count} {name}" for name, count in sorted(counts.items()))

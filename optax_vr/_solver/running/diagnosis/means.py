@@ -20,8 +20,9 @@ from optax_vr._solver.data import chunks, rows, sources
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source
 from optax_vr._solver.job.job import Job, Setting
-from optax_vr._solver.results.result import Result, Status
+from optax_vr._solver.results.result import Result
 from optax_vr._solver.utils import draws
+from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks, derivatives
 from optax_vr._src.utils.types import Array, Data, Flag, Loss, Params
 
@@ -164,7 +165,7 @@ def run_as_written(
     if source is not None:
         sample = sources.sample(source, job.objective.rows_at_once, most=_MANY_ROWS)
         tested = tested.with_data(jax.tree.map(rows.to_device, sample))
-    program, layout = Program(tested, job.effort), job.layout
+    program, layout = Program(tested, job.offer.effort), job.layout
     lanes = 1 if settings is None else len(settings.number)
 
     def fails_near(params: Params) -> Flag:

@@ -1,1 +1,0 @@
-"""The Optax transformations, and what a driver may ask of them."""
