@@ -116,7 +116,8 @@ def chosen(loss: str, power: float | None) -> tuple[str, ByRow]:
     power = _USUAL_POWER if power is None else float(checks.non_negative("power", power))
     if not 1 <= power <= 2:
         raise ValueError(f"power must be from 1 to 2, where the loss is convex, got {power}")
-    if limit := {1.0: "poisson", 2.0: "gamma"}.get(power):
+    limit = {1.0: "poisson", 2.0: "gamma"}.get(power)
+    if limit:
         return limit, BY_NAME[limit]
     return loss, Tweedie(power)
 

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from optax_vr._solver import trainable
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.staging import stage
 from optax_vr._solver.data import extras, rows, sharding
 from optax_vr._solver.data.objective import Objective, choose_batch_size
 from optax_vr._solver.data.sources import Streamed
-from optax_vr._solver.job import trainable
 from optax_vr._solver.job.chains import Factory
 from optax_vr._solver.job.job import Job
 from optax_vr._solver.job.optimizers import call_of, optimizer_for

@@ -12,11 +12,11 @@ from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source, streamed
 from optax_vr._solver.default.auto import auto_svrg
 from optax_vr._solver.implicit import solution
-from optax_vr._solver.job.trainable import frozen_leaves, whole
 from optax_vr._solver.results.result import Result
 from optax_vr._solver.running.diagnosis import causes, means
 from optax_vr._solver.running.run import run
 from optax_vr._solver.running.watching import Callback
+from optax_vr._solver.trainable import frozen_leaves, whole
 from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty

@@ -121,7 +121,8 @@ class _Searching(Linear):
     ) -> tuple[np.ndarray | None, Iterable[Sequence[FitResult]]]:
         """The classes in those rows, and for each penalty the fits to them."""
         copies = np.bincount(np.arange(len(posed.y))[train], minlength=len(posed.y))
-        if not (seen := copies * posed.weight > 0).any():
+        seen = copies * posed.weight > 0
+        if not seen.any():
             raise ValueError("cv gave a training fold in which no row has weight")
         classes = None if posed.classes is None else np.unique(posed.y[seen])
         if classes is None or np.array_equal(classes, posed.classes):  # type: ignore[arg-type]

@@ -90,7 +90,8 @@ class Linear(BaseEstimator):
     def _predictions(self, X: TableLike, offset: TableLike) -> np.ndarray:
         check_is_fitted(self)
         z = validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
-        if (offset := self._usual_offset if offset is None else offset) is None:
+        offset = self._usual_offset if offset is None else offset
+        if offset is None:
             return z
         shape = z.shape[:1] if z.size == len(z) else z.shape
         return z + _options.offsets(offset, shape, z.dtype).reshape(z.shape)

@@ -118,7 +118,8 @@ class Problem(NamedTuple):
         shift, unit = self.frame
         coef = (params[: len(unit)].T / unit).T.astype(params.dtype)
         every = coef
-        if (kept := self.task.kept) is not None:
+        kept = self.task.kept
+        if kept is not None:
             every = np.zeros((len(kept), *coef.shape[1:]), coef.dtype)
             every[kept] = coef
         if not self.task.intercept:

@@ -48,7 +48,7 @@ def test_compiled_slices_and_the_host_give_the_same_run(monkeypatch):
     solve = lambda **more: vr.solve(loss, START, (X, Y), vr.adasvrg(), **{"max_outer": 9} | more)
     monkeypatch.setattr(drivers, "FIRST_ROOM", 8)
     whole, seen = solve(tol=0), []
-    solve(resume=whole)  # A call without a `tol` starts from a minibatch gradient.
+    solve(resume=solve(tol=0, max_outer=2))  # A call without a `tol` has programs of its own.
     with compilations() as compiled:
         resumed = solve(resume=solve(tol=0, max_outer=3))
         watched = solve(tol=0, callback=lambda so_far: seen.append(int(so_far.outer_loops)))

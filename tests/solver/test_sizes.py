@@ -6,7 +6,7 @@ import pytest
 from problems import classification, logistic
 
 import optax_vr as vr
-from optax_vr._solver.job import job
+from optax_vr._src.runner import carry
 
 DATA, START = classification(50, 5), np.zeros(5)
 
@@ -45,7 +45,7 @@ def test_a_budget_without_limit_gives_the_same_run(route, monkeypatch):
     """The room starts so small here that it has to grow several times."""
     bounded = ROUTES[route](max_outer=400)
     assert np.all(bounded.status == vr.Status.CONVERGED) and np.max(bounded.outer_loops) > 2
-    monkeypatch.setattr(job, "PADDED_LOOPS", 1)
+    monkeypatch.setattr(carry, "PADDED_LOOPS", 1)
     for budget in (10**9, 10**30):
         assert_same_run(ROUTES[route](max_outer=budget), bounded)
 
@@ -60,7 +60,7 @@ def test_a_lasso_on_working_sets_takes_a_budget_without_limit():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_history_that_has_grown_resumes_exactly(seed, monkeypatch):
-    monkeypatch.setattr(job, "PADDED_LOOPS", 2)
+    monkeypatch.setattr(carry, "PADDED_LOOPS", 2)
     first, last = np.sort(np.random.default_rng(seed).choice(np.arange(1, 30), 2, replace=False))
     run = lambda **options: vr.solve(logistic, START, DATA, vr.svrg(0.01), key=seed, **options)
     whole = run(max_outer=last)

@@ -19,7 +19,7 @@ Function = Callable[..., Tree]  # of the owner and other arguments
 _CACHED_OWNERS = 24  # bounds the memory held for losses that are never seen again
 
 # A cached program is traced again for new shapes. It must then be built from the structure of the
-# call under way, because the structure that it was cached with may hold a function that has changed.
+# call under way, because the structure that it was cached with may hold a function since changed.
 _STRUCTURE: contextvars.ContextVar[splitting.Structure] = contextvars.ContextVar("structure")
 
 
@@ -36,7 +36,8 @@ class _Entry:
         self._jitted: dict[Hashable, Wrapped] = {}
 
     def jitted(self, function: Function, donate: bool, effort: Effort, *args: Tree) -> Wrapped:
-        if (key := (function, donate, effort)) not in self._jitted:
+        key = (function, donate, effort)
+        if key not in self._jitted:
 
             def optax_vr(numbers: list[Tree], *args: Tree) -> Tree:
                 with arrays.full_precision():

@@ -43,7 +43,8 @@ def _times(jaxpr: core.Jaxpr) -> tuple[float, float]:
         name = equation.primitive.name
         if name in _FREE:
             continue
-        if inner := list(core.jaxprs_in_params(equation.params)):
+        inner = list(core.jaxprs_in_params(equation.params))
+        if inner:
             for first, second in map(_times, inner):
                 repeats = equation.params.get("length", 1)
                 shared, own = shared + repeats * first, own + repeats * second

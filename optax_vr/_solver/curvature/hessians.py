@@ -129,7 +129,8 @@ def measure(
     hessian = finite(dot(in_double(products), basis))
     units = where(first, divide(1, xp.diag(basis), 1.0), damping.units)
 
-    if (sketch := kernels.sketch(point, key)) is None:
+    sketch = kernels.sketch(point, key)
+    if sketch is None:
         bends, magnitude, noise = abs(xp.diag(hessian)), abs(point.value), np.inf
         seen = ~first | (bends > 0)
         units = units * where(first & seen, xp.sqrt(bends), 1)
@@ -139,7 +140,8 @@ def measure(
         grads, spread = sketch.grads(sizes), sketch.spread(sizes)
         grads = finite(xp.concatenate([grads, in_double(point.grad)[None]]))
         row_loss = abs(point.value) + finite(spread)
-        covariance = dot((whitened := dot(grads, basis)).T, whitened)
+        whitened = dot(grads, basis)
+        covariance = dot(whitened.T, whitened)
         ratio = divide(xp.trace(covariance), abs(xp.diag(hessian)).sum(), np.inf)
         dispersion = xp.minimum(ratio, DISPERSION * row_loss)
         added = GRADIENT_SHARE + UNSAMPLED_SHARE * (1 - sampled)

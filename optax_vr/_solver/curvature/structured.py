@@ -59,7 +59,8 @@ def identity(like: Array, sizes: Sizes) -> Preconditioner:
     found = Preconditioner(
         xp.ones_like(like), matrices=tuple(each(x.places) for x in sizes.matrices)
     )
-    if not (side := _side(sizes.briefly, len(free))):
+    side = _side(sizes.briefly, len(free))
+    if not side:
         return found
     places, rank = xp.asarray(free[: columns.CANDIDATES]), min(FACTORS, side)
     regression = Regression(places[side:], zeros(side, rank), zeros(rank, len(places) - side))
@@ -167,7 +168,8 @@ def _assembler(
 ) -> Callable[[Array], Preconditioner]:
     """A function from the diagonal that is added to C / phi, to the preconditioner."""
     xp, eps, covariance = namespace(own), float(np.finfo(old.diagonal.dtype).eps), None
-    if (block := kept.block) is not None and kept.others is not None:
+    block = kept.block
+    if block is not None and kept.others is not None:
         places, rest = xp.split(kept.places, [block.shape[1]])
         regression, left = _regressed(block[: len(kept.others)], kept.others, lone[places], rest)
         own, covariance = put(own.copy(), rest, own[rest] * left), dot(block.T, block)
@@ -190,7 +192,8 @@ def measure(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> 
     (x, value, grad), sizes, xp = point, kernels.sizes.briefly, namespace(point.params)
     kept, rows = _kept(kernels, point, old, key), sizes.spaced(key[0], sizes.group)
     root, typical = kept.root, kept.typical
-    unseen = _unseen(kept.rare, own := (root * typical) ** 2, (root * grad) ** 2)
+    own = (root * typical) ** 2
+    unseen = _unseen(kept.rare, own, (root * grad) ** 2)
     known = own + unseen
     least, most = where(known > 0, known, np.inf).min(), known.max()
     least, most = where(most > 0, least, 1), where(most > 0, most, 1)

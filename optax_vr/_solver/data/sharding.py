@@ -82,7 +82,8 @@ def from_all_processes(array: ArrayLike, mesh: Mesh | None) -> list[np.ndarray]:
     """
     if mesh is None or not mesh.is_multi_process:
         return [np.asarray(array)]
-    np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
     mine = np.frombuffer(buffer.getvalue(), np.uint8)
     with jax.set_mesh(None):
         longest = multihost_utils.process_allgather(np.int32(len(mine))).max()

@@ -139,7 +139,8 @@ class Batches:
         chunk, filled, seen = empty(), 0, 0
         for batch in map(self._checked, self._batches(), itertools.count()):
             length, used = rows.count(batch), 0
-            if (seen := seen + length) > self.n:
+            seen = seen + length
+            if seen > self.n:
                 break
             while used < length:
                 step = min(size - filled, length - used)

@@ -236,17 +236,19 @@ def _move(params: Array, target: Array, prox: Proximal | None) -> Array:
 def init(params: Array, setup: SolverSetup) -> PreconditionedState:
     size = params.size
     full = lambda value, *shape: jnp.full(shape, value, params.dtype)
-    if dense := size <= WIDEST:
+    dense = size <= WIDEST
+    if dense:
         preconditioner = Preconditioner(full(1, size), jnp.eye(size, dtype=params.dtype))
     elif setup.sizes is None or setup.constrained:
         preconditioner = Preconditioner(full(1, size))
     else:
         preconditioner = structured.identity(params, setup.sizes)
+    kept = pairs.new_pairs(params, pairs.MEMORY)
     vectors = ("snapshot", "full_grad", "step_sizes", "levels", "seen", "direction")
     return PreconditionedState(
         loop=new_loop(params, setup.epoch),
         record=acceptance.new_record(params, setup),
-        pairs=(kept := pairs.new_pairs(params, pairs.MEMORY)),
+        pairs=kept,
         preconditioner=preconditioner,
         damping=hessians.new_damping(params) if dense else None,
         measurements=jnp.int32(0),

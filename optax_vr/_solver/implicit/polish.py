@@ -45,7 +45,8 @@ def most_iterations(size: int) -> int:
 
 
 def _for_many(hessian: Linear, x: Array, ending: Ending) -> Preconditioner:
-    if (known := ending.preconditioner) is None:
+    known = ending.preconditioner
+    if known is None:
         return Preconditioner(diagonals.probed(hessian, x))
     probed = lambda old: old._replace(diagonal=diagonals.probed(hessian, x))
     return control.when(~ending.measured, probed, known)
@@ -53,7 +54,8 @@ def _for_many(hessian: Linear, x: Array, ending: Ending) -> Preconditioner:
 
 def polished(problem: Optimality, layout: Layout, x: Array, ending: Ending) -> Polished:
     at, eps = conditions.linearised(problem, x), float(jnp.finfo(x.dtype).eps)
-    if dense := x.size <= WIDEST:
+    dense = x.size <= WIDEST
+    if dense:
         gradient, identity = lambda x: problem.evaluate(x)[1], jnp.eye(x.size, dtype=x.dtype)
         formed = derivatives.products(gradient, x, identity, jnp.ones_like(x))
         preconditioner = Preconditioner(divide(1, jnp.abs(jnp.diag(formed)), 1.0))

@@ -111,7 +111,8 @@ class Result:
 
 def padded(result: Result, entries: int) -> Result:
     """With NaN after its history and its metrics, up to so many entries."""
-    if not (missing := entries - result.history.loss.shape[-1]):
+    missing = entries - result.history.loss.shape[-1]
+    if not missing:
         return result
 
     def pad(x: Array) -> Array:

@@ -41,15 +41,11 @@ def _quietly() -> Iterator[None]:
 
 def _read_through(arrays: PathLike) -> None:
     """Raises at the first damage. Orbax reads all at once, and each read left over then prints."""
-    base = (
-        name + "/"
-        if "://" in (name := os.fspath(arrays))
-        else {"driver": "file", "path": name + "/"}
-    )
-    opening = checks.extra("tensorstore", "checkpoint").KvStore.open(
-        {"driver": "ocdbt", "base": base}
-    )
-    for key in (store := opening.result()).list().result():
+    name = os.fspath(arrays)
+    base = name + "/" if "://" in name else {"driver": "file", "path": name + "/"}
+    stores = checks.extra("tensorstore", "checkpoint").KvStore
+    store = stores.open({"driver": "ocdbt", "base": base}).result()
+    for key in store.list().result():
         store.read(key).result()
 
 

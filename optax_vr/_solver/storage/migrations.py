@@ -97,7 +97,8 @@ def _restarted(saved: Saved, fresh: Carry) -> Saved:
             arrays[spelt(*name)] = saved.arrays.get(spelt(*name), array) if kept else array
         elif name[0] == "/candidate" and fresh.mean is None:
             arrays[spelt(*name)] = saved.arrays.get(spelt("/answer", *name[1:]), array)
-        if name[0] in ("/candidate", "/answer") and (old := arrays.get(spelt(*name))) is not None:
+        old = arrays.get(spelt(*name))
+        if name[0] in ("/candidate", "/answer") and old is not None:
             arrays[spelt(*name)] = old.astype(array.dtype) if old.itemsize < 4 else old
     return saved._replace(arrays=arrays)
 
@@ -112,6 +113,7 @@ def migrated(saved: Saved, fresh: Carry) -> dict[str, Array]:
     for name, array in own.items():
         if name[-2:] == _NEW_HYPERPARAMETER and saved.version < 3:
             arrays.setdefault("".join(name), array)
-        if (old := arrays.get("".join(name))) is not None and array.shape == (0, *old.shape):
+        old = arrays.get("".join(name))
+        if old is not None and array.shape == (0, *old.shape):
             arrays["".join(name)] = array  # the leaf is frozen now
     return arrays

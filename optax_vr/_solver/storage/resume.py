@@ -28,7 +28,8 @@ def _misfit(fresh: dict[str, Array], saved: dict[str, Array], max_outer: Array) 
     for name in fresh:
         if name != "/history" and describe(fresh[name]) != describe(saved[name]):
             return f"its {name[1:]} has shape {describe(saved[name])}, not {describe(fresh[name])}"
-    if known("/outer_loops") and (loops := int(saved["/outer_loops"])) > max_outer:
+    if known("/outer_loops") and int(saved["/outer_loops"]) > max_outer:
+        loops = int(saved["/outer_loops"])
         return f"it has run {loops} outer loops, and max_outer counts those too"
     return None
 

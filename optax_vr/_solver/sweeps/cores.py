@@ -42,7 +42,8 @@ class Threads:
             return self.program.numbers, *own, until
 
         # JAX's settings belong to a thread, so this one traces and the others only run.
-        if (room := runs.carry.history.shape) not in self._compiled:
+        room = runs.carry.history.shape
+        if room not in self._compiled:
             traced = self.program.trace(lanes.advance, *arguments(0)[1:])
             busy = self.count >= threads.cores()
             self._compiled[room] = traced.lower().compile(options.one_core() if busy else None)

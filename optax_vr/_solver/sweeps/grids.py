@@ -170,12 +170,14 @@ def read(loss: Loss, method: Method, of_method: Tree, of_loss: Tree, args: Seque
     of_loss = {name: _values(name, x) for name, x in of_loss.items()}
     if of_loss:
         _check_keywords("loss", loss, list(of_loss), *[None] * (2 + len(args)))
-    if plain := not isinstance(of_method, Mapping):
+    plain = not isinstance(of_method, Mapping)
+    if plain:
         of_method = {STEP_SIZE: _step_sizes(of_method)}
     else:
         of_method = {name: _values(name, x) for name, x in of_method.items()}
         _check_keywords("method", method, list(of_method))
-    if shared := (of_loss.keys() | {SEED}) & of_method.keys() | {SEED} & of_loss.keys():
+    shared = (of_loss.keys() | {SEED}) & of_method.keys() | {SEED} & of_loss.keys()
+    if shared:
         raise ValueError(f"two axes are named {shared.pop()!r}; rename one, as with a lambda")
 
     def floats(values: Tree) -> bool:

@@ -136,7 +136,8 @@ class SweepResult(Result):
         place = (*[slice(None)] * (np.ndim(self.status) - len(axes)), *index)
         own = Result(**{x.name: getattr(self, x.name) for x in dataclasses.fields(Result)})
         own = jax.tree.map(lambda x: x[place], own)
-        if not (kept := {name: i for name, i in zip(axes, index) if isinstance(i, slice)}):
+        kept = {name: i for name, i in zip(axes, index) if isinstance(i, slice)}
+        if not kept:
             known = np.ndim(own.status) == 0 and not checks.is_traced(own.status)
             return dataclasses.replace(own, status=Status(int(own.status))) if known else own
         values = tuple((k, x and x[kept[k]]) for k, x in self._axes.values if k in kept)

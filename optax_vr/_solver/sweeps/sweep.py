@@ -11,10 +11,10 @@ import optax
 from numpy.typing import ArrayLike
 
 from optax_vr._solver import arguments
+from optax_vr._solver import trainable as freezing
 from optax_vr._solver.arguments import Prepared
 from optax_vr._solver.data import extras, sources
 from optax_vr._solver.implicit import solution
-from optax_vr._solver.job import trainable as freezing
 from optax_vr._solver.job.job import Setting
 from optax_vr._solver.results.result import Result
 from optax_vr._solver.running.diagnosis import causes, means
@@ -174,7 +174,8 @@ def _traced(
         return grid, every(grid)
     except TypeError:
         known = {name for name in grid.mapped if not checks.is_traced(grid.axes[name])}
-        if not (known := known - {grids.STEP_SIZE} if grid.plain else known):
+        known = known - {grids.STEP_SIZE} if grid.plain else known
+        if not known:
             raise
     mapped = grid.mapped - known
     for name in sorted(known):
@@ -182,7 +183,8 @@ def _traced(
             trial = grid._replace(mapped=mapped | {name})
             problem(trial, next(trial.looped()))
             mapped = trial.mapped
-    return (grid := grid._replace(mapped=mapped)), every(grid)
+    grid = grid._replace(mapped=mapped)
+    return grid, every(grid)
 
 
 def _completed(problem: Prepared, settings: Setting, result: Result, has_aux: bool) -> Result:

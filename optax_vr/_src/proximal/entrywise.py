@@ -55,10 +55,13 @@ class Entrywise(Proximal):
     def flat(self, like: Params) -> "Entrywise":
         if not checks.at_top_level():
             return self._with(self._mapped(lambda x: trees.ravel(trees.broadcast(x, like))[0]))
-        fill = lambda x, leaf: np.broadcast_to(x, leaf.shape).ravel()
-        parts = lambda x: jax.tree.leaves(jax.tree.map(fill, jax.tree.broadcast(x, like), like))
-        dtype = trees.scalar_dtype(like)
-        return self._with(self._mapped(lambda x: np.concatenate(parts(x)).astype(dtype)))
+
+        def vector(prefix: Tree) -> np.ndarray:
+            pairs = zip(jax.tree.leaves(jax.tree.broadcast(prefix, like)), jax.tree.leaves(like))
+            parts = [np.broadcast_to(x, leaf.shape).ravel() for x, leaf in pairs]
+            return np.concatenate(parts).astype(trees.scalar_dtype(like))
+
+        return self._with(self._mapped(vector))
 
     def _shrinkage(self, y: Array, steps: Scalar) -> Array:
         return 0 * y if self.weights is None else _threshold(y, steps * self.weights)
@@ -105,8 +108,7 @@ class Entrywise(Proximal):
 
     def residual(self, params: Params, grad: Updates) -> Updates:
         if self.bounds is not None:
-            mapping = lambda h, x, g: g + h.pull(x - g, 1.0)
-            return self._by_leaf(mapping, params, grad)
+            return self._by_leaf(lambda h, x, g: g + h.pull(x - g, 1.0), params, grad)
         return self._by_leaf(lambda h, x, g: h.slope(x, g, x), params, grad)
 
     def tied(self, steps: Array) -> Array:

@@ -98,6 +98,10 @@ class GroupLasso(Proximal):
         return jnp.where(same_side | (self._weights == 0), move, -origin)
 
 
+def _is_list_of_numbers(x: object) -> bool:
+    return isinstance(x, list) and all(map(np.isscalar, x))
+
+
 def group_lasso(weight: Array | float, groups: Tree) -> Proximal:
     """`weight` times the sum of the groups' Euclidean norms, to pass as `penalty`.
 
@@ -116,8 +120,7 @@ def group_lasso(weight: Array | float, groups: Tree) -> Proximal:
       [2.4 3.2 0.  0.  0.5]
     """
     xp = checks.array_module(groups)
-    numbers = lambda x: isinstance(x, list) and all(map(np.isscalar, x))
-    groups = jax.tree.map(xp.asarray, groups, is_leaf=numbers)
+    groups = jax.tree.map(xp.asarray, groups, is_leaf=_is_list_of_numbers)
     leaves = jax.tree.leaves(groups)
     if not leaves or not all(jnp.issubdtype(x.dtype, np.integer) for x in leaves):
         raise TypeError("groups must be arrays of integers shaped like params, with -1 for none")
@@ -134,8 +137,8 @@ def group_lasso(weight: Array | float, groups: Tree) -> Proximal:
     if names[0] < -1:
         raise ValueError(f"groups must be 0 or more, or -1 for none, got {names[0]}")
     if count is None:
-        renumbered = lambda x: np.asarray(np.searchsorted(names, x) - 1, np.int32)
-        return GroupLasso(weight, jax.tree.map(renumbered, groups), max(len(names) - 1, 1))
+        renumbered = jax.tree.map(lambda x: np.int32(np.searchsorted(names, x) - 1), groups)
+        return GroupLasso(weight, jax.tree.map(np.asarray, renumbered), max(len(names) - 1, 1))
     if names[-1] >= count:
         raise ValueError(f"weight has {count} entries, but groups go up to {names[-1]}")
     return GroupLasso(weight, groups, count)

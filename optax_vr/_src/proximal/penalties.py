@@ -37,7 +37,8 @@ class Penalty(Proximal):
 
     def value(self, params: Params) -> jax.Array:
         value = self.value_fn(trees.widen(params))
-        if (shapes := jax.tree.map(jnp.shape, value)) != ():
+        shapes = jax.tree.map(jnp.shape, value)
+        if shapes != ():
             raise TypeError(f"the penalty's value_fn must return a scalar, but gave shape {shapes}")
         return jnp.asarray(value, trees.scalar_dtype(params))
 

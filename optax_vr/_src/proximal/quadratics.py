@@ -14,7 +14,9 @@ def ball_shrinkage(metric: jax.Array, y: jax.Array, radius: Scalar) -> jax.Array
     without overshooting.
     """
     radius = jnp.asarray(radius, y.dtype)
-    point = lambda shift: y * (metric / (metric + shift))
+
+    def point(shift: jax.Array) -> jax.Array:
+        return y * (metric / (metric + shift))
 
     def newton(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         shift = carry[1]

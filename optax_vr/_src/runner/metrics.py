@@ -12,7 +12,7 @@ COLUMN = len(History._fields)
 
 
 def best_entry(history: Array, outer: Array) -> Array:
-    """The first with the least metric. Leading axes are a sweep's."""
+    """The first entry with the least metric. Leading axes are a sweep's."""
     xp, metrics = namespace(history, outer), history[..., COLUMN]
     entries = xp.broadcast_to(xp.arange(metrics.shape[-1], dtype=np.int32), metrics.shape)
     counts = (entries <= xp.asarray(outer)[..., None]) & ~xp.isnan(metrics)
@@ -20,7 +20,7 @@ def best_entry(history: Array, outer: Array) -> Array:
 
 
 def entered(plan: Plan, carry: Carry) -> Carry:
-    """With the metric of the answer. Doing so again changes nothing, so a run can be resumed."""
+    """Enters the answer's metric. Doing so again changes nothing, so a run can be resumed."""
     if plan.metric is None:
         return carry
     value = namespace(carry.answer).asarray(plan.metric(plan.layout.unravel(carry.answer)))
@@ -39,14 +39,20 @@ def returned(plan: Plan, carry: Carry) -> tuple[Carry, Array | None]:
     if plan.metric is None:
         return carry, None
     xp = checks.array_module((carry.history, carry.outer))
-    row = lambda i: xp.take_along_axis(carry.history, i[..., None, None], axis=-2)[..., 0, :]
+
+    def row(i: Array) -> Array:
+        return xp.take_along_axis(carry.history, i[..., None, None], axis=-2)[..., 0, :]
+
     last, best = row(xp.asarray(carry.outer)), row(best_entry(carry.history, carry.outer))
     if plan.patience is None:
         return carry, last[..., COLUMN][()]
     earlier = (carry.status == int(Status.STOPPED)) | ~(last[..., COLUMN] <= best[..., COLUMN])
     earlier &= ~xp.isnan(best[..., COLUMN])
-    unproved = earlier & (carry.status == int(Status.CONVERGED))  # that was said of the last
-    either = lambda a, b: xp.where(earlier, a, b)[()]
+    unproved = earlier & (carry.status == int(Status.CONVERGED))  # That was said of the last.
+
+    def either(of_best: Array, of_last: Array) -> Array:
+        return xp.where(earlier, of_best, of_last)[()]
+
     carry = carry._replace(
         answer=xp.where(earlier[..., None], carry.best, carry.answer),
         loss=either(best[..., 0], carry.loss),

@@ -54,7 +54,10 @@ def _taking_part_rule(_: int, batched: list[bool], wanted: jax.Array) -> tuple[j
 
 def _keep(wanted: jax.Array, new: T, old: T, mask_all: bool) -> T:
     mask = _taking_part(wanted)
-    spared = lambda x: isinstance(x, UnmaskedBuffer) and not mask_all
+
+    def spared(x: object) -> bool:
+        return isinstance(x, UnmaskedBuffer) and not mask_all
+
     return jax.tree.map(
         lambda a, b: a if spared(a) else trees.where(mask, a, b), new, old, is_leaf=spared
     )
@@ -80,14 +83,17 @@ def apart(wanted: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where wanted, for work so costly that lanes take it in turn or skip it."""
     if not isinstance(wanted, jax.core.Tracer):
         return compute() if wanted else otherwise
-    if (traced := jax.make_jaxpr(compute)()).effects:  # JAX cannot put a `Ref` under a custom rule
+    traced = jax.make_jaxpr(compute)()
+    if traced.effects:  # JAX cannot put a `Ref` under a custom rule.
         return when(wanted, lambda _: compute(), otherwise)
 
     @sequential_vmap
     def lane(
         wanted: jax.Array, constants: list[jax.Array], blank: list[jax.Array]
     ) -> list[jax.Array]:
-        run = lambda: list(jax.core.eval_jaxpr(checks.jaxpr_of(traced), constants))
+        def run() -> list[jax.Array]:
+            return list(jax.core.eval_jaxpr(checks.jaxpr_of(traced), constants))
+
         return jax.lax.cond(wanted, run, lambda: blank)
 
     blank, structure = jax.tree.flatten(otherwise)

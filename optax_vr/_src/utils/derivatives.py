@@ -23,9 +23,14 @@ def _has_forward_mode(jaxpr: core.Jaxpr) -> bool:
 
 
 def symmetric_jacobian(function: Linear, at: Array) -> Linear | None:
-    """Of a gradient or a proximal operator: in forward mode, else in reverse, else None."""
-    forward = lambda vector: jax.jvp(function, (at,), (vector,))[1]
-    reverse = lambda vector: jax.vjp(function, at)[1](vector)[0]
+    """The Jacobian of a gradient or a proximal operator, or None if JAX cannot form it."""
+
+    def forward(vector: Array) -> Array:
+        return jax.jvp(function, (at,), (vector,))[1]
+
+    def reverse(vector: Array) -> Array:
+        return jax.vjp(function, at)[1](vector)[0]
+
     for product in map(jax.jit, (forward, reverse)):
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             if _has_forward_mode(checks.jaxpr_of(product.trace(at).jaxpr)):
@@ -41,12 +46,13 @@ def products(
     A function that has no derivative is differenced, over sqrt(eps) (|at| + span) at most.
     `small` says that all products at once need little memory.
     """
-    function = jax.jit(lambda x, function=function: function(x))  # so that it is traced only once
-    if (exact := symmetric_jacobian(function, at)) is not None:
+    function = jax.jit(lambda x, function=function: function(x))  # It is then traced only once.
+    exact = symmetric_jacobian(function, at)
+    if exact is not None:
         if len(directions) == 1:
             return exact(directions[0])[None]
         each = 0 if small else memory.intermediate_bytes(function, at)
-        with contextlib.suppress(NotImplementedError):  # as for a callback that cannot be mapped
+        with contextlib.suppress(NotImplementedError):  # A callback cannot be mapped.
             return control.in_rounds(exact, jnp.asarray(directions), _PRODUCT_BYTES // max(each, 1))
         return jax.lax.map(exact, directions)
     longest, here = jnp.finfo(at.dtype).eps ** 0.5 * (jnp.abs(at) + span), function(at)

@@ -66,7 +66,7 @@ def vdot(a: Tree, b: Tree) -> jax.Array:
     dtype = scalar_dtype(a)
 
     def dot(x: jax.Array, y: jax.Array) -> jax.Array:
-        if _split(x) or _split(y):  # a product would need to be told where to put its result
+        if _split(x) or _split(y):  # A product would need to be told where to put its result.
             return jnp.sum(x * y).astype(dtype)
         return jnp.vdot(x, y, precision="highest").astype(dtype)
 
@@ -101,7 +101,10 @@ def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """One vector of the scalar dtype, and the way back to a tree of the wide dtypes."""
     dtype = scalar_dtype(tree)
     vector, unravel = ravel_pytree(jax.tree.map(lambda x: whole(jnp.asarray(x, dtype)), tree))
-    restore = lambda x, like: _split_like(jnp.asarray(x, scalar_dtype(like)), like)
+
+    def restore(x: jax.Array, like: jax.Array) -> jax.Array:
+        return _split_like(jnp.asarray(x, scalar_dtype(like)), like)
+
     return vector, lambda v: jax.tree.map(restore, unravel(v), tree)
 
 
@@ -117,7 +120,10 @@ def broadcast(prefix: Tree, like: Tree) -> Tree:
 
 def on_host(tree: Tree, dtype: DTypeLike) -> Tree:
     """As NumPy arrays, with the floating-point ones in `dtype`."""
-    cast = lambda x: x.astype(dtype, copy=False) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    def cast(x: np.ndarray) -> np.ndarray:
+        return x.astype(dtype, copy=False) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
     return jax.tree.map(lambda x: cast(np.asarray(x)), tree)
 
 

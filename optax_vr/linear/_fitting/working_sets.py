@@ -104,7 +104,8 @@ class WorkingSets:
         problem, d = self.problem, len(self.problem.frame.unit)
         used = (params[:d].reshape(d, -1).any(axis=1)) | (weights[:d] == 0)
         self._make_room(used.sum())
-        if not (count := self._capacity()):
+        count = self._capacity()
+        if not count:
             return False
         spread = problem.statistics.spread[:d]
         score = np.divide(excess[:d], np.sqrt(spread), out=np.full(d, -np.inf), where=spread > 0)

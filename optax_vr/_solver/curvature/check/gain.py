@@ -99,8 +99,10 @@ def estimate(
         degenerate=doubtful & False,
     )
 
-    def through_the_blur(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
-        return unseen.through_the_blur(kernels, model, old[0], not (precise or kernels.in_double()))
+    def along_rounded_directions(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
+        return unseen.along_rounded_directions(
+            kernels, model, old[0], not (precise or kernels.in_double())
+        )
 
     def outside_the_block(old: Finding) -> Finding:
         return unseen.outside_the_block(kernels, model, old, search, key, limits, spent)
@@ -111,7 +113,9 @@ def estimate(
     finding = probes.nothing_yet(model, point)
     flat = foretold = finding.lower
     if not kernels.convex:
-        finding, foretold = control.when(found.blurred > 0, through_the_blur, (finding, foretold))
+        finding, foretold = control.when(
+            found.blurred > 0, along_rounded_directions, (finding, foretold)
+        )
         suspect = model.indefinite | model.unproved | model.dead.any()
         suspect &= ((excess <= 1) | final) & ~finding.lower
         finding, flat = control.when(suspect, for_saddles, (finding, flat))
@@ -133,7 +137,8 @@ def check(
     """Where float32 leaves doubt, float64 decides if it can."""
     found = estimate(kernels, point, key, limits, final, spent)
     in_doubt = namespace(found.excess) is np and not found.lower and (found.unsure or found.blurred)
-    if not (in_doubt and (wide := kernels.in_double())):
+    wide = kernels.in_double() if in_doubt else None
+    if wide is None:
         return found
     point, passes = wide.evaluate(point.params), found.passes + 1
     if not found.unsure:

@@ -151,7 +151,8 @@ def build(
         return on_face(products)(whole)[:, places], grads[0][places]
 
     bend = xp.zeros_like(x)
-    if wide := sizes.block < len(x):
+    wide = sizes.block < len(x)
+    if wide:
         bend = _other_curvatures(lambda z: of_group(z)[0], key, typical, root)
     identity = xp.eye(len(places), dtype=x.dtype)
     hessian, own = map(finite, of_group(identity))

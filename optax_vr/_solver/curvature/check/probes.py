@@ -28,7 +28,8 @@ def nothing_yet(model: Model, point: Point) -> Finding:
 
 
 def _penalty(prox: Proximal, x: Array) -> tuple[Array, Scalar]:
-    return (x := prox.inside(x)), prox.value(x)
+    x = prox.inside(x)
+    return x, prox.value(x)
 
 
 def probed(

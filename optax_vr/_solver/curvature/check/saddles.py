@@ -132,7 +132,8 @@ def examine(kernels: Kernels, model: Model, found: Finding, key: Array) -> tuple
     plateau = found.changed & found.concave | model.dead.all() & model.uneven
 
     def by_curvature(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
-        values, vectors = _ritz(sane := _with_units_for_the_dead(model, x), x, key)
+        sane = _with_units_for_the_dead(model, x)
+        values, vectors = _ritz(sane, x, key)
         found = _along_least_curvature(kernels, sane, old[0], values, vectors)
         doubt = old[1] | (values[0] < -_CLEAR * values[-1])
         whole = namespace(x) is np and len(values) == len(x) and not kernels.constrained

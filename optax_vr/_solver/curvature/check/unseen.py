@@ -131,7 +131,7 @@ def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array
     return control.repeat(lambda carry: carry[2] > 0, add, first)[:2]
 
 
-def through_the_blur(
+def along_rounded_directions(
     kernels: Kernels, model: Model, old: Finding, last_resort: bool
 ) -> tuple[Finding, Flag]:
     """Probes a Newton step along the directions whose slope and curvature may both be rounding.

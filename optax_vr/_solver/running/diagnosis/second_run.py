@@ -117,7 +117,8 @@ def in_double(job: Job, plan: Plan, carry: Carry, run: Callable[[Job, Plan], Res
     if job.chained:  # which is traced for one dtype
         return carry
     with jax.enable_x64(True):
-        if (wide := job.in_double()) is None:
+        wide = job.in_double()
+        if wide is None:
             return carry
         second = run(wide, dataclasses.replace(plan, layout=wide.layout))
         backend, key = host_backend(wide), carry.key
