@@ -11,11 +11,14 @@ from default_method import LOSSES
 from matplotlib.figure import Figure
 
 import optax_vr as vr
+from optax_vr._study.compare import METHODS as BY_NAME
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = ("a1a", "mushrooms", "phishing", "w8a")
 BATCH_DATA, BATCH_SIZES = ("a1a", "mushrooms"), (1, 8, 64, 128)
-METHODS = ("adasvrg", "adasvrg_adaptive", "svrg", "loopless_svrg", "sarah", "svrg_bb")
+PAPERS_METHODS = ("adasvrg", "adasvrg_adaptive", "svrg", "loopless_svrg", "sarah", "svrg_bb")
+METHODS = {name: BY_NAME[name] for name in PAPERS_METHODS}
+METHODS["adasvrg_distance (ours)"] = vr.adasvrg("distance")
 FLIPS, EPOCHS = (0.0, 0.1, 0.2), 50
 
 

@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "--methods",
         type=lambda text: text.split(","),
         default=DEFAULT_METHODS,
-        help=f"separated by commas, from {', '.join(METHODS)}; default: the first seven",
+        help=f"separated by commas, from {', '.join(METHODS)}; default: the first eight",
     )
     add("--seeds", type=int, default=5, help="default: %(default)s")
     add("--max-outer", type=int, default=50, help="outer loops; default: %(default)s")

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_vr._src.parts import accumulators, heuristic, ratio_test
-from optax_vr._src.parts.arguments import InnerSteps, checked_call
+from optax_vr._src.parts.arguments import InnerSteps, LearningRate, checked_call
 from optax_vr._src.parts.loops import LONGEST_LOOP, UNKNOWN_STEP_SIZE, AboutLoops, Loop, new_loop
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.parts.transformation import Method, transformation
 from optax_vr._src.protocol import Setup
 from optax_vr._src.proximal.constraints import ProjectionLike
 from optax_vr._src.utils import trees
+from optax_vr._src.utils.arrays import divide
 from optax_vr._src.utils.types import Key, Params, Point, Scalar, Tree, Updates
 from optax_vr._src.utils.user_functions import value_at
 
@@ -35,7 +35,7 @@ class AdaSVRGState(NamedTuple):
 
 
 def adasvrg(
-    learning_rate: optax.ScalarOrSchedule | None = None,
+    learning_rate: LearningRate = None,
     *,
     inner_steps: InnerSteps = None,
     variant: str = "scalar",
@@ -58,7 +58,8 @@ def adasvrg(
 
     Args:
       learning_rate: eta: a number, or a schedule over outer loops. None is the paper's heuristic,
-        |grad f(w)| / (sqrt(2) L), with L estimated from successive snapshots.
+        |grad f(w)| / (sqrt(2) L), with L estimated from successive snapshots. "distance" is
+        this package's own rule, eta = |w_k - w_(k-1)|. It is mostly far quicker.
       inner_steps: updates per snapshot, usually n // batch_size, which `solve` and `sweep` fill
         in. Or a rule `k -> steps` or `(k, loss at snapshot k) -> steps`.
       variant: "scalar", "diagonal" or "full", the form of G. "full" takes up to 2048 parameters.
@@ -80,7 +81,7 @@ def adasvrg(
     """
     call = checked_call(adasvrg, locals())
     adagrad = accumulators.of_variant(variant, delta)
-    adaptive, tune_free = termination == "adaptive", learning_rate is None
+    adaptive, tune_free = termination == "adaptive", isinstance(learning_rate, str | None)
     if adaptive and callable(inner_steps):
         raise ValueError('an inner_steps rule sets the lengths itself; use termination="fixed"')
 
@@ -97,16 +98,19 @@ def adasvrg(
 
     def take_snapshot(old: AdaSVRGState, params: Params, oracle: Oracle) -> AdaSVRGState:
         """The outer loop keeps w = x and grad f(w), chooses eta, and resets G."""
+        w = trees.cast_like(params, old.snapshot)
+        new = old._replace(snapshot=w, full_grad=oracle.full_grad, accumulator=adagrad.init(w))
         eta: Scalar
-        if learning_rate is None:
+        if isinstance(learning_rate, str | None):
             eta, learned = heuristic.step_size(old, params, oracle, adagrad)
+            new = new._replace(heuristic=learned)
+            eta = _by_distance(old, new, adagrad, eta) if learning_rate == "distance" else eta
         else:
-            eta, learned = value_at(learning_rate, old.loop.outer), None
+            eta = value_at(learning_rate, old.loop.outer)
         loop, test = oracle.next_loop(old.loop, params, eta), old.termination
         if test is not None:
             loop, test = loop.restart(_longest(loop)), test.restart()
-        w = trees.cast_like(params, old.snapshot)
-        return AdaSVRGState(loop, w, oracle.full_grad, adagrad.init(w), learned, test, old.mean)
+        return new._replace(loop=loop, termination=test)
 
     def update(
         updates: Updates, state: AdaSVRGState, params: Params, oracle: Oracle
@@ -137,6 +141,9 @@ def adasvrg(
         if mean is not None:
             mean = trees.running_mean(mean, params, loop.step)
             move = trees.where(loop.ended, trees.sub(mean, params), move)
+        if learning_rate == "distance":  # After an overflow, the loop waits at its snapshot.
+            back = trees.sub(state.snapshot, params)
+            move = trees.where(_has_overflowed(adagrad, accumulator), back, move)
         return move, state._replace(loop=loop, accumulator=accumulator, termination=test, mean=mean)
 
     def length(state: AdaSVRGState, oracle: Oracle) -> jax.Array:
@@ -145,6 +152,30 @@ def adasvrg(
     rule = heuristic.with_probe(update) if tune_free else update
     about = AboutLoops(probes=tune_free, fixed_length=not adaptive)
     return transformation(call, init, rule, about, length=length)
+
+
+def _by_distance(
+    old: AdaSVRGState, new: AdaSVRGState, adagrad: accumulators.AdaGrad, papers: Scalar
+) -> jax.Array:
+    """The paper's bound is least when eta is about the distance to the solution.
+
+    The distance that the last loop went stands in for that. The paper's own eta serves where there
+    is none: in the first loop, and after a loop that ended where it began.
+    """
+    s, y = trees.sub(new.snapshot, old.snapshot), trees.sub(new.full_grad, old.full_grad)
+    eta = adagrad.length(old.accumulator, s)
+    # A single step goes eta far, whatever eta is, and the mean of three iterates goes less far. So
+    # such loops follow Malitsky and Mishchenko (2020): a secant step, which may grow only slowly.
+    before, now = (adagrad.reach(heuristic.free_gradient(x)) for x in (old, new))
+    secant = divide(trees.norm(s), 2**0.5 * trees.norm(y), jnp.inf)
+    short = now * jnp.minimum(secant, 2**0.5 * divide(old.loop.step_size, before))
+    eta = jnp.where(old.loop.step > (1 if old.mean is None else 3), eta, short)
+    eta = jnp.where((old.loop.outer > 0) & (eta > 0), eta, papers)
+    return jnp.where(_has_overflowed(adagrad, old.accumulator), old.loop.step_size / 10, eta)
+
+
+def _has_overflowed(adagrad: accumulators.AdaGrad, accumulator: Tree) -> jax.Array:
+    return ~jnp.isfinite(adagrad.trace(accumulator))
 
 
 def _longest(loop: Loop) -> jax.Array:

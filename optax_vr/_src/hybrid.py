@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_vr._src.adasvrg import AdaSVRGState, adasvrg
 from optax_vr._src.armijo_adagrad import AdaGradState, armijo_adagrad
 from optax_vr._src.parts import ratio_test
-from optax_vr._src.parts.arguments import InnerSteps, checked_call
+from optax_vr._src.parts.arguments import InnerSteps, LearningRate, checked_call
 from optax_vr._src.parts.loops import AboutLoops, Loop
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.parts.transformation import Method, transformation
@@ -43,7 +42,7 @@ Update = tuple[Updates, HybridState]
 
 
 def hybrid_adasvrg(
-    learning_rate: optax.ScalarOrSchedule | None = None,
+    learning_rate: LearningRate = None,
     *,
     inner_steps: InnerSteps = None,
     threshold: float = 0.5,

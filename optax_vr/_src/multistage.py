@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_vr._src.adasvrg import AdaSVRGState, adasvrg
-from optax_vr._src.parts.arguments import checked_call, checked_inner_steps
+from optax_vr._src.parts.arguments import LearningRate, checked_call, checked_inner_steps
 from optax_vr._src.parts.loops import AboutLoops
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.parts.transformation import Method, transformation
@@ -26,7 +25,7 @@ class Means(NamedTuple):
 
 
 def multistage_adasvrg(
-    learning_rate: optax.ScalarOrSchedule | None = None,
+    learning_rate: LearningRate = None,
     *,
     epsilon: float | None = None,
     outer_loops: int | None = None,

@@ -26,6 +26,7 @@ from optax_vr._study.comparison import Comparison, Runs, printable
 METHODS: dict[str, Any] = {
     "auto_svrg": auto_svrg(),
     "adasvrg": adasvrg(),
+    "adasvrg_distance": adasvrg("distance"),
     "adasvrg_adaptive": adasvrg(termination="adaptive"),
     "svrg": svrg,
     "loopless_svrg": loopless_svrg,
@@ -40,7 +41,7 @@ METHODS: dict[str, Any] = {
     "adagrad": optax.adagrad,
     "adam": optax.adam,
 }
-DEFAULT_METHODS = tuple(METHODS)[:7]
+DEFAULT_METHODS = tuple(METHODS)[:8]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +73,8 @@ def compare(
     Args:
       methods: names, or a mapping from your own names to transformations, which run as they are,
         and to functions of the step size, which are tuned. Tune-free names: auto_svrg, adasvrg,
-        adasvrg_adaptive, adasvrg_diagonal, multistage_adasvrg, hybrid_adasvrg, armijo_adagrad.
-        Tuned names: svrg, loopless_svrg, sarah, svrg_bb, saga, sgd, adagrad, adam.
+        adasvrg_distance, adasvrg_adaptive, adasvrg_diagonal, multistage_adasvrg, hybrid_adasvrg,
+        armijo_adagrad. Tuned names: svrg, loopless_svrg, sarah, svrg_bb, saga, sgd, adagrad, adam.
       title: names the problem in the table and the plots.
 
     Examples:

@@ -13,10 +13,21 @@ from optax_vr._solver.storage import names
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
+# CHANGELOG.md gives the upgrade step for each of these.
+NEW_DEFAULTS = {("compare", "methods")}
+
+
+def with_new_default(function, argument, todays):
+    if (function, argument[0]) not in NEW_DEFAULTS:
+        return argument
+    return [*argument[:2], next(x[2] for x in todays if x[0] == argument[0])]
+
+
 def test_released_signatures():
     now = released.signatures()
     for name, arguments in json.loads((FIXTURES / "signatures.json").read_text()).items():
         assert name in now, f"{name} is gone"
+        arguments = [with_new_default(name, x, now[name]) for x in arguments]
         positional = [x for x in arguments if x[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert all(x in now[name] for x in arguments), name

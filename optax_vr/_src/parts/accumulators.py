@@ -32,6 +32,9 @@ class AdaGrad(Protocol):
     def reach(self, grad: Updates) -> jax.Array:
         """|g| / |A_1^-1 g|, which is the eta at which a loop's first step has the length |g|."""
 
+    def length(self, total: Tree, move: Updates) -> jax.Array:
+        """sqrt(s . A s / Tr A), the eta at which AdaGrad's bound for a distance s is least."""
+
 
 def of_variant(variant: str, delta: Scalar) -> AdaGrad:
     if variant == "scalar":
@@ -60,6 +63,9 @@ class SquaredNorm:
 
     def reach(self, grad: Updates) -> jax.Array:
         return trees.norm(grad)
+
+    def length(self, total: jax.Array, move: Updates) -> jax.Array:
+        return trees.norm(move)
 
 
 def _positive(root: jax.Array) -> jax.Array:
@@ -94,6 +100,11 @@ class Diagonal:
     def reach(self, grad: Updates) -> jax.Array:
         first = self.move(self.add(self.init(grad), grad), grad, grad, 1.0, None)
         return divide(trees.norm(grad), trees.norm(first))
+
+    def length(self, total: Updates, move: Updates) -> jax.Array:
+        roots = jax.tree.map(jnp.sqrt, total)
+        weighted = trees.vdot(roots, jax.tree.map(jnp.square, move))
+        return jnp.sqrt(divide(weighted, self.trace(roots)))
 
 
 class FullState(NamedTuple):
@@ -139,3 +150,8 @@ class Full:
     def reach(self, grad: Updates) -> jax.Array:
         squared = trees.vdot(grad, grad)
         return jnp.sqrt(squared + jnp.asarray(self.delta, squared.dtype))
+
+    def length(self, total: FullState, move: Updates) -> jax.Array:
+        values, basis = arrays.factored(jnp.linalg.eigh, total.matrix)
+        roots, along = jnp.sqrt(jnp.maximum(values, 0)), arrays.dot(trees.ravel(move)[0], basis)
+        return jnp.sqrt(divide(arrays.dot(roots, along**2), roots.sum()))

@@ -4,7 +4,7 @@ import dataclasses
 import fractions
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import optax
 
@@ -22,6 +22,7 @@ from optax_vr._src.utils.user_functions import (
 if TYPE_CHECKING:
     from optax_vr._src.parts.transformation import Method
 
+LearningRate: TypeAlias = optax.ScalarOrSchedule | Literal["distance"] | None  # AdaSVRG's
 InnerSteps: TypeAlias = Count | Callable[..., Scalar] | None  # as the user gives it
 Lengths: TypeAlias = Count | UserFunction | None  # once it is checked
 
@@ -57,6 +58,8 @@ def checked_call(
     for name, value in given.items():
         if name in _NUMBERS and not (name == "switch_at" and value is None):
             arguments[name] = checks.non_negative(name, value)
+        elif name == "learning_rate" and isinstance(value, str) and "adasvrg" in factory.__name__:
+            checks.option("rule for learning_rate", value, ["distance"])
         elif name == "learning_rate" and value is not None:
             arguments[name] = number_or_schedule(name, value)
         elif name == "coefficient":

@@ -31,6 +31,11 @@ def init(params: Params, key: Array) -> HeuristicState:
     return HeuristicState(jnp.zeros((), dtype), key, trees.zeros(params), jnp.zeros((), dtype))
 
 
+def free_gradient(state: State) -> Updates:
+    """The gradient at AdaSVRG's snapshot, without what a constraint or a penalty cancels."""
+    return trees.sub(state.full_grad, state.heuristic.blocked)
+
+
 def step_size(
     old: State, params: Params, oracle: Oracle, adagrad: accumulators.AdaGrad
 ) -> tuple[jax.Array, HeuristicState]:
