@@ -36,7 +36,7 @@ wheel: $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
 benchmarks: $(VENV)/.benchmark
-	for name in against_scipy first_calls overhead against_nemos nemos_glm constraints derivatives \
+	for name in distance_rule many_rows against_scipy first_calls overhead against_nemos nemos_glm constraints derivatives \
 			default_method ablations raw_problems truthful_stopping linear_peers cross_validation \
 			scaling loading networks; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import other_models
 import scipy.optimize
-from common import afresh, arguments, geometric_mean, header, row, shared_problems
+from common import afresh, arguments, geometric_mean, header, row, shared_module, shared_problems
 
 import optax_vr as vr
 
@@ -27,9 +27,17 @@ OWN = {"league": other_models.league, "density": other_models.density}
 Seconds = tuple[float, float]  # of the first call, and of the best later one
 
 
+def entry(shared: Path, name: str) -> tuple[Callable[[], tuple], float | None]:
+    """What makes the problem, and its least loss if that is known."""
+    if name in OWN:
+        return OWN[name], None
+    if name.startswith("large "):
+        return shared_module(shared, "large").LARGE[name.removeprefix("large ")]
+    return shared_problems(shared).RACE[name][:2]
+
+
 def problem(shared: Path, name: str) -> tuple:
-    make = OWN[name] if name in OWN else shared_problems(shared).RACE[name][0]
-    args = make()
+    args = entry(shared, name)[0]()
     loss, start, data = args[0], *jax.block_until_ready(jax.device_put(args[1:]))
     return loss, start, data, float(jax.jit(loss)(start, data))  # which also starts up the compiler
 
@@ -54,7 +62,7 @@ def ours(shared: Path, name: str) -> tuple[Seconds, float, float, int]:
         return results[0].status == vr.Status.CONVERGED
 
     times, (result,) = seconds(call), results
-    least = shared_problems(shared).RACE[name][1] if name not in OWN else None
+    least = entry(shared, name)[1]
     if least is None:
         least = float(vr.solve(loss, result.params, data, tol=0, max_outer=12).loss)
     target = least + GAP * (initial - least)
@@ -104,6 +112,14 @@ def peer(shared: Path, name: str, method: str, target: float, patience: float) -
     return seconds(call)
 
 
+def peers(shared: Path, name: str, target: float, patience: float) -> dict[str, Seconds]:
+    found = {}
+    for method in PEERS:
+        found[method] = afresh(peer, shared, name, method, target, patience)
+        patience = min(patience, 1 + HOPELESS * found[method][0])
+    return found
+
+
 def main() -> None:
     args = arguments(__doc__, ("--problems", {"nargs": "+"}))
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -113,14 +129,8 @@ def main() -> None:
     )
     ratios = []
     for name in args.problems or [*shared_problems(args.shared).RACE, *OWN]:
-        (own, target, passes, loops), theirs, patience = (
-            afresh(ours, args.shared, name),
-            {},
-            LONGEST,
-        )
-        for method in PEERS:
-            theirs[method] = afresh(peer, args.shared, name, method, target, patience)
-            patience = min(patience, 1 + HOPELESS * theirs[method][0])
+        own, target, passes, loops = afresh(ours, args.shared, name)
+        theirs = peers(args.shared, name, target, LONGEST)
         shown = []
         for k in (0, 1):
             best, method = min((times[k], method) for method, times in theirs.items())

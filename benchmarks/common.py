@@ -63,11 +63,16 @@ def dense_problem(shared: Path, name: str, loss: str = "logistic") -> tuple[Any,
 
 
 @functools.cache
+def shared_module(shared: Path, name: str) -> Any:
+    spec = importlib.util.spec_from_file_location(f"shared_{name}", shared / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 def shared_problems(shared: Path) -> Any:
     """The module that builds the raw tables and the models on real data."""
-    spec = importlib.util.spec_from_file_location("shared_problems", shared / "problems.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
+    return shared_module(shared, "problems")
 
 
 @functools.cache

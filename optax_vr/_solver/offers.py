@@ -62,6 +62,14 @@ class Offer:
         """What is known of its loops, once the problem is known."""
         return about
 
+    def took_blocks(self, state: State) -> bool:
+        """Whether the run that ended in that state has cut the rows into blocks of its own."""
+        return False
+
+    def name(self, about: AboutLoops, state: State) -> str:
+        """That of the method which ran."""
+        return about.name
+
     def review(self, state: State, point: Point, prox: Proximal | None) -> Review:
         raise NotImplementedError
 

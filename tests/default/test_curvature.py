@@ -13,8 +13,8 @@ import optax_vr as vr
 from optax_vr._solver import arguments
 from optax_vr._solver.curvature import hessians, newton
 from optax_vr._solver.curvature.preconditioner import Kronecker, Preconditioner, Regression
-from optax_vr._solver.data.compiled import CompiledKernels
 from optax_vr._solver.default import line_search, pairs
+from optax_vr._solver.kernels.compiled import CompiledKernels
 from optax_vr._src.utils.types import Point
 
 

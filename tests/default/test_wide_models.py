@@ -12,10 +12,10 @@ import scipy.special
 import optax_vr as vr
 from optax_vr._solver import arguments
 from optax_vr._solver.compiling import work
-from optax_vr._solver.curvature import sizes, structured
-from optax_vr._solver.data.compiled import CompiledKernels
-from optax_vr._solver.data.traced import TracedKernels
+from optax_vr._solver.curvature import partition, sizes, structured
 from optax_vr._solver.default import spending
+from optax_vr._solver.kernels.compiled import CompiledKernels
+from optax_vr._solver.kernels.traced import TracedKernels
 
 
 def condition(loss, start, data, hessian, seed, traced=False):
@@ -95,7 +95,7 @@ def test_a_layer_is_fitted(run):
     assert grad @ np.linalg.solve(hessian, grad) / 2 < 1e-9
 
 
-def test_inner_loops_run_only_where_they_pay(monkeypatch):
+def test_inner_loops_start_late_only_where_they_pay(monkeypatch):
     n, d, rng = 200_000, 800, np.random.default_rng(0)
     first = rng.integers(d, size=n)
     second = np.clip(first + rng.integers(-30, 31, n), 0, d - 1)
@@ -111,6 +111,8 @@ def test_inner_loops_run_only_where_they_pay(monkeypatch):
         np.add.at(laplacian, (i, j), sign)
     best = loss(np.linalg.solve(laplacian, right), (first, second, y))
     runs = []
+    monkeypatch.setattr(partition, "step_time", lambda sizes: 0.019 * sizes.rows * sizes.row_time)
+    monkeypatch.setattr(spending, "loops_at_once", lambda sizes: False)
     for compiling in (1e12, 0):
         monkeypatch.setattr(spending, "COMPILING", compiling)
         runs.append(vr.solve(loss, np.zeros(d), (first, second, y)))

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import optax_vr as vr
 from optax_vr._solver.data import sharding
+from optax_vr._solver.default import spending
 
 jax.config.update("jax_enable_x64", True)
 N, DIM = 1003, 7
@@ -63,6 +64,21 @@ def four_devices():
         loss, START, (X, Y), vr.loopless_svrg, [0.1, 0.3, 1], **options, devices=jax.devices()[3:]
     )
     np.testing.assert_allclose(spread.params, alone.params, atol=1e-12)
+
+
+def blocks_on_three_devices():
+    """The rows are sorted, and their number divides by neither the devices nor the blocks."""
+    jax.config.update("jax_num_cpu_devices", 3)
+    spending.loops_at_once = lambda sizes: True
+    x = rng.normal(size=(800_003, DIM)).cumsum(axis=1)
+    y = x @ rng.normal(size=DIM) + rng.normal(size=len(x))
+    x, y = x[np.argsort(y)], np.sort(y)
+    squares, mesh = vr.losses.objective("squared"), Mesh(np.array(jax.devices()), ("rows",))
+    result = vr.solve(squares, START, (x, y), mesh=mesh)
+    assert (result.status, result.method) == (vr.Status.CONVERGED, "preconditioned_svrg")
+    least = np.linalg.lstsq(x, y)[1][0] / len(y)
+    found = np.mean((x @ np.asarray(result.params) - y) ** 2)
+    assert found - least < 1e-9 and abs(result.loss - found) < 1e-13 and result.passes < 20
 
 
 def two_processes(port, process, folder):

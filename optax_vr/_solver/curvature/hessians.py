@@ -129,7 +129,7 @@ def measure(
     hessian = finite(dot(in_double(products), basis))
     units = where(first, divide(1, xp.diag(basis), 1.0), damping.units)
 
-    sketch = kernels.sketch(point, key)
+    sketch = kernels.sketch(point, key, sizes)
     if sketch is None:
         bends, magnitude, noise = abs(xp.diag(hessian)), abs(point.value), np.inf
         seen = ~first | (bends > 0)
@@ -137,7 +137,7 @@ def measure(
     else:
         # The covariance of the rows' gradients is about the Hessian times the dispersion. A little
         # of it gives a length to steps in which rows have a slope but no curvature.
-        grads, spread = sketch.grads(sizes), sketch.spread(sizes)
+        grads, spread = sketch.grads, sketch.spread
         grads = finite(xp.concatenate([grads, in_double(point.grad)[None]]))
         row_loss = abs(point.value) + finite(spread)
         whitened = dot(grads, basis)
@@ -151,7 +151,7 @@ def measure(
         units = where(seen, xp.maximum(typical * inverse_root(dispersion), least), units)
         magnitude = row_loss + finite(arrays.norm(typical * x)) / (8 * sizes.rows**0.5)
         noise = dispersion / sizes.rows**0.5
-        passes = passes + sketch.groups.astype(dtype) * (sizes.group / sizes.rows)
+        passes = passes + sketch.passes
 
     lifted = (units * where(seen, xp.sqrt(damping.floor), 1))[:, None] * basis
     jitter = 2 * len(basis) * float(np.finfo(basis.dtype).eps)

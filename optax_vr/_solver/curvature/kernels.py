@@ -10,10 +10,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from optax_vr._solver.curvature.partition import Partition
 from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.utils.algebra import in_double, lengths
-from optax_vr._src.utils.arrays import norm
-from optax_vr._src.utils.types import Array, Flag, Point, ValueFn
+from optax_vr._src.utils.arrays import namespace, norm
+from optax_vr._src.utils.types import Array, Count, Flag, Linear, Point, Scalar
 
 T = TypeVar("T")
 
@@ -23,17 +24,35 @@ class Sketch(NamedTuple):
 
     sums: Array  # a row for each bucket: the gradient, and then the loss
     groups: Array  # how many were added
+    size: Count  # the rows in each of them
+    passes: Scalar  # It is 0 if they were at hand from a snapshot.
 
-    def scale(self, sizes: Sizes) -> Array:
+    @property
+    def scale(self) -> Array:
         """The sums times this are a matrix G, with G^T G about the rows' covariance."""
-        return (sizes.group / self.groups.astype(in_double(self.sums[0, :1]).dtype)) ** 0.5
+        xp, dtype = namespace(self.sums), in_double(self.sums[0, :1]).dtype
+        return (xp.asarray(self.size, dtype) / self.groups.astype(dtype)) ** 0.5
 
-    def grads(self, sizes: Sizes) -> Array:
-        return in_double(self.sums[:, :-1]) * self.scale(sizes)
+    @property
+    def grads(self) -> Array:
+        return in_double(self.sums[:, :-1]) * self.scale
 
-    def spread(self, sizes: Sizes) -> Array:
-        """Of the rows' losses."""
-        return lengths(in_double(self.sums[:, -1])) * self.scale(sizes)
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of the rows' losses."""
+        return lengths(in_double(self.sums[:, -1])) * self.scale
+
+
+def sketch_of(sums: Array, groups: int, sizes: Sizes) -> Sketch:
+    """That of a pass of its own, in groups of the usual size."""
+    return Sketch(sums, np.int32(groups), sizes.group, groups * sizes.group / sizes.rows)
+
+
+class Block(NamedTuple):
+    """One of the fixed blocks of rows, as an inner step needs it."""
+
+    gradient: Linear  # x -> grad f_B(x)
+    kept: Array  # grad f_B at the snapshot
 
 
 class Kernels(abc.ABC):
@@ -42,7 +61,8 @@ class Kernels(abc.ABC):
     sizes: Sizes
     constrained: bool = False  # whether there is a constraint or a penalty
     convex: bool = False  # whether that is known
-    samples: bool = True  # whether `rows` can be any rows; a stream holds only its first minibatch
+    samples: bool = True  # whether `rows` can be any rows; a source holds only its first minibatch
+    partition: Partition | None = None  # if there are rows enough for variance reduction
 
     @abc.abstractmethod
     def evaluate(self, x: Array, rows: Array | None = None) -> Point:
@@ -57,8 +77,8 @@ class Kernels(abc.ABC):
         `span` is a length for each parameter, for a loss whose gradient must be differenced.
         """
 
-    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch | None:
-        """One pass, with `brief` as in `Sizes`. None if the loss is known only as a whole."""
+    def sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch | None:
+        """It has at least the buckets of `sizes`. None if the loss is known only as a whole."""
         return None
 
     def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
@@ -68,9 +88,23 @@ class Kernels(abc.ABC):
         """
         return 0 * x, 0 * x > 0
 
-    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
-        """`function(minibatches, *args)` as one kernel."""
+    def is_mean(self, x: Array) -> Flag:
+        """Whether the loss is a mean over its rows, so that it can be taken in blocks."""
         raise NotImplementedError
+
+    def snapshot(self, x: Array) -> Point:
+        """The same as `evaluate`. On the host it goes by blocks, and keeps their gradients."""
+        return self.evaluate(x)
+
+    def blocks_at(self, snapshot: Array, order: Array) -> tuple[Callable[[Count], Block], float]:
+        """A function from t to the block `order[t]`, and the passes that using all of them takes.
+
+        Each call must be for the same t as the last, or for the next.
+        """
+        raise NotImplementedError
+
+    def forget(self) -> None:  # noqa: B027
+        """Drops any kept gradients, so that the next sketch is one of its own."""
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         """`function(prox, *args)` for the flat constraint or penalty, compiled if it must be."""
@@ -93,22 +127,3 @@ class Kernels(abc.ABC):
     def reported_norm(self, point: Point, norm: Array) -> Array:
         """The gradient norm in the user's parameters, where the solver's are others."""
         return norm
-
-
-class Minibatches(Kernels):
-    """Under a trace, the loss on any rows. On a mesh, each device has rows of its own."""
-
-    @property
-    @abc.abstractmethod
-    def held(self) -> int:
-        """The rows of this device. Of a long stream they are a sample."""
-
-    @abc.abstractmethod
-    def loss_on(self, indices: Array) -> ValueFn: ...
-
-    @abc.abstractmethod
-    def average(self, tree: T) -> T:
-        """Over the devices."""
-
-    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
-        return function(self, *args)

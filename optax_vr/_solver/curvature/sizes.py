@@ -1,5 +1,6 @@
 """The shape of a problem and the work in it, from which follows how much is measured at once."""
 
+import enum
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ COMPILING, CALLING, VECTOR, ALGEBRA = 2e8, 3e5, 1.0, 0.05
 LOOP_PASSES = 3  # An outer loop of SVRG takes about so many.
 SMALL_KERNEL = 5e6  # A kernel that takes less than this has room to do all its work at once.
 _SKETCH_ENTRIES = 2**23  # bounds the sketch of a wide model
+# A large block has so many buckets for each parameter, and its algebra may take so many passes.
+_AMPLE_BUCKETS, _BLOCK_PASSES = 6, 8
 _SPARE_BUCKETS, _FEWEST_BUCKETS, _BRIEF_BUCKETS = 16, 20, 512
 
 
@@ -48,6 +51,14 @@ def matrices(shapes: tuple[tuple[int, ...], ...]) -> tuple[MatrixShape, ...]:
     return tuple(x for x in found if min(x[1:]) > 1 and max(x[1:]) <= WIDEST_FACTOR)
 
 
+class Reading(enum.Enum):
+    """Where the rows come from."""
+
+    MEMORY = enum.auto()
+    MAPPED = enum.auto()  # The host can read any of them.
+    IN_ORDER = enum.auto()  # The host can only read them from the start.
+
+
 class Sizes(NamedTuple):
     rows: int
     parameters: int
@@ -58,6 +69,10 @@ class Sizes(NamedTuple):
     product_time: int = 10  # for a row and one of many directions
     matrices: tuple[MatrixShape, ...] = ()
     brief: bool = False  # whether a wide model's sketch has fewer buckets than it could
+    ample: bool = False  # whether it has more, for a preconditioner with a large block
+    row_bytes: int = 64
+    reading: Reading = Reading.MEMORY
+    chunk: int = 0  # the most rows of a stream that are held at once
 
     @property
     def wide(self) -> bool:
@@ -81,6 +96,8 @@ class Sizes(NamedTuple):
     def buckets(self) -> int:
         """Of a sketch. With two for each parameter, its eigenvalues are right to a factor of 10."""
         wanted, entries = 2 * min(self.parameters, WIDEST) + _SPARE_BUCKETS, _SKETCH_ENTRIES
+        if self.ample:
+            wanted = _AMPLE_BUCKETS * self.affordable_block
         if self.brief:
             wanted = _BRIEF_BUCKETS
             entries = int(min(max(self.step_time / (8 * VECTOR), entries / 4), entries))
@@ -91,6 +108,22 @@ class Sizes(NamedTuple):
         """The parameters whose correlations so many buckets can tell."""
         most = (self.buckets - _SPARE_BUCKETS) // 2
         return min(most, self.buckets // 4) if self.brief else most
+
+    @property
+    def affordable_block(self) -> int:
+        """The largest block of a preconditioner whose algebra takes no longer than a few passes."""
+        free = self.parameters - sum(x.rows * x.columns for x in self.matrices)
+        by_time = (_BLOCK_PASSES * self.rows * self.row_time / (_AMPLE_BUCKETS * ALGEBRA)) ** (
+            1 / 3
+        )
+        by_room = min(_SKETCH_ENTRIES // self.parameters, self.rows // 4) // _AMPLE_BUCKETS
+        return min(free, int(by_time), by_room)
+
+    @property
+    def for_preconditioner(self) -> "Sizes":
+        """An ample sketch is worth its time if its block then holds most of the parameters."""
+        ample = self.wide and 2 * self.affordable_block >= self.parameters
+        return self._replace(ample=True) if ample else self.briefly
 
     @property
     def group(self) -> int:

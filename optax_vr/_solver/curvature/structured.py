@@ -23,7 +23,7 @@ from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.utils.algebra import in_double, inverse_root, lengths
 from optax_vr._src.utils import control, random
 from optax_vr._src.utils.arrays import divide, dot, factored, finite, namespace, norm, put, where
-from optax_vr._src.utils.types import Array, Point
+from optax_vr._src.utils.types import Array, Point, Scalar
 
 FACTORS, REGRESSED_BUCKETS = 8, 64
 # They are regressed out of a column only if that leaves less than this share of it, and chance
@@ -48,7 +48,7 @@ def _free(sizes: Sizes) -> np.ndarray:
 
 
 def _side(sizes: Sizes, free: int) -> int:
-    return min(sizes.block, sizes.buckets // 4, free)
+    return sizes.affordable_block if sizes.ample else min(sizes.block, sizes.buckets // 4, free)
 
 
 def identity(like: Array, sizes: Sizes) -> Preconditioner:
@@ -59,7 +59,7 @@ def identity(like: Array, sizes: Sizes) -> Preconditioner:
     found = Preconditioner(
         xp.ones_like(like), matrices=tuple(each(x.places) for x in sizes.matrices)
     )
-    side = _side(sizes.briefly, len(free))
+    side = _side(sizes.for_preconditioner, len(free))
     if not side:
         return found
     places, rank = xp.asarray(free[: columns.CANDIDATES]), min(FACTORS, side)
@@ -142,25 +142,28 @@ class _Kept(NamedTuple):
     places: Array | None  # of the block, and then of the columns that it may explain
     block: Array | None  # of a G with G^T G = C / phi
     others: Array | None  # some rows of those other columns
-    groups: Array
+    passes: Scalar
 
 
 def _kept(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> _Kept:
-    sizes, xp = kernels.sizes.briefly, namespace(point.params)
-    sketch = kernels.sketch(point, key, sizes.brief)
+    sizes, xp = kernels.sizes.for_preconditioner, namespace(point.params)
+    sketch = kernels.sketch(point, key, sizes)
     assert sketch is not None
-    grads, spread = sketch.sums[:, :-1], finite(sketch.spread(sizes))
+    grads, spread = sketch.sums[:, :-1], finite(sketch.spread)
     # The rows' losses spread by about the dispersion, which is all the accuracy needed.
-    root = inverse_root(xp.maximum(spread, 1e-3 * abs(point.value)), 1.0)
-    typical, rare = sketch.scale(sizes) * finite(lengths(grads)), columns.rare(grads)
-    scale, places, block, others = root * sketch.scale(sizes), None, None, None
+    # At a start of zeros they may all be equal, and the loss itself must then do.
+    level = abs(point.value)
+    differ = spread > np.finfo(point.params.dtype).eps ** 0.6 * level
+    root = inverse_root(where(differ, xp.maximum(spread, 1e-3 * level), level), 1.0)
+    typical, rare = sketch.scale * finite(lengths(grads)), columns.rare(grads)
+    scale, places, block, others = root * sketch.scale, None, None, None
     if old.places is not None:
         among, side = _free(sizes) if sizes.matrices else None, len(old.places)
         places = columns.ranked(grads, (root * typical) ** 2, rare, among).places
         block = scale * finite(in_double(grads[:, places[:side]]))
         others = scale * finite(in_double(grads[:REGRESSED_BUCKETS][:, places[side:]]))
     moments = [_moments(grads, scale, matrix) for matrix in old.matrices]
-    return _Kept(typical, rare, root, spread, moments, places, block, others, sketch.groups)
+    return _Kept(typical, rare, root, spread, moments, places, block, others, sketch.passes)
 
 
 def _assembler(
@@ -189,7 +192,7 @@ def _assembler(
 
 def measure(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> Measured:
     """`old` has the shapes of `identity`. It stays if the new one is not finite."""
-    (x, value, grad), sizes, xp = point, kernels.sizes.briefly, namespace(point.params)
+    (x, value, grad), sizes, xp = point, kernels.sizes.for_preconditioner, namespace(point.params)
     kept, rows = _kept(kernels, point, old, key), sizes.spaced(key[0], sizes.group)
     root, typical = kept.root, kept.typical
     own = (root * typical) ** 2
@@ -214,5 +217,5 @@ def measure(kernels: Kernels, point: Point, old: Preconditioner, key: Array) -> 
 
     sound = xp.isfinite(found.squared_norm(noise[0]))
     magnitude = abs(value) + kept.spread + finite(norm(typical * x)) / (8 * sizes.rows**0.5)
-    passes = (kept.groups.astype(x.dtype) + 6) * (sizes.group / sizes.rows)
+    passes = xp.asarray(kept.passes + 6 * sizes.group / sizes.rows, x.dtype)[()]
     return Measured(control.select(sound, found, old), magnitude.astype(x.dtype), passes)

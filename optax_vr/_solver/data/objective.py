@@ -88,6 +88,7 @@ class Objective(FiniteSum):
     shards: Shards | None = None
     chunk_size: int | None = None  # the rows in one call of a full gradient; None goes by memory
     times: work.Work = dataclasses.field(default=work.Work(), kw_only=True)
+    is_mean: bool | None = dataclasses.field(default=None, kw_only=True)  # if that is known
 
     def in_blocks(self, blocks: int | None = None) -> Self:
         found = super().in_blocks(blocks)
@@ -105,7 +106,8 @@ class Objective(FiniteSum):
         assert self.layout is not None
         sizes = Sizes(self.n, self.layout.size, self.batch_size, self.devices)
         sizes = sizes._replace(row_time=self.times.gradient, product_time=self.times.product)
-        return sizes._replace(matrices=matrices(self.layout.shapes))
+        row_bytes = rows.mean_bytes(self.data)
+        return sizes._replace(matrices=matrices(self.layout.shapes), row_bytes=row_bytes)
 
     @property
     def dtype(self) -> np.dtype:
@@ -156,7 +158,7 @@ class Objective(FiniteSum):
         if isinstance(self.loss, losses.Penalised):  # its fields say all about it
             traced = _penalised.trace(self.loss.loss, self.loss.l2, *examples[0])
             times = work.of_loss(checks.jaxpr_of(traced.jaxpr), sizes[0])
-            return dataclasses.replace(self, times=times), traced.out_info
+            return dataclasses.replace(self, times=times, is_mean=True), traced.out_info
         with arrays.full_precision():
             loss = staging.stage(self.loss, examples)
         if getattr(loss.shapes, "shape", None) != ():
@@ -187,16 +189,16 @@ class Objective(FiniteSum):
             whole = size >= rows.count(self.data)
             loss = self.mean_loss if whole else jax.checkpoint(lambda *args: self.mean_loss(*args))
             mean = chunks.mean(lambda batch: loss(x, batch), self.data, size)
-            return self._own_share(mean, lambda batch: self.mean_loss(x, batch))
+            return self.own_share(mean, lambda batch: self.mean_loss(x, batch))
 
         return jax.jit(own_part if self.shards is None else self.shards.summed(own_part))(params)
 
     def evaluate(self, params: Params) -> tuple[jax.Array, Updates]:
         mean = chunks.value_and_grad(self.mean_loss, params, self.data, self.chunk_size)
-        own = self._own_share(mean, lambda batch: jax.value_and_grad(self.mean_loss)(params, batch))
+        own = self.own_share(mean, lambda batch: jax.value_and_grad(self.mean_loss)(params, batch))
         return own if self.shards is None else self.shards.total(own)
 
-    def _own_share(self, mean: Tree, on_rows: Callable[[Data], Tree]) -> Tree:
+    def own_share(self, mean: Tree, on_rows: Callable[[Data], Tree]) -> Tree:
         """This device's term of a mean over all rows, from the mean over the rows that it holds.
 
         The loss cannot mask rows, so the copies that pad a shard are subtracted.

@@ -1,6 +1,7 @@
 """A pytree of arrays, seen as rows."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 
 import jax
@@ -60,6 +61,12 @@ def count(data: Tree) -> int:
     return jax.tree.leaves(data, is_leaf=_is_leaf)[0].shape[0]
 
 
+def mean_bytes(data: Tree) -> int:
+    """The size of a row."""
+    total = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(data))
+    return max(1, total // count(data))
+
+
 def has_sparse(data: Tree) -> bool:
     return any(map(_is_leaf, jax.tree.leaves(data, is_leaf=_is_leaf)))
 
@@ -97,6 +104,13 @@ def tightened(data: Tree) -> Tree:
     """With room for the usual minibatch of uneven sparse rows, in place of the longest."""
     tight = lambda x: dataclasses.replace(x, reserve=x.usual) if _is_leaf(x) and x.usual else x
     return jax.tree.map(tight, data, is_leaf=_is_leaf)
+
+
+def for_batches_of(data: Tree, size: int) -> Tree:
+    """Uneven sparse rows then have room for so many, in which a row may occur twice."""
+    return jax.tree.map(
+        lambda x: x.for_batches_of(size) if _is_leaf(x) else x, data, is_leaf=_is_leaf
+    )
 
 
 def with_room_for_a_copy(data: Tree) -> Tree:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._solver.curvature.sizes import Reading, Sizes
 from optax_vr._solver.data import rows
 from optax_vr._solver.data.objective import Objective, choose_batch_size
 from optax_vr._solver.utils import tables
@@ -193,7 +193,10 @@ class Streamed(Objective):
 
     @property
     def sizes(self) -> Sizes:
-        return super().sizes._replace(at_once=self.batch_size)
+        reading = Reading.MAPPED if self.seekable else Reading.IN_ORDER
+        return super().sizes._replace(
+            at_once=self.batch_size, reading=reading, chunk=self.stream_rows
+        )
 
     def take(self, indices: Data) -> Data:
         return indices

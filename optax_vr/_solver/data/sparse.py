@@ -115,6 +115,16 @@ class SparseRows:
         places = (jnp.broadcast_to(owners[:, None], self.columns.shape), self.columns)
         return jnp.zeros(self.shape, self.dtype).at[places].add(self.values, **_IN_RANGE)
 
+    def for_batches_of(self, size: int) -> "SparseRows":
+        """The usual room is four deviations above the mean, for a variance below mean * longest."""
+        if self.starts is None:
+            return self
+        mean = len(self.columns) / self.shape[0]
+        usual = 1 + int(size * mean + 4 * (size * mean * self.longest) ** 0.5)
+        reserve = min(2 * self.reserve * -(-size // self.batch_size), size * self.longest)
+        usual *= usual < reserve
+        return dataclasses.replace(self, batch_size=size, reserve=reserve, usual=usual)
+
     def overflows(self, rows: jax.Array) -> jax.Array:
         """Whether those rows have more than the usual chunks."""
         assert self.starts is not None

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.options import Effort
+from optax_vr._solver.curvature import partition
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import WIDEST
 from optax_vr._solver.data.objective import Objective
@@ -18,15 +20,15 @@ from optax_vr._solver.default.quasi_newton import QuasiNewton, QuasiNewtonState
 from optax_vr._solver.default.whole_steps import WholeSteps
 from optax_vr._solver.offers import Offer, SolverSetup, StandIn
 from optax_vr._src.parts.arguments import Call, InnerSteps, checked_call
-from optax_vr._src.parts.loops import AboutLoops
+from optax_vr._src.parts.loops import AboutLoops, method_state
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.parts.transformation import Method, transformation
 from optax_vr._src.protocol import Setup
 from optax_vr._src.proximal.constraints import ProjectionLike
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.runner.backend import Review
-from optax_vr._src.utils import arrays, trees
-from optax_vr._src.utils.types import Array, Params, Point, Tree, Updates
+from optax_vr._src.utils import arrays, checks, trees
+from optax_vr._src.utils.types import Array, Params, Point, State, Tree, Updates
 
 # Outside the two methods, the snapshot and its gradient are pytrees.
 AutoState = QuasiNewtonState | PreconditionedState
@@ -75,13 +77,23 @@ class DefaultOffer(Offer):
         known = self.told(setup)
         if self.call.arguments["inner_steps"] is not None or not known.all_rows:
             return False
-        return size <= WIDEST or (known.held and not known.constrained)
+        loops = known.sizes is not None and partition.of(known.sizes) is not None
+        return size <= WIDEST or ((known.held or loops) and not known.constrained)
 
     def settled(self, about: AboutLoops, size: int, setup: SolverSetup) -> AboutLoops:
         if not self.is_quasi_newton(size, setup):
             return dataclasses.replace(about, name=preconditioned_svrg.NAME)
         # One update makes a whole loop.
         return dataclasses.replace(about, name=QuasiNewton.name, fixed_length=True, inner_steps=1)
+
+    def took_blocks(self, state: State) -> bool:
+        own = method_state(state)
+        if not isinstance(own, QuasiNewtonState) or checks.is_traced(own.spent):
+            return False
+        return bool(np.any(np.asarray(own.spent.inner_loops) > 0))
+
+    def name(self, about: AboutLoops, state: State) -> str:
+        return preconditioned_svrg.NAME if self.took_blocks(state) else about.name
 
     def review(self, state: AutoState, point: Point, prox: Proximal | None) -> Review:
         flat_prox = None if prox is None else prox.flat(point.params)

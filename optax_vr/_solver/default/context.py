@@ -7,7 +7,7 @@ import jax
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.data.objective import on_one_vector
-from optax_vr._solver.data.traced import TracedKernels
+from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._src.finite_sum import FiniteSum
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.proximal.operators import Proximal

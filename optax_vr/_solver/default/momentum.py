@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
-from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.utils import trees
-from optax_vr._src.utils.arrays import divide, dot
-from optax_vr._src.utils.types import Array, Count
+from optax_vr._src.utils.arrays import divide, dot, namespace, where
+from optax_vr._src.utils.types import Array, Count, Linear
 
 # With an effective step of c times the measured inverse curvature, minibatch noise keeps about
 # c / 2 of the energy of the distance travelled. It must stay under 1; averaging removes most of it.
@@ -20,7 +18,7 @@ class Descent(NamedTuple):
 
     ahead: Array  # where the next gradient is taken
     position: Array
-    mean: Array  # over the second half of the loop
+    mean: Array  # of the iterates, but for the first ones
     work: Array  # the sum of delta . u, where delta is the change in the minibatch gradient
     gain: Array  # the sum of first-order decreases of the loss
     noise: Array  # the sum of delta . P delta
@@ -37,9 +35,18 @@ class Limits(NamedTuple):
     floor: Array  # its inverse bounds the effective step, whatever the noise
 
 
+class Composite(NamedTuple):
+    """What a proximal step needs."""
+
+    prox: Proximal
+    snapshot: Array
+    diagonal: Array  # of the preconditioner, which has no other entries then
+
+
 def new_descent(like: Array) -> Descent:
-    vector, number = lambda: jnp.zeros_like(like), lambda: jnp.zeros((), like.dtype)
-    return Descent(vector(), vector(), vector(), number(), number(), number())
+    xp = namespace(like)
+    vectors = (xp.zeros_like(like) for _ in range(3))
+    return Descent(*vectors, *(xp.zeros((), like.dtype)[()] for _ in range(3)))
 
 
 def descend(
@@ -48,38 +55,40 @@ def descend(
     change: Array,
     work: Array,
     gain: Array,
-    preconditioner: Preconditioner,
+    precondition: Linear,
     limits: Limits,
     step: Array,
-    length: Count,
-    snapshot: Array,
-    prox: Proximal | None,
+    skipped: Count,
+    composite: Composite | None = None,
 ) -> tuple[Descent, Array, tuple[Array, Array] | None]:
     """One step of Nesterov's method along `target + P change`.
 
     Noise bounds the effective step eta / (1 - beta), and curvature bounds eta. So eta is as large
-    as curvature allows, and momentum makes up the rest. Also returns the effective step, and of a
-    proximal step what it took away, with its size for each entry.
+    as curvature allows, and momentum makes up the rest. The mean leaves out the first `skipped`
+    iterates. With the descent come the effective step, and what a proximal step took away, with
+    its size for each entry.
     """
-    scaled, limit = preconditioner(change), divide(limits.trust, limits.smoothness)
+    xp = namespace(change)
+    scaled, limit = precondition(change), divide(limits.trust, limits.smoothness)
     work, noise, gain = (
         descent.work + work,
         descent.noise + dot(change, scaled),
         descent.gain + gain,
     )
-    allowed = limits.trust * NOISE_SHARE * jnp.minimum(work, gain)
-    effective = jnp.where(allowed > 0, divide(allowed, noise, limit), limit)
-    effective = jnp.minimum(effective, divide(limits.trust, limits.floor, jnp.inf))
-    eta, t = jnp.minimum(limit, effective), step.astype(limit.dtype)
-    beta = jnp.minimum(1 - divide(eta, effective, 1.0), (t - 1) / (t + 2))
+    allowed = limits.trust * NOISE_SHARE * xp.minimum(work, gain)
+    effective = where(allowed > 0, divide(allowed, noise, limit), limit)
+    effective = xp.minimum(effective, divide(limits.trust, limits.floor, np.inf))
+    eta, t = xp.minimum(limit, effective), step.astype(limit.dtype)
+    beta = xp.minimum(1 - divide(eta, effective, 1.0), (t - 1) / (t + 2))
     position, pulled = descent.ahead - eta * (target + scaled), None
-    if prox is not None:
-        steps = eta * preconditioner.diagonal
+    if composite is not None:
+        prox, snapshot, steps = composite.prox, composite.snapshot, eta * composite.diagonal
         pulled = prox.pull(snapshot + position, steps), steps
         position = prox.land(snapshot, position, steps)
     ahead = position + beta * (position - descent.position)
-    if prox is not None:  # the loss may be undefined outside
+    if composite is not None:  # The loss may be undefined outside.
         inside = prox.inside(snapshot + ahead)
-        ahead = jnp.where(inside == snapshot + ahead, ahead, inside - snapshot)
-    mean = trees.running_mean(descent.mean, ahead, jnp.maximum(step - (length >> 1), 1))
+        ahead = where(inside == snapshot + ahead, ahead, inside - snapshot)
+    averaged = xp.maximum(step - skipped, 1).astype(limit.dtype)
+    mean = descent.mean + (ahead - descent.mean) / averaged
     return Descent(ahead, position, mean, work, gain, noise), eta / (1 - beta), pulled

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from optax_vr._solver.curvature import diagonals, hessians, structured
 from optax_vr._solver.curvature.hessians import Damping
-from optax_vr._solver.curvature.kernels import Minibatches
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.sizes import WIDEST
 from optax_vr._solver.default import acceptance, momentum, pairs
@@ -18,6 +17,7 @@ from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.context import Context
 from optax_vr._solver.default.momentum import Descent, Limits
 from optax_vr._solver.default.pairs import Pairs
+from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.parts.loops import Loop, new_loop
 from optax_vr._src.proximal.operators import Proximal
@@ -85,12 +85,12 @@ def _measures(state: PreconditionedState, context: Context) -> bool:
     """Whether the preconditioner is measured on the rows. If not, steps learn a diagonal."""
     if context.prox is not None or context.kernels is None:
         return False
-    return state.preconditioner.dense or isinstance(context.kernels, Minibatches)
+    return state.preconditioner.dense or isinstance(context.kernels, TracedKernels)
 
 
 def _takes_products(context: Context) -> bool:
     """A driver's steps multiply by the minibatch Hessian, at half the cost of two gradients."""
-    return isinstance(context.kernels, Minibatches) and context.prox is None
+    return isinstance(context.kernels, TracedKernels) and context.prox is None
 
 
 def _preconditioner(state: PreconditionedState, context: Context) -> Preconditioner:
@@ -208,9 +208,11 @@ def _descend(state: PreconditionedState, context: Context, change: Array, work: 
     """One step, and where it leads from the snapshot. The last leads on to the next candidate."""
     loop, x, prox = state.loop, state.snapshot, context.prox
     gain = jnp.maximum(-dot(state.rest, state.descent.ahead), 0)
-    fixed = (_preconditioner(state, context), state.limits, loop.step, loop.length, x, prox)
+    preconditioner = _preconditioner(state, context)
+    composite = None if prox is None else momentum.Composite(prox, x, preconditioner.diagonal)
+    fixed = (state.limits, loop.step, loop.length >> 1, composite)
     descent, size, pulled = momentum.descend(
-        state.descent, state.target, change, work, gain, *fixed
+        state.descent, state.target, change, work, gain, preconditioner, *fixed
     )
 
     def candidate(_: Array) -> Array:

@@ -1,11 +1,13 @@
-"""L-BFGS with a Wolfe line search, whose first matrix gets better when progress is slow.
+"""L-BFGS with a Wolfe line search, whose first matrix is as good as the rows make worthwhile.
 
-That is at first the identity; then a structured preconditioner or a Hessian; and for a wide model
-at last an inner loop. Outer loop k takes up to k steps. Vectors are the parameters, flattened.
+On many rows that is a loop of preconditioned SVRG, for as long as such loops pay. Otherwise it is
+at first the identity, and then a structured preconditioner or a Hessian, when progress is slow.
+Outer loop k takes up to k steps. Vectors are the parameters, flattened.
 Under `solve` all of this runs on the host, and only the kernels are compiled.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +20,15 @@ from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.default import acceptance, inner_loop, line_search, pairs, spending
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.pairs import Pairs
-from optax_vr._solver.default.spending import FAST, GIVEN_UP, LOOPING, Progress, Spent
+from optax_vr._solver.default.spending import (
+    EARLY,
+    FAST,
+    GIVEN_UP,
+    LOOPING,
+    UNTRIED,
+    Progress,
+    Spent,
+)
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.utils import algebra
 from optax_vr._src.parts.loops import Loop, new_loop
@@ -26,12 +36,14 @@ from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.runner.backend import Verdict, accepting
 from optax_vr._src.utils import arrays, control, random
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
-from optax_vr._src.utils.types import Array, Linear, Point, Scalar
+from optax_vr._src.utils.types import Array, Flag, Linear, Point, Scalar
 
 # Pairs: the most and the fewest; and the most entries in all of S, between those.
 MEMORY, LEAST_MEMORY, PAIR_ENTRIES = 30, 4, 2**20
 # A loop has at most so many steps; and at first only as many as take so many nanoseconds.
 LONGEST, LOOP_TIME = 32, 2e8
+FAST_LOOP = 2.5  # Such an inner loop lowers the logarithm of the gain left by so much.
+MOST_REACH = 1e3  # Momentum makes an inner loop's effective step at most so many times its step.
 
 
 class QuasiNewtonState(NamedTuple):
@@ -57,7 +69,11 @@ class QuasiNewtonState(NamedTuple):
         return Point(self.snapshot, None, self.full_grad)
 
     def left(self, kernels: Kernels) -> Array:
-        return spending.left(self.progress, self.record, self.gained, kernels.sizes)
+        found = spending.left(self.progress, self.record, self.gained, kernels.sizes)
+        if not can_loop(kernels):
+            return found
+        after_loop = spending.left_after_loop(self.progress, self.record, self.gained)
+        return where(self.spent.in_loops & (self.progress.remaining < np.inf), after_loop, found)
 
     def of_first_matrix(self, function: Callable[[Preconditioner], Array]) -> Array:
         dense, other = self.preconditioner, self.structured
@@ -69,6 +85,7 @@ class QuasiNewtonState(NamedTuple):
 class Step(NamedTuple):
     move: Array
     rise: Scalar | None  # of the penalty along it
+    passes: Scalar = 0.0
 
 
 # With what is left, whether to go on, and the steps taken.
@@ -113,20 +130,59 @@ def _sketched(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
     return _afresh(state, sketches=count)
 
 
-def _loops(kernels: Kernels) -> bool:
-    return kernels.sizes.wide and not kernels.convex and inner_loop.steps(kernels.sizes) > 0
+def can_loop(kernels: Kernels) -> bool:
+    return kernels.partition is not None and not kernels.constrained
 
 
-def _inner_loop(state: QuasiNewtonState, kernels: Kernels, slope: Array) -> Array:
-    key = random.fold(random.fold(state.key, 2**30), state.spent.inner_loops)
-    given = (state.progress.point.params, slope, state.structured, key)
-    return -kernels.on_minibatches(inner_loop.newton_step, *given)
+def _loops_at_once(state: QuasiNewtonState, kernels: Kernels) -> Flag:
+    """Whether the run is at its start, and should begin with inner loops if the loss is a mean."""
+    if not can_loop(kernels):
+        return False
+    fresh = (state.spent.looping == UNTRIED) & (state.spent.inner_loops == 0)
+    return spending.loops_at_once(kernels.sizes) and fresh
 
 
-def _counted(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
-    passes = state.passes + (1 + inner_loop.POWER_STEPS / inner_loop.steps(kernels.sizes))
-    spent = state.spent._replace(inner_loops=state.spent.inner_loops + 1)
-    return state._replace(passes=passes, spent=spent)
+def evaluated(state: QuasiNewtonState, kernels: Kernels, x: Array) -> Point:
+    """As the method itself would evaluate x now. While it loops, the host keeps a snapshot."""
+    if not can_loop(kernels) or namespace(x) is not np:
+        return kernels.evaluate(x)
+    by_blocks = state.spent.in_loops or (_loops_at_once(state, kernels) and kernels.is_mean(x))
+    return kernels.snapshot(x) if by_blocks else kernels.evaluate(x)
+
+
+def _with_phase(
+    state: QuasiNewtonState, kernels: Kernels, left: Array, undone: Array
+) -> QuasiNewtonState:
+    """Starts or ends the inner loops."""
+    old = state.spent
+    new = spending.looping(state.progress, old, left, kernels.sizes)
+    new = where(_loops_at_once(state, kernels), np.int32(EARLY), new)
+    new = where(undone & (new == LOOPING), np.int32(GIVEN_UP), new)
+
+    def if_a_mean(phase: Array) -> Array:
+        return where(kernels.is_mean(state.progress.x), phase, np.int32(GIVEN_UP))
+
+    def switch(state: QuasiNewtonState) -> QuasiNewtonState:
+        if namespace(new) is np and new in (UNTRIED, GIVEN_UP):
+            kernels.forget()
+        state = _afresh(state, looping=new, fall=state.progress.mean_fall)
+        return state._replace(progress=state.progress._replace(remaining=state.gained + np.inf))
+
+    new = control.when((old.looping == UNTRIED) & (new != UNTRIED), if_a_mean, new)
+    return control.when(new != old.looping, switch, state)
+
+
+def _after_loop(kernels: Kernels, old_grad: Array, state: QuasiNewtonState) -> QuasiNewtonState:
+    """The gain that is left is to the gain just made as the squared gradients are, in P's norm."""
+    now, xp = state.progress, namespace(old_grad)
+    before = state.of_first_matrix(lambda matrix: matrix.squared_norm(old_grad))
+    after = state.of_first_matrix(lambda matrix: matrix.squared_norm(now.slope))
+    fall = -xp.log(divide(after, before, 1.0) + np.finfo(before.dtype).tiny)
+    # A fast loop has left mostly its own noise, which earlier steps say nothing about.
+    now = now._replace(
+        remaining=now.level - fall, pairs=pairs.forgotten(now.pairs, fall > FAST_LOOP)
+    )
+    return state._replace(progress=now, spent=spending.after_loop(state.spent, fall, kernels.sizes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +215,9 @@ class QuasiNewton:
             record=acceptance.new_record(params, setup),
             base=zeros(),
             gained=zeros(),
-            progress=Progress(*point, kept, zeros(), zeros(), zeros(), zeros() + FAST, zeros()),
+            progress=Progress(
+                *point, kept, zeros(), zeros(), zeros(), zeros() + FAST, zeros(), zeros() + np.inf
+            ),
             step_sizes=zeros(params.size if dense else 1),
             preconditioner=dense,
             damping=dense and hessians.new_damping(params),
@@ -193,13 +251,26 @@ class QuasiNewton:
     def direction(self, state: QuasiNewtonState, kernels: Kernels, scale: Array) -> Step:
         (x, _, grad), kept = state.progress.point, state.progress.pairs
 
-        def first_matrix(slope: Array) -> Array:
-            found = state.of_first_matrix(lambda matrix: matrix(slope))
-            looping = _loops(kernels) and state.spent.looping == LOOPING
-            return control.when(looping, lambda _: _inner_loop(state, kernels, slope), found)
+        def precondition(slope: Array) -> Array:
+            return state.of_first_matrix(lambda matrix: matrix(slope))
+
+        def by_inner_loop(_: Step) -> Step:
+            key = random.fold(random.fold(state.key, 2**30), state.spent.inner_loops)
+            weights, rest = pairs.first_half(kept, grad)
+            move, passes = inner_loop.newton_step(
+                kernels,
+                x,
+                rest,
+                precondition,
+                magnitude=state.record.magnitude,
+                reach=scale,
+                key=key,
+            )
+            return Step(pairs.second_half(kept, weights, move), None, 0 * scale + passes)
 
         if not kernels.constrained:
-            return Step(smooth_step(kept, first_matrix, scale, grad), None)
+            plain = Step(smooth_step(kept, precondition, scale, grad), None, 0 * scale)
+            return control.when(can_loop(kernels) and state.spent.in_loops, by_inner_loop, plain)
         assert state.preconditioner is not None
         basis = state.preconditioner.basis * namespace(scale).sqrt(scale)
         return kernels.proximal(_proximal_step, kept, basis, x, grad)
@@ -223,7 +294,7 @@ class QuasiNewton:
             x = factor * state.snapshot
             if kernels.constrained:
                 x = kernels.proximal(acceptance.shrunk, state.snapshot, factor)
-            progress = state.progress.at(kernels.evaluate(x))
+            progress = state.progress.at(evaluated(state, kernels, x))
             return state._replace(loop=loop.advance(), progress=progress, passes=none + 1)
 
         state = control.when(factor < 1, shrink, state)
@@ -238,24 +309,30 @@ class QuasiNewton:
             new = self.measured(old, kernels, random.fold(old.key, old.spent.hessians))
             return _afresh(new, hessians=old.spent.hessians + 1)
 
+        if can_loop(kernels):
+            state = _with_phase(state, kernels, left, undone)
+        unmeasured = state.spent.hessians + state.spent.sketches == 0
+        needed = can_loop(kernels) and state.spent.in_loops & unmeasured
         if state.structured is not None:
             due = spending.sketch_is_due(state.progress, state.spent, left)
-            due |= undone & kernels.sizes.wide
-            state = control.when(due, lambda old: _sketched(old, kernels), state)
-        if state.preconditioner is not None:
-            return control.when(self.due(state, kernels, left) | undone, measure, state)
-        if not _loops(kernels):
+            due |= needed | (undone & kernels.sizes.wide)
+            if can_loop(kernels) and not kernels.sizes.for_preconditioner.ample:
+                # The first loop changes the curvature most, and the snapshot holds a new sketch.
+                due |= state.spent.in_loops & (state.spent.inner_loops == 1)
+            state, needed = control.when(due, lambda old: _sketched(old, kernels), state), False
+        if state.preconditioner is None:
             return state
-        spent = state.spent
-        looping = spending.looping(state.progress, spent, left, kernels.sizes)
-        looping = where(undone & (looping == LOOPING), np.int32(GIVEN_UP), looping)
-        switch = lambda old: _afresh(old, looping=looping, fall=old.progress.mean_fall)
-        return control.when(looping != spent.looping, switch, state)
+        return control.when(self.due(state, kernels, left) | undone | needed, measure, state)
 
     def descend(self, state: QuasiNewtonState, kernels: Kernels, undone: Array) -> QuasiNewtonState:
         xp, number = namespace(state.base), state.loop.outer
         brief = min(int(LOOP_TIME / kernels.sizes.step_time), LONGEST)
         most = xp.minimum(xp.minimum(number, LONGEST), xp.maximum(brief, 1 + number // 4))
+
+        if can_loop(kernels):  # After an inner loop, a check costs little.
+            most = where(
+                state.spent.in_loops | _loops_at_once(state, kernels), 1 + number // 16, most
+            )
 
         def step(i: Array, carry: _Carry) -> _Carry:
             state = self._improved(carry[0], kernels, carry[1], undone & (i == 0))
@@ -280,16 +357,16 @@ class QuasiNewton:
         """With it comes whether to go on. A step that failed is kept only as a loop's first."""
         old, xp = state.progress, namespace(state.base)
         scale = control.when(old.scale == 0, lambda _: _first_scale(state), old.scale)
-        (move, rise), (x, _, grad) = self.direction(state, kernels, scale), old.point
+        (move, rise, passes), (x, _, grad) = self.direction(state, kernels, scale), old.point
+        looping = can_loop(kernels) and state.spent.in_loops
 
         def evaluate(multiple: Array) -> Point:
             at = x + multiple * move
-            return kernels.evaluate(
-                at if rise is None else kernels.proximal(acceptance.kept_inside, at)
-            )
+            inside = at if rise is None else kernels.proximal(acceptance.kept_inside, at)
+            return evaluated(state, kernels, inside)
 
         found = line_search.search(
-            evaluate, old.point, move, old.scale > 0, state.record.rounding, rise
+            evaluate, old.point, move, (old.scale > 0) | looping, state.record.rounding, rise
         )
         s, y = found.point.params - x, found.point.grad - grad
         bend, descent = dot(s, y), -dot(s, grad)
@@ -300,11 +377,9 @@ class QuasiNewton:
         misjudged = (old.scale > 0) & (found.multiple > line_search.REACH)
         fall = where(misjudged, 0, (old.fall + fall) / 2)
         rescaled = divide(bend, state.of_first_matrix(lambda matrix: matrix.squared_norm(y)))
-        looping = _loops(kernels) and state.spent.looping == LOOPING
-        best = found.multiple * divide(descent, bend, 1.0)  # of that step
-        rescaled = control.when(
-            looping, lambda _: xp.maximum(scale * abs(best) ** 0.5, 0.3), rescaled
-        )
+        # An inner loop that fell short gets more momentum, with which its reach grows as a root.
+        best = found.multiple * divide(descent, bend, 1.0)  # the multiple that would have been best
+        rescaled = where(looping, xp.clip(scale * best**2, 1, MOST_REACH), rescaled)
         usable = found.fell & (rescaled > 0) & (rescaled < np.inf)
         new = Progress(
             *control.select(found.fell | first, found.point, old.point),
@@ -314,12 +389,13 @@ class QuasiNewton:
             first_level=where(old.waited > 0, old.first_level, level),
             fall=where(found.fell & (old.waited > 0), fall, old.fall),
             waited=old.waited + 1,
+            remaining=old.remaining,
         )
         state = state._replace(
             progress=new,
             gained=state.gained + where(found.fell, arrays.finite(gain), 0),
-            passes=state.passes + found.trials,
+            passes=state.passes + found.trials + passes,
         )
-        state = control.when(looping, lambda x: _counted(x, kernels), state)
+        state = control.when(looping, functools.partial(_after_loop, kernels, grad), state)
         real = (gain > state.record.rounding) | (level < old.level)
         return state, found.fell & real

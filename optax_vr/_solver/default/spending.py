@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_vr._solver.curvature import hessians
+from optax_vr._solver.curvature import hessians, partition
 from optax_vr._solver.curvature.sizes import COMPILING, Sizes
-from optax_vr._solver.default import inner_loop
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.pairs import Pairs
 from optax_vr._src.utils.arrays import divide, namespace, where
@@ -19,6 +18,7 @@ from optax_vr._src.utils.types import Array, Point, Scalar
 
 # The fall at each step, with a new Hessian; and that which a structured preconditioner may give.
 FAST, FAIR = 3.0, 1.0
+SLOWEST = 1 / 32  # A smaller fall than this is taken for chance.
 # The gain that is aimed at is this share of the loss, or eps^1.5 / 10 if that is more.
 AIM = 1e-17
 # Where steps are costly, it is this share of what has been gained.
@@ -27,7 +27,16 @@ PLAIN_STEPS = 6  # gradients, about, that it takes to find out that raw columns 
 SKETCH_STEPS = 6  # that a structured preconditioner takes in time
 # So many steps show a rate of progress. Each wait for a sketch is longer by the second number.
 WINDOW, WAIT_GROWTH = 8, 4
-UNTRIED, LOOPING, GIVEN_UP = 0, 1, 2
+# Inner loops are tried at once on many rows, and else when plain steps turn out slow.
+UNTRIED, LOOPING, GIVEN_UP, EARLY = 0, 1, 2, 3
+LOOP_STEPS = 3  # A loop and its snapshot take about as long as so many plain steps.
+LOOP_KERNELS, LOOPS_SAVE = 4, 40  # Loops need so many more kernels, and save about so many passes.
+LOOP_AIM = (
+    5e-11  # A check is cheap after a snapshot, so loops aim at this share of the gain so far.
+)
+# Early loops go on while one of any two lowers the logarithm of the gain left by so much: with a
+# Hessian, which makes plain steps fast too, and without one.
+NARROW_FALL, WIDE_FALL = 2.0, 0.7
 
 
 class Progress(NamedTuple):
@@ -42,6 +51,7 @@ class Progress(NamedTuple):
     first_level: Array  # the same, of the first step with this first matrix
     fall: Array  # a running mean of how much that falls at a step
     waited: Array  # steps with this first matrix
+    remaining: Array  # after an inner loop, the logarithm of the gain that it seems to have left
 
     @property
     def point(self) -> Point:
@@ -61,13 +71,18 @@ class Spent(NamedTuple):
     hessians: Array
     sketches: Array  # for structured preconditioners
     inner_loops: Array
-    looping: Array  # UNTRIED, LOOPING or GIVEN_UP
+    looping: Array  # UNTRIED, EARLY, LOOPING or GIVEN_UP
     fall: Array  # at a step, before inner loops began
+    slow_loops: Array  # early ones in a row
+
+    @property
+    def in_loops(self) -> Array:
+        return (self.looping == EARLY) | (self.looping == LOOPING)
 
 
 def nothing(like: Array) -> Spent:
     zero = lambda dtype=np.int32: namespace(like).zeros((), dtype)[()]
-    return Spent(zero(), zero(), zero(), zero(), zero(like.dtype))
+    return Spent(zero(), zero(), zero(), zero(), zero(like.dtype), zero())
 
 
 def left(progress: Progress, record: Record, gained: Array, sizes: Sizes) -> Array:
@@ -76,8 +91,28 @@ def left(progress: Progress, record: Record, gained: Array, sizes: Sizes) -> Arr
     aim = xp.maximum(record.eps**1.5 / 10, AIM) * record.magnitude
     if sizes.costly:
         aim = xp.maximum(aim, COSTLY_AIM * xp.minimum(gained, record.magnitude))
-    fall = xp.maximum(xp.minimum(progress.fall, progress.mean_fall), 1 / 32)
+    fall = xp.maximum(xp.minimum(progress.fall, progress.mean_fall), SLOWEST)
     return progress.level - xp.log(xp.expm1(fall)) - xp.log(aim + np.finfo(aim.dtype).tiny)
+
+
+def left_after_loop(progress: Progress, record: Record, gained: Array) -> Array:
+    xp = namespace(gained)
+    aim = xp.maximum(
+        record.eps**1.5 * record.magnitude, LOOP_AIM * xp.minimum(gained, record.magnitude)
+    )
+    return progress.remaining - xp.log(aim + np.finfo(aim.dtype).tiny)
+
+
+def loops_at_once(sizes: Sizes) -> bool:
+    """Whether the rows outweigh the work on the parameters, and the kernels to be compiled."""
+    on_parameters = partition.MOST_BLOCKS * partition.step_time(sizes)
+    return sizes.rows * sizes.row_time >= max(on_parameters, LOOP_KERNELS * COMPILING / LOOPS_SAVE)
+
+
+def after_loop(spent: Spent, fall: Array, sizes: Sizes) -> Spent:
+    paid = fall > (WIDE_FALL if sizes.wide else NARROW_FALL)
+    slow = where(paid, 0, spent.slow_loops + 1)
+    return spent._replace(inner_loops=spent.inner_loops + 1, slow_loops=slow)
 
 
 def saves(progress: Progress, left: Array, cost: Scalar, wait: Scalar, fall: float = FAST) -> Array:
@@ -121,8 +156,9 @@ def looping(progress: Progress, spent: Spent, left: Array, sizes: Sizes) -> Arra
 
     They are given up unless they make up for their time.
     """
-    fall, cost, seen = progress.mean_fall, 1 + inner_loop.PASSES, progress.waited >= WINDOW
-    long = left / 2 * sizes.step_time > 5 * COMPILING * fall
-    begins = (spent.looping == UNTRIED) & seen & long & (cost * fall < FAST / 2)
+    fall, cost, seen = progress.mean_fall, LOOP_STEPS, progress.waited >= WINDOW
+    long = left / 2 * sizes.step_time > 5 * COMPILING * namespace(fall).maximum(fall, SLOWEST)
+    begins = (spent.looping == UNTRIED) & seen & long & (cost * fall < FAST / 2) & sizes.wide
     ends = (spent.looping == LOOPING) & seen & (fall < cost * spent.fall)
-    return spent.looping + (begins | ends).astype(np.int32)
+    early_ends = (spent.looping == EARLY) & (spent.slow_loops >= 2)
+    return where(early_ends, np.int32(UNTRIED), spent.looping + (begins | ends).astype(np.int32))

@@ -4,7 +4,7 @@ import dataclasses
 
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.default import acceptance
-from optax_vr._solver.default.quasi_newton import QuasiNewton
+from optax_vr._solver.default.quasi_newton import QuasiNewton, evaluated
 from optax_vr._solver.measured import Measured
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.parts.loops import Loop
@@ -27,6 +27,9 @@ class WholeSteps(Measured):
     def start(self, x: Array, key: Array) -> tuple[Array, State]:
         x = self.kernels.proximal(_first_inside, x) if self.kernels.constrained else x
         return x, self.method.init(x, dataclasses.replace(self.setup, key=random.fold(key, -1)))
+
+    def first_point(self, state: State, x: Array) -> Point:
+        return evaluated(state, self.kernels, x)
 
     def review(self, state: State, point: Point) -> Review:
         if self.kernels.constrained:

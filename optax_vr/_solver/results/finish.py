@@ -52,7 +52,7 @@ def result_of(carry: Carry, params: Params, state: State, method: str) -> Result
 def finish(job: Job, plan: Plan, carry: Carry) -> Result:
     """A single run's parameters are JAX arrays, and a sweep's stay as they are."""
     carry = carry.with_room(plan.entries_shown(carry.outer))
-    stored, name = job.stored(carry), job.about.name
+    stored, name = job.stored(carry), job.offer.name(job.about, carry.state)
     state = stored.state.inner if isinstance(stored.state, EpochsState) else stored.state
     carry, metric = metrics.returned(plan, carry)
     params = job.layout.unravel(carry.answer)

@@ -9,8 +9,8 @@ import numpy as np
 
 from optax_vr._solver.compiling.programs import Function, Program
 from optax_vr._solver.curvature.kernels import Kernels
-from optax_vr._solver.data.traced import TracedKernels
 from optax_vr._solver.job.job import Job
+from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._solver.measured import Measured
 from optax_vr._solver.offers import Offer
 from optax_vr._src.parts.loops import Loop, method_state

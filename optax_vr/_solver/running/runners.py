@@ -1,10 +1,11 @@
 """Chooses a job's backend."""
 
 from optax_vr._solver.curvature.kernels import Kernels
-from optax_vr._solver.data.compiled import CompiledKernels, StreamedKernels
 from optax_vr._solver.data.sources import Source
-from optax_vr._solver.data.traced import TracedKernels
 from optax_vr._solver.job.job import Job
+from optax_vr._solver.kernels import streamed
+from optax_vr._solver.kernels.compiled import CompiledKernels
+from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._solver.measured import Measured
 from optax_vr._solver.running.backends import CompiledLoops, traced_loops
 from optax_vr._solver.running.rule import runner_on
@@ -21,8 +22,8 @@ def host_backend(job: Job, source: Source | None = None) -> Measured:
     if source is None:
         kernels = CompiledKernels(job)
         return _own_backend(job, kernels) or CompiledLoops(job, kernels)
-    streamed = StreamedKernels(job, source)
-    return _own_backend(job, streamed) or StreamedLoops(job, streamed, source)
+    on_stream = streamed.of_source(job, source)
+    return _own_backend(job, on_stream) or StreamedLoops(job, on_stream, source)
 
 
 def traced_runner(job: Job, plan: Plan) -> Runner:

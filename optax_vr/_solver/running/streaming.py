@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from optax_vr._solver.data import rows, sources
-from optax_vr._solver.data.compiled import StreamedKernels
 from optax_vr._solver.data.sources import Source
 from optax_vr._solver.job.job import Job
+from optax_vr._solver.kernels.streamed import StreamedKernels
 from optax_vr._solver.running.backends import CompiledLoops, traced_loops
 from optax_vr._src.runner.backend import Ended, Review
 from optax_vr._src.runner.inner import Inner

@@ -41,7 +41,7 @@ from optax_vr._src.utils.types import Array, Tree
 FORMAT_VERSION = 4
 
 # Raise a method's number when its state changes. Older runs then restart from their answer.
-LAYOUTS: dict[type, int] = {QuasiNewtonState: 3, PreconditionedState: 3}  # It is 1 for all others.
+LAYOUTS: dict[type, int] = {QuasiNewtonState: 4, PreconditionedState: 3}  # It is 1 for all others.
 
 # These are each class's fields, as `field`, or as `field:word` where the stored word is another.
 _FIELDS = {
@@ -68,8 +68,8 @@ _FIELDS = {
     HybridState: "loop adagrad_steps test adagrad adasvrg",
     QuasiNewtonState: "loop snapshot full_grad record base gained progress step_sizes "
     "preconditioner damping structured spent settled key passes verdict",
-    Progress: "x loss slope pairs scale level first_level fall waited",
-    Spent: "hessians sketches inner_loops looping fall",
+    Progress: "x loss slope pairs scale level first_level fall waited remaining",
+    Spent: "hessians sketches inner_loops looping fall slow_loops",
     PreconditionedState: "loop snapshot full_grad record pairs step_sizes preconditioner damping "
     "measurements waited key passes levels seen limits direction descent weights scale rest target "
     "verdict",

@@ -15,8 +15,8 @@ from jax.sharding import PartitionSpec as P
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.compiling.programs import Program, stages
 from optax_vr._solver.curvature.sizes import COMPILING, LOOP_PASSES
-from optax_vr._solver.data.compiled import CompiledKernels
 from optax_vr._solver.job.job import Job, Setting
+from optax_vr._solver.kernels.compiled import CompiledKernels
 from optax_vr._solver.results.finish import finish
 from optax_vr._solver.results.result import Result
 from optax_vr._solver.running.diagnosis import means

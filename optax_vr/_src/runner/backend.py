@@ -64,6 +64,10 @@ class Backend(abc.ABC):
     def evaluate(self, x: Array) -> Point:
         """The loss and its gradient over all rows."""
 
+    def first_point(self, state: State, x: Array) -> Point:
+        """The same at the start of a run, for a method that takes the rows in a way of its own."""
+        return self.evaluate(x)
+
     @abc.abstractmethod
     def review(self, state: State, point: Point) -> Review:
         """Judges a point, and changes nothing."""

@@ -4,6 +4,7 @@ Called eagerly, it is a Python loop over NumPy values. Under a trace it is a `la
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -67,10 +68,10 @@ class Runner:
 
     def first_look(self, carry: Carry, resumed: bool = False) -> Run:
         """Evaluates the start or a stored carry. Nothing that can be evaluated is trusted."""
-        point = best = self.backend.evaluate(carry.params)
-        if resumed and self.rule.checks:
-            best = self.backend.evaluate(carry.answer)
-        return self._look(carry, point, best, carry.grad_norm)
+        evaluate = functools.partial(self.backend.first_point, carry.state)
+        best = evaluate(carry.answer) if resumed and self.rule.checks else None
+        point = evaluate(carry.params)
+        return self._look(carry, point, best or point, carry.grad_norm)
 
     def advance(
         self, run: Run, until: Count, key: Array | None = None, *, checks: bool = True

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse
 
-from optax_vr._solver.curvature.kernels import Kernels, Sketch
+from optax_vr._solver.curvature.kernels import Kernels, Sketch, sketch_of
 from optax_vr._solver.curvature.sizes import Sizes
 from optax_vr._solver.curvature.tolerances import tolerances
 from optax_vr._solver.data import sharding
@@ -141,8 +141,8 @@ class LinearKernels(Kernels):
         found = [summed(terms.times(self._times(X, v)), v) for v in directions]
         return np.array(found), summed(terms.slope, x)
 
-    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
-        task, sizes = self.problem.task, self.sizes._replace(brief=brief)
+    def sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch:
+        task = self.problem.task
         n, size = sizes.rows, sizes.group
         terms, groups = self.terms(point.params.astype(task.X.dtype)), -(-n // size)
         rows = draws.group(key, np.arange(groups)[:, None], size, groups).ravel() % n
@@ -159,7 +159,7 @@ class LinearKernels(Kernels):
         grads = np.stack(list(map(summed, self.weighted(terms.slope).reshape(n, -1).T)), axis=-1)
         sums = np.c_[grads.reshape(len(grads), -1), picks @ self.weighted(terms.value)]
         means = np.append(self.data_gradient(terms), self.mean_loss(terms))
-        return Sketch(sums - np.outer(picks.sum(axis=1) / n, means), np.array(groups))
+        return sketch_of(sums - np.outer(picks.sum(axis=1) / n, means), groups, sizes)
 
     def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         intercepts = np.arange(x.size) >= self.columns * (x.size // self.shape[0])

@@ -20,6 +20,7 @@ from optax_vr._src.utils.arrays import divide, finite, namespace, where
 from optax_vr._src.utils.types import Array, Flag, Point, Scalar
 
 _MOST_STEPS = 20
+_FEW_LOOPS = 1e4  # They lower the gain left by about this factor.
 _EXACT_FIT = 1e-2  # with more rounding than this, in dispersions, the residuals are a few ulps
 _CLOSE = 100.0  # a final check that fails by less may have failed for its own rounding
 
@@ -104,8 +105,14 @@ def estimate(
             kernels, model, old[0], not (precise or kernels.in_double())
         )
 
-    def outside_the_block(old: Finding) -> Finding:
-        return unseen.outside_the_block(kernels, model, old, search, key, limits, spent)
+    def outside_the_block(old: tuple[Finding, Array]) -> tuple[Finding, Array]:
+        bound = unseen.hidden(kernels, model, point.params, key, limits)
+        hidden = bound.excess(search)
+        # A few more of the method's own loops remove a slope sooner than conjugate gradients do.
+        waits = model.from_snapshot and not final and 1 < hidden < _FEW_LOOPS
+        if waits:
+            return old[0], hidden
+        return unseen.outside_the_block(kernels, model, old[0], search, bound, spent), old[1]
 
     def for_saddles(old: tuple[Finding, Flag]) -> tuple[Finding, Flag]:
         return saddles.examine(kernels, model, old[0], key)
@@ -121,7 +128,8 @@ def estimate(
         finding, flat = control.when(suspect, for_saddles, (finding, flat))
     if model.preconditioner.places is not None:
         passes = (found.excess <= 1) & ~finding.lower & ~flat
-        finding = control.when(passes, outside_the_block, finding)
+        finding, left = control.when(passes, outside_the_block, (finding, found.excess))
+        found = found._replace(excess=left)
     return found._replace(
         excess=where(finding.lower | flat | foretold, np.inf, found.excess),
         passes=found.passes + finding.passes,

@@ -56,6 +56,7 @@ class Model(NamedTuple):
     margin: Array  # the least change in the loss that counts
     level: Array  # the size of the loss, in dispersions
     eps: float
+    from_snapshot: bool  # whether the sketch was at hand, so that another check will cost little
 
 
 def _other_curvatures(products: Linear, key: Array, typical: Array, root: Array) -> Array:
@@ -127,7 +128,7 @@ def build(
     seen = spread.measure(kernels, point, key, limits, sizes)
     if sizes.brief and sizes.block < min(seen.collinear, kernels.sizes.block):
         whole = build(kernels, point, key, limits, brief=False)
-        return whole._replace(passes=whole.passes + 1)
+        return whole._replace(passes=whole.passes + seen.passes)
     places, typical, span, on_face = seen.places, seen.typical, seen.span, seen.on_face
     root = xp.sqrt(xp.maximum(seen.losses, seen.rounding))  # of the dispersion
 
@@ -182,7 +183,7 @@ def build(
 
     hessian = inner.T * hessian * inner
     # The rounding of a column of the sketch, which grows with the terms of its sums.
-    blur = eps * (1 + xp.sqrt(sizes.group + seen.groups / len(scaled)) / 4)
+    blur = eps * (1 + xp.sqrt(seen.terms) / 4)
     products = lambda rows, which: finite(of_group(rows * inner, which)[0]) * inner
     steepness = lengths(divide(grad, scale))
     # Cholesky's method fails unless the group's Hessian is semidefinite, up to its rounding.
@@ -217,7 +218,7 @@ def build(
     net_size = (squared(seen.effect) + xp.maximum(shared, 0)) / 2
     drift, probed = blocks.drift(block, slope[places], position[places], slope_after, eps)
     alike = (seen.noise < eps) | (len(x) == 1)
-    groups = seen.groups + (1 + block.groups) * (len(places) + 1) + 2 * wide
+    groups = (1 + block.groups) * (len(places) + 1) + 2 * wide
     return Model(
         preconditioner=Preconditioner(inverse, block.basis, places if wide else None),
         hessian=whole_hessian,
@@ -236,7 +237,7 @@ def build(
         net_size=net_size,
         signal=where(alike, net_size, squared(seen.beyond_one) / (2 * overstated)),
         passes=(groups + probed.astype(x.dtype) * len(places)) * (sizes.group / sizes.rows)
-        + exact.passes,
+        + (seen.passes + exact.passes),
         lengths=units * root,
         dispersion=root**2,
         dead=is_faded(scale),
@@ -248,4 +249,5 @@ def build(
         margin=64 * seen.rounding + limits.most * root**2,
         level=divide(abs(value), root**2),
         eps=eps,
+        from_snapshot=xp is np and bool(seen.passes == 0),
     )

@@ -119,7 +119,7 @@ def _is_degenerate(
     def symmetries(power: float) -> int:
         noise = draws.normal(random.fold(key, int(4 * power)), len(x), x.dtype) / 10
         there = kernels.evaluate(np.sign(x) * abs(x) ** power + noise * scale**power)
-        grads = finite(kernels.sketch(there, key).grads(kernels.sizes))  # type: ignore[union-attr]
+        grads = finite(kernels.sketch(there, key, kernels.sizes).grads)  # type: ignore[union-attr]
         singular = np.linalg.svd(divide(grads, lengths(grads)[None]), compute_uv=False)
         return len(x) - int(np.sum(singular > 1e3 * model.eps))
 

@@ -16,7 +16,7 @@ from optax_vr._solver.curvature.tolerances import Tolerances
 from optax_vr._solver.utils.algebra import in_double, lengths
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils.arrays import divide, dot, finite, namespace
-from optax_vr._src.utils.types import Array, Linear, Point
+from optax_vr._src.utils.types import Array, Linear, Point, Scalar
 
 
 class Spread(NamedTuple):
@@ -38,7 +38,8 @@ class Spread(NamedTuple):
     block: Array  # the columns of G at those places
     effect: Array  # G x
     beyond_one: Array  # the same, less what one parameter can do, such as an intercept
-    groups: Array
+    terms: Array  # about how many are summed in each entry of G, which sets its rounding
+    passes: Scalar
 
 
 def _binding(prox: Proximal, point: Point, natural: Array, eps: float) -> tuple[Array, ...]:
@@ -72,13 +73,13 @@ def _is_mean(changes: Array, rounding: Array) -> Array:
 
 def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, sizes: Sizes) -> Spread:
     (x, value, grad), xp = point, namespace(point.params)
-    sketch = kernels.sketch(point, key, sizes.brief)
+    sketch = kernels.sketch(point, key, sizes)
     assert sketch is not None
     # G is `factor` times `grads`, which is not copied to be scaled.
     grads, factor, losses = (
         in_double(sketch.sums[:, :-1]),
-        sketch.scale(sizes),
-        sketch.spread(sizes),
+        sketch.scale,
+        sketch.spread,
     )
     norms, slope, blocked = lengths(grads), grad, xp.zeros_like(value)
     typical = xp.hypot(factor * norms, grad)
@@ -117,5 +118,6 @@ def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, size
         collinear=collinear,
         block=factor * grads[:, places[: sizes.block]],
         effect=effect,
-        groups=xp.asarray(sketch.groups).astype(x.dtype),
+        terms=sketch.size + xp.asarray(sketch.groups).astype(x.dtype) / len(grads),
+        passes=sketch.passes,
     )

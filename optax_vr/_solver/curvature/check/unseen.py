@@ -5,6 +5,8 @@ matter elsewhere then leaves s^2 / (2 c) to gain. The model can miss such a dire
 it lies outside the block of a wide model, or its slope and curvature are blurred by rounding.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from optax_vr._solver.curvature import newton
@@ -42,29 +44,37 @@ def _least_curvatures(kernels: Kernels, model: Model, x: Array, key: Array, tiny
     return xp.maximum(put(shared, places, xp.maximum(shared[places], least)), tiny)
 
 
-def outside_the_block(
-    kernels: Kernels,
-    model: Model,
-    old: Finding,
-    search: Iterate,
-    key: Array,
-    limits: Tolerances,
-    spent: Scalar,
-) -> Finding:
-    """Goes on with conjugate gradients until their residual r can hide nothing.
+class Hidden(NamedTuple):
+    """If the Hessian is at least the diagonal matrix D, a slope r hides at most r . D^-1 r / 2."""
 
-    If the Hessian is at least the diagonal matrix D, at most r . D^-1 r / 2 is yet to be found.
-    A part of r that the steps fail to remove lies along a near dependence, and they turn to it.
-    """
-    x, xp = old.point.params, namespace(old.point.params)
+    least: Array  # D
+    tiny: float  # the least curvature that the precision resolves
+    harmless: Array  # the gain that may be left
+
+    def excess(self, it: Iterate) -> Array:
+        """That bound for the residual of conjugate gradients, over what may be left."""
+        xp, r = namespace(it.residual), it.residual
+        return xp.minimum(dot(r, r / self.least), it.left / self.tiny) / (2 * self.harmless)
+
+
+def hidden(kernels: Kernels, model: Model, x: Array, key: Array, limits: Tolerances) -> Hidden:
     tiny = max(16 * limits.measured_eps**2, float(np.finfo(np.float64).eps))
-    least = _least_curvatures(kernels, model, x, key, tiny)
-    harmless = xp.maximum(limits.promise / 2 * finite(model.signal), limits.final_gain)
+    harmless = namespace(x).maximum(limits.promise / 2 * finite(model.signal), limits.final_gain)
+    return Hidden(_least_curvatures(kernels, model, x, key, tiny), tiny, harmless)
+
+
+def outside_the_block(
+    kernels: Kernels, model: Model, old: Finding, search: Iterate, bound: Hidden, spent: Scalar
+) -> Finding:
+    """Goes on with conjugate gradients until their residual can hide nothing.
+
+    A part of it that the steps fail to remove lies along a near dependence, and they turn to it.
+    """
+    x, xp, harmless = old.point.params, namespace(old.point.params), bound.harmless
     most = xp.clip(2 * spent, _FEWEST_STEPS, 2**30).astype(np.int32)
 
     def may_hide(it: Iterate) -> Flag:
-        bound = xp.minimum(dot(it.residual, it.residual / least), it.left / tiny) / 2
-        return (bound > harmless) & (it.steps < most) & (it.least_curvature > 0)
+        return (bound.excess(it) > 1) & (it.steps < most) & (it.least_curvature > 0)
 
     def further(_: Count, carry: tuple[Iterate, Finding]) -> tuple[Iterate, Finding]:
         it, found = carry

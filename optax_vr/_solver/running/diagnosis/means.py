@@ -1,9 +1,4 @@
-"""Tests whether a loss is a mean over rows, which it must be to be evaluated in parts.
-
-For a mean, f(A + B) = (f(A) + f(B)) / 2 for any two batches A and B of one size, at every point.
-A single point proves nothing: at zero, a penalty that is divided by the rows vanishes. So the
-identity is tested near the start, at two fixed random points, and again near the answer.
-"""
+"""Makes sure that a run has minimised the loss on all rows, also if it took them in parts."""
 
 import dataclasses
 import warnings
@@ -20,85 +15,12 @@ from optax_vr._solver.data import chunks, rows, sources
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.sources import Source
 from optax_vr._solver.job.job import Job, Setting
+from optax_vr._solver.kernels import mean_test
+from optax_vr._solver.kernels.compiled import CompiledKernels
 from optax_vr._solver.results.result import Result
-from optax_vr._solver.utils import draws
 from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks, derivatives
 from optax_vr._src.utils.types import Array, Data, Flag, Loss, Params
-
-_MANY_ROWS = 1024
-_SMALL_BATCHES = 16
-
-
-def _spaced_rows(objective: Objective, most: int) -> jax.Array:
-    """The indices of an even number of evenly spaced rows."""
-    held = rows.count(objective.data)
-    count = max(min(most, held) // 2, 1) * 2
-    real = jnp.asarray(objective.real_rows).astype(jnp.uint32)
-    return jnp.arange(count, dtype=jnp.uint32) * max(held // count, 1) % real
-
-
-def _on_any_device(objective: Objective, found: jax.Array) -> jax.Array:
-    return found if objective.shards is None else objective.shards.total(1 * found) > 0
-
-
-def _points_to_test(x: Array) -> jax.Array:
-    """The first is near x but not on it, since at an exact fit every gradient is rounding.
-
-    One of the others is positive and one is small, for losses that have a domain or overflow.
-    """
-    noise = draws.normal(jnp.ones(2, jnp.uint32), len(x), x.dtype)
-    nearby = x * (1 + float(np.finfo(x.dtype).eps) ** 0.25 * noise)
-    return jnp.stack([nearby, abs(noise), noise / 1000])
-
-
-def _differs_from_halves(objective: Objective, x: Array, halves: Array) -> jax.Array:
-    """Whether the identity fails, in the loss or its gradient, for each pair of half batches.
-
-    `halves` holds row indices, with the axes (pair, half, row).
-    """
-
-    def evaluate(indices: Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(objective.mean_loss)(x, rows.take(objective.data, indices))
-
-    pairs, _, size = halves.shape
-    values, grads = jax.lax.map(evaluate, halves.reshape(pairs, -1))
-    half_values, half_grads = jax.lax.map(evaluate, halves.reshape(-1, size))
-    dtypes = [dtype for dtype in (values.dtype, *objective.layout.dtypes) if dtype.kind in "fV"]  # type: ignore[union-attr]
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-
-    def differs(whole: jax.Array, parts: jax.Array, floor: Array) -> jax.Array:
-        whole, parts = whole.reshape(pairs, -1), parts.reshape(pairs, 2, -1)
-        sizes = jnp.max(abs(parts), axis=(0, 1), where=jnp.isfinite(parts), initial=0)
-        room = 4 * eps**0.5 * (sizes + eps**0.25 * sizes.max() + floor)
-        return (abs(whole - parts.mean(axis=1)) > room[None]).any(axis=1) & (
-            jnp.isfinite(whole).all(axis=1) & jnp.isfinite(parts).all(axis=(1, 2))
-        )
-
-    # A gradient that is far below the loss over the size of the parameters may be all rounding.
-    level = jnp.max(abs(values), where=jnp.isfinite(values), initial=0).astype(x.dtype)
-    floor = level * eps**0.5 / (1 + abs(x).max())
-    return differs(values, half_values, 0) | differs(grads, half_grads, floor)
-
-
-def _is_no_mean(objective: Objective, x: Array) -> jax.Array:
-    """Many rows show weights that are seldom set. A few rows show most else far more clearly.
-
-    A term in 1 / rows is largest in a small batch. Each small batch also holds one row twice, which
-    shows a likelihood that ties the rows of a group together.
-    """
-    many = _spaced_rows(objective, min(objective.chunk_size or _MANY_ROWS, _MANY_ROWS))
-    first, second, third = jnp.resize(
-        _spaced_rows(objective, 3 * _SMALL_BATCHES), (3, _SMALL_BATCHES)
-    )
-    few = jnp.stack([first, second, first, third], axis=1).reshape(-1, 2, 2)
-
-    def fails_at(point: jax.Array) -> jax.Array:
-        on_many = _differs_from_halves(objective, point, many.reshape(1, 2, -1))[0]
-        # Rounding can carry one row across a kink, so a single small batch is no evidence.
-        return on_many | (4 * _differs_from_halves(objective, point, few).sum() >= _SMALL_BATCHES)
-
-    return _on_any_device(objective, jax.lax.map(fails_at, _points_to_test(x)).any())
 
 
 def _is_no_mean_anywhere(job: Job, settings: Setting | None, params: Params) -> jax.Array:
@@ -107,7 +29,7 @@ def _is_no_mean_anywhere(job: Job, settings: Setting | None, params: Params) -> 
     def fails(lane: tuple[Setting | None, Params]) -> jax.Array:
         setting, own = lane
         objective = (job if setting is None else job.at(setting)).flat_objective
-        return objective.per_device(_is_no_mean, job.layout.ravel(own))
+        return objective.per_device(mean_test.is_no_mean, job.layout.ravel(own))
 
     return jax.lax.map(fails, (settings, params)).any()
 
@@ -130,8 +52,8 @@ def _is_split(job: Job) -> bool:
     return objective.may_need_chunks and Program(objective).shapes(_chunk_count).shape[1] > 1
 
 
-def _unsplit(job: Job) -> Job:
-    objective = dataclasses.replace(job.objective, chunk_size=job.objective.n)
+def _unsplit(job: Job, is_mean: bool | None = None) -> Job:
+    objective = dataclasses.replace(job.objective, chunk_size=job.objective.n, is_mean=is_mean)
     return dataclasses.replace(job, objective=objective)
 
 
@@ -142,6 +64,17 @@ def _refuse_if(is_no_mean: Flag) -> None:
             "be evaluated in parts; return a mean over rows, with no term that depends on their "
             "number, or else keep the rows in memory on one device and pass that as chunk_size"
         )
+
+
+def _run_unsplit(run: Callable[[Job], Result], job: Job, alone: bool) -> Result:
+    """The method may still take the rows in blocks, once it has tested the point where it is."""
+    whole = _unsplit(job)
+    result = run(whole)
+    if not (alone and job.offer.took_blocks(result.state)):
+        return result
+    if CompiledKernels(whole).is_mean(np.asarray(job.layout.ravel(result.params))):
+        return result
+    return run(_unsplit(job, is_mean=False))
 
 
 def run_as_written(
@@ -161,9 +94,9 @@ def run_as_written(
         return run(job)
     tested = splitting.detached(job)
     if not _is_split(tested):
-        return run(_unsplit(job))
+        return _run_unsplit(run, job, alone=settings is None and checks.at_top_level())
     if source is not None:
-        sample = sources.sample(source, job.objective.rows_at_once, most=_MANY_ROWS)
+        sample = sources.sample(source, job.objective.rows_at_once, most=mean_test.MANY_ROWS)
         tested = tested.with_data(jax.tree.map(rows.to_device, sample))
     program, layout = Program(tested, job.offer.effort), job.layout
     lanes = 1 if settings is None else len(settings.number)
@@ -197,7 +130,7 @@ def run_as_written(
             return result
     objective = job.objective
     _refuse_if(not (source is None and objective.shards is None and objective.chunk_size is None))
-    return run(_unsplit(job))
+    return run(_unsplit(job, is_mean=False))
 
 
 def grows_with_rows(loss: Loss, params: Params, data: Data, indices: Array) -> jax.Array:
@@ -208,8 +141,8 @@ def grows_with_rows(loss: Loss, params: Params, data: Data, indices: Array) -> j
 
 def _is_a_sum(objective: Objective, x: Array) -> jax.Array:
     def on_device(own: Objective, x: Array) -> jax.Array:
-        some = _spaced_rows(own, own.batch_size)
-        return _on_any_device(own, grows_with_rows(own.mean_loss, x, own.data, some))
+        some = mean_test.spaced_rows(own, own.batch_size)
+        return mean_test.on_any_device(own, grows_with_rows(own.mean_loss, x, own.data, some))
 
     return objective.per_device(on_device, x)
 

@@ -57,7 +57,7 @@ def _roundings(kernels: Kernels, point: Point, key: Array) -> list[Array]:
     covariance of the rows' gradients, which is about the Hessian, picks the best draw. It does not
     see a penalty, so the best draw that is rounded plainly is kept too.
     """
-    sketch, exact = kernels.sketch(point, key), point.params[:, None]
+    sketch, exact = kernels.sketch(point, key, kernels.sizes), point.params[:, None]
     assert sketch is not None
     grads = finite(sketch.sums[:, :-1])
     changes = np.geomspace(1e-8, _MOST_FACTOR, min(_DRAWS, _ENTRIES // exact.size) // 2)

@@ -3,22 +3,22 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from optax_vr._solver.compiling.options import Effort
 from optax_vr._solver.compiling.programs import Function, Program
-from optax_vr._solver.curvature.kernels import Kernels, Sketch
-from optax_vr._solver.curvature.sizes import CALLING, COMPILING
+from optax_vr._solver.curvature import partition
+from optax_vr._solver.curvature.kernels import Block, Kernels, Sketch
+from optax_vr._solver.curvature.sizes import CALLING, COMPILING, VECTOR, Sizes
 from optax_vr._solver.data.objective import Objective
-from optax_vr._solver.data.rows import count, to_device
-from optax_vr._solver.data.sources import Source
-from optax_vr._solver.data.traced import TracedKernels
+from optax_vr._solver.kernels import blocks, mean_test
+from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import trees
-from optax_vr._src.utils.types import Array, Data, Point, Tree
+from optax_vr._src.utils.types import Array, Count, Data, Flag, Point, Tree
 
 T = TypeVar("T")
 
@@ -60,8 +60,31 @@ def _with_prox(function: Function) -> Function:
 
 
 @functools.cache
-def _sketch(brief: bool) -> Function:
-    return lambda kernels, point, key, first=0: kernels.sketch(point, key, brief, first)
+def sketch_kernel(sizes: Sizes) -> Function:
+    return lambda kernels, point, key, first=0: kernels.sketch(point, key, sizes, first)
+
+
+@functools.cache
+def _of_block(by_group: bool) -> Function:
+    def kernel(kernels: TracedKernels, x: Array, block: Array) -> Array:
+        assert kernels.partition is not None
+        given = (kernels.objective, kernels.partition, x, block, kernels.held)
+        return kernels.average(blocks.of_block(*given, by_group))
+
+    return kernel
+
+
+def _surplus(kernels: TracedKernels, x: Array) -> Array:
+    assert kernels.partition is not None
+    return blocks.surplus(kernels.objective, kernels.partition, x)
+
+
+class _Kept(NamedTuple):
+    """The last snapshot."""
+
+    point: Point
+    groups: np.ndarray  # the gradient and then the loss of each, with the axes (block, group)
+    blocks: np.ndarray  # their means
 
 
 def _value_and_grad(kernels: TracedKernels, x: Array, rows: Array | None) -> Tree:
@@ -76,6 +99,8 @@ class CompiledKernels(Kernels):
             self.objective = problem.flat_objective
             self._rows = Program(self.objective)
         self.sizes, self.dtype = self.objective.sizes, self.objective.dtype
+        self.partition = None if self.objective.is_mean is False else partition.of(self.sizes)
+        self._kept: _Kept | None = None
 
     def _call(
         self, program: Program, function: Function, *args: Tree, time: float = np.inf
@@ -109,16 +134,80 @@ class CompiledKernels(Kernels):
         given = trees.on_host((x, directions, span), self.dtype)
         return run(TracedKernels.products, *given, rows, time=time)
 
-    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
-        time = self.sizes._replace(brief=brief).sketch_time
-        return self._run(_sketch(brief), trees.on_host(point, self.dtype), key, time=time)
+    def sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch:
+        """A snapshot's groups serve, if they are enough and their rows are drawn one by one."""
+        kept, plan = self._kept_at(point.params), self.partition
+        if (
+            kept is None
+            or plan is None
+            or plan.run > 1
+            or plan.blocks * plan.groups < sizes.buckets
+        ):
+            return self._own_sketch(trees.on_host(point, self.dtype), key, sizes)
+        sums = kept.groups.reshape(-1, kept.groups.shape[-1]) - np.append(
+            kept.point.grad, kept.point.value
+        )
+        return Sketch(sums, np.int32(len(sums)), plan.group_rows * sizes.devices, 0.0)
+
+    def _own_sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch:
+        return self._run(sketch_kernel(sizes), point, key, time=sizes.sketch_time)
+
+    def is_mean(self, x: Array) -> Flag:
+        if self.objective.is_mean:
+            return np.True_
+        time = mean_test.SMALL_BATCHES * VECTOR * self.sizes.parameters
+        return self._run(TracedKernels.is_mean, x.astype(self.dtype), time=time)[()]
+
+    def _of_block(self, x: Array, block: int, by_group: bool) -> np.ndarray:
+        return self._run(_of_block(by_group), x.astype(self.dtype, copy=False), np.int32(block))
+
+    def _surplus(self, x: Array) -> np.ndarray:
+        return self._run(_surplus, x, time=CALLING)
+
+    def _kept_at(self, x: Array) -> _Kept | None:
+        found = self._kept is not None and np.array_equal(self._kept.point.params, x)
+        return self._kept if found else None
+
+    def snapshot(self, x: Array) -> Point:
+        plan, x = self.partition, x.astype(self.dtype)
+        assert plan is not None
+        if self._kept_at(x) is None:
+            old, self._kept = self._kept, None
+            shape = (plan.blocks, plan.groups, len(x) + 1)
+            groups = np.empty(shape, self.dtype) if old is None else old.groups
+            means = np.empty((plan.blocks, len(x) + 1))
+            for block in range(plan.blocks):
+                groups[block] = self._of_block(x, block, by_group=True)
+                means[block] = groups[block].mean(axis=0, dtype=np.float64)
+            share = plan.rows * self.sizes.devices / self.sizes.rows
+            whole = (share * means.mean(axis=0) - self._surplus(x)).astype(self.dtype)
+            if not np.isfinite(whole).all():  # The loss may only be undefined on some few rows.
+                return self.evaluate(x)
+            self._kept = _Kept(Point(x, whole[-1], whole[:-1]), groups, means)
+        assert self._kept is not None
+        return self._kept.point
+
+    def blocks_at(self, snapshot: Array, order: Array) -> tuple[Callable[[Count], Block], float]:
+        passes = 1.0 + (self._kept_at(snapshot) is None)
+        self.snapshot(snapshot)
+        kept = self._kept
+
+        def block_at(t: Count) -> Block:
+            def gradient(x: Array) -> Array:
+                return self._of_block(x, int(order[t]), by_group=False)[0, :-1]
+
+            if kept is None:
+                return Block(gradient, gradient(snapshot))
+            return Block(gradient, kept.blocks[order[t], :-1].astype(self.dtype, copy=False))
+
+        return block_at, passes
+
+    def forget(self) -> None:
+        self._kept = None
 
     def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         time = self.sizes.products_time(2, np.zeros(1))
         return self._run(TracedKernels.shared_curvatures, x.astype(self.dtype), key, time=time)
-
-    def on_minibatches(self, function: Callable[..., T], *args: object) -> T:
-        return self._run(function, *args)
 
     @functools.cached_property
     def _prox(self) -> Proximal | Program:
@@ -140,30 +229,3 @@ class CompiledKernels(Kernels):
         with jax.enable_x64(True):
             wide = self.problem.in_double()
         return None if wide is None else CompiledKernels(wide, widened=True)
-
-
-class StreamedKernels(CompiledKernels):
-    """The host reads the rows a chunk at a time. A single group is from the first minibatch."""
-
-    samples = False
-
-    def __init__(self, problem: Composite, source: Source) -> None:
-        super().__init__(problem)
-        chunks = lambda: source.chunks(self.objective.rows_at_once)
-        self._chunks = lambda: (jax.tree.map(to_device, chunk) for chunk in chunks())
-
-    def _mean(self, kernel: Function, *args: Tree, time: float) -> Tree:
-        total = None
-        for chunk in self._chunks():
-            share = np.float64(count(chunk) / self.sizes.rows)
-            part = jax.tree.map(share.__mul__, self._run(kernel, *args, chunk=chunk))
-            total = part if total is None else jax.tree.map(np.add, total, part)
-        return trees.on_host(total, self.dtype)
-
-    def sketch(self, point: Point, key: Array, brief: bool = False) -> Sketch:
-        total = Sketch(np.zeros(()), np.zeros((), np.int32))
-        point = trees.on_host(point, self.dtype)
-        for chunk in self._chunks():
-            part = self._run(_sketch(brief), point, key, total.groups, chunk=chunk)
-            total = Sketch(*map(np.add, total, part))
-        return total

@@ -8,28 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_vr._solver.curvature import columns
-from optax_vr._solver.curvature.kernels import Minibatches, Sketch
-from optax_vr._solver.curvature.sizes import SMALL_KERNEL
+from optax_vr._solver.curvature import columns, partition
+from optax_vr._solver.curvature.kernels import Block, Kernels, Sketch, sketch_of
+from optax_vr._solver.curvature.sizes import SMALL_KERNEL, Sizes
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.data.rows import count, take
+from optax_vr._solver.kernels import blocks, mean_test
 from optax_vr._solver.utils import draws
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import derivatives, trees
-from optax_vr._src.utils.types import Array, Count, Point, ValueFn
+from optax_vr._src.utils.types import Array, Count, Flag, Point, ValueFn
 
 T = TypeVar("T")
 
 
-class TracedKernels(Minibatches):
+class TracedKernels(Kernels):
     """`objective` takes the parameters as one vector, and so does `prox`."""
 
     def __init__(self, objective: Objective, prox: Proximal | None = None) -> None:
         self.objective, self.prox = objective, prox
         self.sizes, self.constrained = objective.sizes, prox is not None
+        self.partition = None if objective.is_mean is False else partition.of(self.sizes)
 
     @property
     def held(self) -> int:
+        """The rows of this device. Of a long stream they are a sample."""
         return count(self.objective.data)
 
     def loss_on(self, indices: Array) -> ValueFn:
@@ -38,6 +41,7 @@ class TracedKernels(Minibatches):
         return lambda x: self.objective.mean_loss(x, batch).astype(x.dtype)
 
     def average(self, tree: T) -> T:
+        """The mean over the devices."""
         shards = self.objective.shards
         return tree if shards is None else trees.scale(1 / shards.mesh.size, shards.total(tree))
 
@@ -54,9 +58,8 @@ class TracedKernels(Minibatches):
         small = self.sizes.products_time(len(directions), rows) < SMALL_KERNEL
         return derivatives.products(gradient, x, directions, span, small=small), gradient(x)
 
-    def sketch(self, point: Point, key: Array, brief: bool = False, first: Count = 0) -> Sketch:
+    def sketch(self, point: Point, key: Array, sizes: Sizes, first: Count = 0) -> Sketch:
         """`first` groups have been added before, from other chunks of a stream."""
-        sizes = self.sizes._replace(brief=brief)
         buckets, size, x = sizes.buckets, self.objective.local(sizes.group), point.params
         groups = -(-self.held // size)
 
@@ -75,7 +78,7 @@ class TracedKernels(Minibatches):
                     every, every.dtype.type(0), ((0, -groups % buckets, 0), (0, 0, 0))
                 )
                 total = every.reshape(-1, buckets, len(x) + 1).sum(axis=0)
-                return Sketch(self.average(total), np.int32(groups))
+                return sketch_of(self.average(total), groups, sizes)
 
         def add(i: Array, total: Array) -> Array:
             bucket = jax.lax.rem(first + i, jnp.int32(buckets))
@@ -87,7 +90,28 @@ class TracedKernels(Minibatches):
 
         blank = jnp.zeros((buckets, len(x) + 1), x.dtype)
         total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(groups), add, blank)
-        return Sketch(self.average(total), np.int32(groups))
+        return sketch_of(self.average(total), groups, sizes)
+
+    def is_mean(self, x: Array) -> Flag:
+        if self.objective.is_mean or self.objective.shards is not None:  # Shards have been tested.
+            return np.True_
+        try:
+            return ~mean_test.is_no_mean(self.objective, x)
+        except (TypeError, ValueError):  # The loss is not even defined on so few rows.
+            return np.False_
+
+    def blocks_at(self, snapshot: Array, order: Array) -> tuple[Callable[[Count], Block], float]:
+        """A program keeps no gradients from one loop to the next, so a step takes two."""
+
+        def block_at(t: Count) -> Block:
+            def gradient(x: Array) -> Array:
+                assert self.partition is not None
+                given = (self.objective, self.partition, x, order[t], self.objective.real_rows)
+                return self.average(blocks.of_block(*given, by_group=False)[0, :-1])
+
+            return Block(gradient, gradient(snapshot))
+
+        return block_at, 2.0
 
     def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         """They are the loss's on a row of zeros, to which a linear model adds none."""
