@@ -9,10 +9,12 @@ import scipy.special
 from processes import launch, succeed
 
 import optax_vr as vr
+from optax_vr._solver import arguments
 from optax_vr._solver.curvature import partition
 from optax_vr._solver.curvature.sizes import Reading, Sizes
 from optax_vr._solver.data import sources
 from optax_vr._solver.default import spending
+from optax_vr._solver.kernels.compiled import CompiledKernels
 
 N, D = 150_001, 12
 START = np.zeros(D)
@@ -68,6 +70,21 @@ def test_the_order_of_the_rows_does_not_matter(order):
     result = vr.solve(logistic, START, (X[ORDERS[order]], Y[ORDERS[order]]))
     assert result.method == "preconditioned_svrg"
     assert_right(result)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_the_kept_gradients_sketch_the_covariance(order):
+    def to_the_labels(w, batch):
+        return jnp.mean((w - batch[0] * batch[1][:, None] - batch[1][:, None]) ** 2) * D / 2
+
+    data = X[ORDERS[order]], Y[ORDERS[order]]
+    objective = arguments.in_memory(to_the_labels, data, None, "shuffle")
+    job = arguments.make_problem(objective, START, vr.svrg(1), None, (), False, frozenset()).job
+    kernels = CompiledKernels(job)
+    sketch = kernels.sketch(kernels.snapshot(START), np.zeros(2, np.uint32), kernels.sizes)
+    variances = np.var((X + 1) * Y[:, None], axis=0)
+    assert sketch.passes == 0
+    np.testing.assert_allclose((sketch.grads**2).sum(axis=0), variances, rtol=0.3)
 
 
 def test_float32():

@@ -23,7 +23,7 @@ class Sketch(NamedTuple):
     """How random groups of rows depart from the mean. Group i is added to bucket i, cyclically."""
 
     sums: Array  # a row for each bucket: the gradient, and then the loss
-    groups: Array  # how many were added
+    groups: Array  # how many independent ones were added
     size: Count  # the rows in each of them
     passes: Scalar  # It is 0 if they were at hand from a snapshot.
 
@@ -102,9 +102,6 @@ class Kernels(abc.ABC):
         Each call must be for the same t as the last, or for the next.
         """
         raise NotImplementedError
-
-    def forget(self) -> None:  # noqa: B027
-        """Drops any kept gradients, so that the next sketch is one of its own."""
 
     def proximal(self, function: Callable[..., T], *args: object) -> T:
         """`function(prox, *args)` for the flat constraint or penalty, compiled if it must be."""

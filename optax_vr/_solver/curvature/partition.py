@@ -1,9 +1,9 @@
 """Cuts many rows into fixed blocks for variance reduction, and each block into groups.
 
-The rows fill a table with a column for each group. Each line of the table is turned by a random
-amount, so that a period in the data does not show, and a group is then a column. It has one row
-from each stretch of the data, so sorting does not show either. A block is some neighbouring
-columns, so its rows come in runs, which are quick to read.
+The rows fill a table, line by line. Each line is turned by a random amount, so that a period in the
+data does not show. A block is some neighbouring columns. So it has a run of rows from each stretch
+of the data, which is quick to read, and sorting does not show either. Its rows are dealt out to its
+groups at random, so that the groups differ as much as random rows do.
 
 A snapshot takes the gradient of every group. Their means are the blocks' gradients, which the inner
 loop subtracts. Their spread is the sketch that the preconditioner and the stopping rule need.
@@ -24,8 +24,8 @@ FEWEST_BLOCKS, MOST_BLOCKS = 16, 50
 KEPT_ENTRIES = 2**24  # The groups' gradients have at most so many numbers in all.
 _FEWEST_ROWS = 32  # in a block
 _RUN_BYTES = 2**14  # Rows are read at nearly full speed in runs of this length.
-_PIECE_BYTES = 2**22  # So much is gathered at once, which then stays in the cache.
-_TURNS = np.zeros(2, np.uint32)  # The key is fixed, since the blocks must be.
+_PIECE_BYTES = 2**21  # So much is gathered at once, which then stays in the cache.
+_TURNS, _CUTS = np.zeros(2, np.uint32), np.ones(2, np.uint32)  # These keys fix the blocks.
 
 
 class Partition(NamedTuple):
@@ -47,18 +47,26 @@ class Partition(NamedTuple):
         return self.blocks * self.groups * self.group_rows
 
     def indices(self, block: Count, piece: Count, held: Count) -> Array:
-        """The rows of one piece of a block, with the axes (line, group, run)."""
+        """The rows of one piece of a block. The pieces take the table's lines in turn."""
         xp, width = namespace(block, piece, held), np.uint32(self.blocks * self.groups)
 
         def whole(number: Count) -> Array:
             return xp.asarray(number).astype(np.uint32)
 
-        line = whole(piece) * np.uint32(self.lines) + xp.arange(self.lines, dtype=np.uint32)
+        line = whole(piece) + np.uint32(self.pieces) * xp.arange(self.lines, dtype=np.uint32)
         column = whole(block) * np.uint32(self.groups) + xp.arange(self.groups, dtype=np.uint32)
         turn = (random.bits(_TURNS, line) >> 1) % width
         cell = line[:, None] * width + (turn[:, None] + column[None]) % width
         within = xp.arange(self.run, dtype=np.uint32)[None, None]
-        return (cell[..., None] * np.uint32(self.run) + within) % whole(held)
+        return (cell[..., None] * np.uint32(self.run) + within).ravel() % whole(held)
+
+    def dealt(self, block: Count, piece: Count) -> Array:
+        """For each group, its rows' places in that piece. One fixed deal is cut anew for each."""
+        xp, size = namespace(block, piece), self.lines * self.groups * self.run
+        deal = xp.asarray(np.random.default_rng(0).permutation(size), np.uint32)
+        number = xp.asarray(block).astype(np.uint32) * np.uint32(self.pieces)
+        cut = random.bits(_CUTS, (number + xp.asarray(piece).astype(np.uint32))[None]) >> 1
+        return ((deal + cut) % np.uint32(size)).reshape(self.groups, -1)
 
 
 def step_time(sizes: Sizes) -> float:
@@ -80,7 +88,7 @@ def of(sizes: Sizes) -> Partition | None:
         lines = min(held // blocks, sizes.chunk)
         return Partition(held // lines, 1, 1, lines)
     page = -(-_RUN_BYTES // sizes.row_bytes)
-    wanted = -(-sizes.briefly.buckets // blocks)
+    wanted = 1 + -(-sizes.briefly.buckets // blocks)  # A block's own mean uses one up.
     # Each group costs a vector, so there are more than the sketch needs only if that is little.
     cheap = int(held * sizes.row_time / (64 * VECTOR * size * blocks))
     most = min(KEPT_ENTRIES // (blocks * size), held // blocks)

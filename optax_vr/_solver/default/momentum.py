@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
 from optax_vr._src.utils.types import Array, Count, Linear
@@ -55,7 +56,7 @@ def descend(
     change: Array,
     work: Array,
     gain: Array,
-    precondition: Linear,
+    precondition: Linear | Preconditioner,
     limits: Limits,
     step: Array,
     skipped: Count,

@@ -163,8 +163,6 @@ def _with_phase(
         return where(kernels.is_mean(state.progress.x), phase, np.int32(GIVEN_UP))
 
     def switch(state: QuasiNewtonState) -> QuasiNewtonState:
-        if namespace(new) is np and new in (UNTRIED, GIVEN_UP):
-            kernels.forget()
         state = _afresh(state, looping=new, fall=state.progress.mean_fall)
         return state._replace(progress=state.progress._replace(remaining=state.gained + np.inf))
 

@@ -1,5 +1,6 @@
 """The losses and gradients of a `Partition`'s blocks and groups, as JAX code on one device."""
 
+import contextlib
 import functools
 
 import jax
@@ -33,12 +34,15 @@ def _on_indices(objective: Objective, x: Array, indices: Array) -> jax.Array:
     return jax.lax.cond(control.highest(long), roomy, tight)
 
 
-def of_piece(objective: Objective, x: Array, indices: Array, by_group: bool) -> jax.Array:
-    """A row for each group, or one for them all. `indices` has the axes (line, group, run)."""
-    if not by_group or indices.shape[1] == 1:
-        return _on_indices(objective, x, indices.ravel())[None]
-    groups = jnp.moveaxis(indices, 1, 0).reshape(indices.shape[1], -1)
-    return jax.lax.map(functools.partial(_on_indices, objective, x), groups)
+def of_groups(objective: Objective, x: Array, groups: Array) -> jax.Array:
+    """Each row of `groups` holds the indices of one, and gives a row of the result."""
+    if len(groups) == 1:
+        return _on_indices(objective, x, groups[0])[None]
+    of_group = functools.partial(_on_indices, objective, x)
+    if groups.shape[1] < objective.sizes.at_once:  # So few rows are not worth a call of their own.
+        with contextlib.suppress(NotImplementedError):  # A callback may not allow `vmap`.
+            return jax.vmap(of_group)(groups)
+    return jax.lax.map(of_group, groups)
 
 
 def of_block(
@@ -47,10 +51,12 @@ def of_block(
     """The mean of that over the block's pieces. Indices wrap around after `held` rows."""
 
     def indices(piece: Array) -> Array:
-        return partition.indices(jnp.asarray(block), piece, held)
+        found = partition.indices(jnp.asarray(block), piece, held)
+        dealing = by_group and partition.groups > 1
+        return found[partition.dealt(block, piece)] if dealing else found[None]
 
     def add(total: jax.Array, own: jax.Array) -> tuple[jax.Array, None]:
-        return total + of_piece(objective, x, own, by_group), None
+        return total + of_groups(objective, x, own), None
 
     # The indices are worked out beforehand, or XLA would do so again for each entry of a row.
     every = jax.vmap(indices)(jnp.arange(partition.pieces, dtype=jnp.uint32))

@@ -135,19 +135,16 @@ class CompiledKernels(Kernels):
         return run(TracedKernels.products, *given, rows, time=time)
 
     def sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch:
-        """A snapshot's groups serve, if they are enough and their rows are drawn one by one."""
+        """A snapshot's groups serve, if they are enough.
+
+        Each is compared with its own block, since runs of like rows make blocks differ too much.
+        """
         kept, plan = self._kept_at(point.params), self.partition
-        if (
-            kept is None
-            or plan is None
-            or plan.run > 1
-            or plan.blocks * plan.groups < sizes.buckets
-        ):
+        if kept is None or plan is None or plan.blocks * (plan.groups - 1) < sizes.buckets:
             return self._own_sketch(trees.on_host(point, self.dtype), key, sizes)
-        sums = kept.groups.reshape(-1, kept.groups.shape[-1]) - np.append(
-            kept.point.grad, kept.point.value
-        )
-        return Sketch(sums, np.int32(len(sums)), plan.group_rows * sizes.devices, 0.0)
+        sums = np.subtract(kept.groups, kept.blocks[:, None], dtype=self.dtype)
+        free = np.int32(plan.blocks * (plan.groups - 1))
+        return Sketch(sums.reshape(-1, sums.shape[-1]), free, plan.group_rows * sizes.devices, 0.0)
 
     def _own_sketch(self, point: Point, key: Array, sizes: Sizes) -> Sketch:
         return self._run(sketch_kernel(sizes), point, key, time=sizes.sketch_time)
@@ -201,9 +198,6 @@ class CompiledKernels(Kernels):
             return Block(gradient, kept.blocks[order[t], :-1].astype(self.dtype, copy=False))
 
         return block_at, passes
-
-    def forget(self) -> None:
-        self._kept = None
 
     def shared_curvatures(self, x: Array, key: Array) -> tuple[Array, Array]:
         time = self.sizes.products_time(2, np.zeros(1))

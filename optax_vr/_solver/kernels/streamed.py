@@ -1,11 +1,9 @@
 """The kernels for rows that stay on the host, which reads them a chunk at a time."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_vr._solver.compiling.programs import Function
@@ -21,17 +19,10 @@ from optax_vr._src.utils import trees
 from optax_vr._src.utils.types import Array, Count, Data, Flag, Point, Tree
 
 
-@functools.cache
-def _of_chunk(shape: tuple[int, ...], by_group: bool) -> Function:
-    """The chunk holds one piece of a block, in the order of its indices."""
-
-    def kernel(kernels: TracedKernels, x: Array) -> Array:
-        if not by_group:
-            return blocks.on_rows(kernels.objective, x, kernels.objective.data)[None]
-        indices = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        return blocks.of_piece(kernels.objective, x, indices, by_group)
-
-    return kernel
+def _of_chunk(kernels: TracedKernels, x: Array, groups: Array | None) -> Array:
+    if groups is None:
+        return blocks.on_rows(kernels.objective, x, kernels.objective.data)[None]
+    return blocks.of_groups(kernels.objective, x, groups)
 
 
 class StreamedKernels(CompiledKernels):
@@ -67,7 +58,7 @@ class StreamedKernels(CompiledKernels):
         return np.True_
 
     def _on_chunk(self, x: Array, chunk: Data) -> np.ndarray:
-        return self._run(_of_chunk((), False), x.astype(self.dtype, copy=False), chunk=chunk)[0]
+        return self._run(_of_chunk, x.astype(self.dtype, copy=False), None, chunk=chunk)[0]
 
 
 class MappedKernels(StreamedKernels):
@@ -77,7 +68,7 @@ class MappedKernels(StreamedKernels):
     samples = True
 
     def _read(self, indices: Array) -> Data:
-        return jax.device_put(sources.take(self.source.arrays, np.ravel(indices)))
+        return jax.device_put(sources.take(self.source.arrays, np.asarray(indices)))
 
     def products(
         self, x: Array, directions: Array, span: Array, rows: Array | None = None
@@ -96,8 +87,8 @@ class MappedKernels(StreamedKernels):
         total, x = np.zeros(()), x.astype(self.dtype, copy=False)
         for piece in range(self.partition.pieces):
             indices = self.partition.indices(block, piece, self.source.n)
-            kernel = _of_chunk(indices.shape if by_group else (), by_group)
-            total = total + self._run(kernel, x, chunk=self._read(indices))
+            groups = self.partition.dealt(block, piece) if by_group else None
+            total = total + self._run(_of_chunk, x, groups, chunk=self._read(indices))
         return (total / self.partition.pieces).astype(self.dtype)
 
     def _surplus(self, x: Array) -> np.ndarray:

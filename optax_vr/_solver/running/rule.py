@@ -18,7 +18,7 @@ from optax_vr._src.runner.carry import Carry, Plan, Run
 from optax_vr._src.runner.outer import Runner
 from optax_vr._src.runner.status import RUNNING, History, Status
 from optax_vr._src.runner.stopping import StoppingRule, lag
-from optax_vr._src.utils import checks, control, random
+from optax_vr._src.utils import control, random
 from optax_vr._src.utils.arrays import divide, finite, namespace, norm, put, where
 from optax_vr._src.utils.types import Array, Point, Scalar
 
@@ -121,9 +121,6 @@ class GainRule(StoppingRule):
 
     def _measured(self, run: Run, blank: _Checked) -> _Checked:
         carry, final = run.carry, run.findings.final
-        # Sorted rows make a snapshot's groups too alike, and a check on them too strict.
-        if not checks.is_traced(final) and final:
-            self.kernels.forget()
         bound = self.kernels.gain_bound(run.best, final)
         if bound is not None:
             return blank._replace(excess=bound)
