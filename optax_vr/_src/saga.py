@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_vr._src.parts import axes
 from optax_vr._src.protocol import About, Setup
 from optax_vr._src.proximal.constraints import ProjectionLike, as_proximal
 from optax_vr._src.proximal.operators import Proximal, gradient_step
 from optax_vr._src.proximal.penalties import as_penalty, proximal_for
-from optax_vr._src.utils import checks, control, memory, trees
+from optax_vr._src.utils import checks, control, devices, memory, trees
 from optax_vr._src.utils.types import Count, Params, Tree, Updates
 from optax_vr._src.utils.user_functions import number_or_schedule, value_at
 
@@ -82,7 +83,8 @@ def saga(
             projection=constraint,
             proximal=True,
         )
-        return SagaState(jnp.int32(0), table, mean, jnp.int32(0), trees.zeros(params), about)
+        state = SagaState(jnp.int32(0), table, mean, jnp.int32(0), trees.zeros(params), about)
+        return axes.made_varying(state, axes.varying(params))._replace(about=about)
 
     def update(
         updates: Updates,
@@ -114,7 +116,9 @@ def saga(
             state.steps + 1, table, mean, i, g, state.about
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(
+        init, axes.across_devices(update, takes_gradients=False)
+    )
 
 
 def _mean(table: Updates) -> Updates:
@@ -131,7 +135,7 @@ def _fixed(blocks: int) -> int:
 
 def _check_room(blocks: Count, gradient: Updates) -> None:
     needed = blocks * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(gradient))
-    room = memory.budget(jax.local_devices()[0])
+    room = memory.budget(devices.current())
     if needed > room:
         raise ValueError(
             f"SAGA's table of {blocks:,} gradients would take {needed / 1e9:.1f} GB of memory, and "

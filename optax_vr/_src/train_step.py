@@ -1,6 +1,7 @@
 """One step of a training loop that the user writes."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import optax
 
 from optax_vr._src.chains import calling, driven, order
 from optax_vr._src.finite_sum import FiniteSum
+from optax_vr._src.parts import axes
 from optax_vr._src.parts.keywords import bound
 from optax_vr._src.parts.loops import method_states
 from optax_vr._src.utils import trees
@@ -17,7 +19,11 @@ from optax_vr._src.utils.user_functions import without_aux
 
 
 def train_step(
-    loss: Loss, optimizer: optax.GradientTransformation, *, has_aux: bool = False
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    *,
+    has_aux: bool = False,
+    axis_name: axes.AxisName = None,
 ) -> Callable[..., tuple[Params, State, Tree]]:
     """Makes `step(params, state, batch, data, *args) -> (params, state, value)`, to `jax.jit`.
 
@@ -34,6 +40,9 @@ def train_step(
         same `args`, so a dropout key or BatchNorm's statistics belong there.
       optimizer: one of this package's transformations, a chain, or any Optax optimizer.
       has_aux: the loss returns `(value, aux)`, and the step gives that pair for `value`.
+      axis_name: under `pmap` or `shard_map`, every loss and gradient is averaged over this axis,
+        but `aux` is not. `batch` and `data` are then this device's equal share of the rows. Without
+        it, each device trains a model of its own.
 
     Examples:
       >>> loss, data = lambda p, batch: jnp.mean((p - batch) ** 2), jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -51,6 +60,29 @@ def train_step(
     def step(
         params: Params, state: State, batch: Data, data: Data = None, *args: Tree, **keywords: Tree
     ) -> tuple[Params, State, Tree]:
+        names = axes.named(keywords.pop("axis_name", axis_name))
+        run = functools.partial(
+            on_device, batch=batch, data=data, args=args, keywords=keywords, names=names
+        )
+        if not axes.are_checked():
+            return run(params, state)
+        own_loss = functools.partial(bound(loss, keywords, 2 + len(args)), params, batch, *args)
+        local = axes.of_result(own_loss) | axes.varying(data)
+        apart = axes.varying((params, state)) | (local - frozenset(names))
+        new, new_state, found = axes.unchecked(run, params, state)
+        found = (found[0], axes.made_varying(found[1], local)) if has_aux else found
+        new, found = axes.made_varying((new, found), apart)
+        return new, axes.typed_state(new_state, state, params, apart), found
+
+    def on_device(
+        params: Params,
+        state: State,
+        batch: Data,
+        data: Data,
+        args: tuple[Tree, ...],
+        keywords: dict[str, Tree],
+        names: tuple[Hashable, ...],
+    ) -> tuple[Params, State, Tree]:
         calling.check_state(state)
         found_order = order.by_hand(optimizer, state, params, keywords)
         found_order.check(stacklevel=2)
@@ -64,14 +96,17 @@ def train_step(
 
         mean = without_aux(on_rows) if has_aux else on_rows
         found, grads = jax.value_and_grad(on_rows, has_aux=has_aux)(params, batch)
-        batch_size = max(_lengths(batch), default=0)
-        given = {
-            "value": found[0] if has_aux else found,
-            "grad": grads,
+        value, batch_size = found[0] if has_aux else found, max(_lengths(batch), default=0)
+        given: dict[str, Tree] = {
             "value_fn": lambda x: mean(x, batch),
             "full_value_fn": _on_all_rows(mean, data, batch_size),
-            "block": None,
         }
+        if names:
+            value, grads = jax.lax.pmean((value, grads), names)
+            found = (value, found[1]) if has_aux else value
+            keywords = axes.averaged_keywords(keywords, names)
+            given = axes.averaged_keywords(given, names)
+        given |= {"value": value, "grad": grads, "block": None}
         if method_states(state):
             given["inner_steps"] = _epoch(data, batch_size)
             has_rows = data is not None or {"full_grad", "full_value_fn"} & keywords.keys()

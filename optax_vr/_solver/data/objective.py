@@ -119,6 +119,14 @@ class Objective(FiniteSum):
         """Of those held here, without the copies that pad a shard."""
         return rows.count(self.data) if self.shards is None else jnp.maximum(self.shards.count, 1)
 
+    @property
+    def rows_held(self) -> int:
+        """The rows that `gather` can reach. Of a long stream they are a sample."""
+        return rows.count(self.data)
+
+    def gather(self, indices: jax.Array) -> Data:
+        return rows.take(self.data, indices)
+
     def with_data(self, data: Data) -> Self:
         return dataclasses.replace(self, data=data)
 

@@ -6,9 +6,11 @@ import jax
 
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import Sizes
+from optax_vr._solver.data import replicas
 from optax_vr._solver.data.objective import on_one_vector
 from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._src.finite_sum import FiniteSum
+from optax_vr._src.parts.axes import Averaged
 from optax_vr._src.parts.oracle import Oracle
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import derivatives, trees
@@ -52,6 +54,8 @@ def context_of(oracle: Oracle, params: Params) -> Context:
     kernels: Kernels | None = None
     if isinstance(whole, FiniteSum):
         kernels = TracedKernels(on_one_vector(whole, layout), prox)
+    elif isinstance(whole, Averaged) and isinstance(whole.local, FiniteSum):
+        kernels = TracedKernels(replicas.joined(whole.local, whole.names, layout), prox)
     elif whole is not None:
         kernels = WholeLoss(whole, layout)
     unravel = trees.ravel(params)[1]

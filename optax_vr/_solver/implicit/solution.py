@@ -17,6 +17,7 @@ from optax_vr._solver.implicit.conditions import Optimality
 from optax_vr._solver.implicit.polish import Ending, Polished
 from optax_vr._solver.job.job import Job, Setting
 from optax_vr._solver.results.result import Result
+from optax_vr._src.parts import axes
 from optax_vr._src.parts.loops import method_states
 from optax_vr._src.runner.carry import Plan
 from optax_vr._src.utils import arrays, checks, control, derivatives, trees
@@ -38,6 +39,14 @@ def underived(run: Callable[..., Result], job: Job, plan: Plan, **given: Tree) -
         except jax.errors.UnexpectedTracerError:  # the loss's constants could not be taken out
             pass
     return derivatives.detached(run(job, plan, **given))
+
+
+def one_for_each_device(run: Callable[[], Result], inputs: object) -> Result:
+    """`run()`, also inside a `shard_map` that checks which values vary over the devices."""
+    if not axes.are_checked():
+        return run()
+    found = axes.unchecked(lambda: derivatives.detached(run()))
+    return axes.made_varying(found, axes.varying(splitting.split(inputs).numbers))
 
 
 def _solved(matrix: Linear, polished: Polished, right: jax.Array) -> jax.Array:

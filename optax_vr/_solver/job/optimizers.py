@@ -47,7 +47,7 @@ class Bare:
         """The method is made with the projection of `about`, which may be for one vector."""
         changes = {} if about.projection is None else {"projection": about.projection}
         method = self.call.make(**changes)
-        return Driven(method.init, method.update, about)
+        return Driven(method.init, functools.partial(method.update, axis_name=()), about)
 
 
 @dataclasses.dataclass(frozen=True)

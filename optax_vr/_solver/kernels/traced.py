@@ -12,7 +12,7 @@ from optax_vr._solver.curvature import columns, partition
 from optax_vr._solver.curvature.kernels import Block, Kernels, Sketch, sketch_of
 from optax_vr._solver.curvature.sizes import SMALL_KERNEL, Sizes
 from optax_vr._solver.data.objective import Objective
-from optax_vr._solver.data.rows import count, take
+from optax_vr._solver.data.rows import take
 from optax_vr._solver.kernels import blocks, mean_test
 from optax_vr._solver.utils import draws
 from optax_vr._src.proximal.operators import Proximal
@@ -33,11 +33,11 @@ class TracedKernels(Kernels):
     @property
     def held(self) -> int:
         """The rows of this device. Of a long stream they are a sample."""
-        return count(self.objective.data)
+        return self.objective.rows_held
 
     def loss_on(self, indices: Array) -> ValueFn:
         real = jnp.asarray(self.objective.real_rows).astype(jnp.uint32)
-        batch = take(self.objective.data, jax.lax.rem(jnp.asarray(indices), real))
+        batch = self.objective.gather(jax.lax.rem(jnp.asarray(indices), real))
         return lambda x: self.objective.mean_loss(x, batch).astype(x.dtype)
 
     def average(self, tree: T) -> T:

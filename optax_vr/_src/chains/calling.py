@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import optax
 
-from optax_vr._src.chains.line_search import with_linesearch_support
+from optax_vr._src.chains import line_search
 from optax_vr._src.parts.keywords import parameters
 from optax_vr._src.parts.loops import method_states
 from optax_vr._src.utils import derivatives, trees
@@ -65,6 +65,8 @@ def update(
 ) -> tuple[Updates, State]:
     """`optimizer.update`, with `value_fn` also under the names that Sophia and SAM know it by."""
     value_fn = keywords["value_fn"]
+    if method_states(state) or line_search.present(state):
+        keywords["axis_name"] = ()  # The caller has already averaged whatever is shared.
     if trees.nodes(state, optax.contrib.HutchinsonState):
         keywords.setdefault("obj_fn", value_fn)
     if trees.nodes(state, optax.contrib.SAMState):  # It raises on any other keyword.
@@ -72,4 +74,4 @@ def update(
         keywords = {"grad_fn": own}
     taking = functools.partial(_with_keywords_it_takes, optimizer.update)
     chain = optax.GradientTransformationExtraArgs(optimizer.init, taking)
-    return with_linesearch_support(chain).update(updates, state, params, **keywords)
+    return line_search.with_linesearch_support(chain).update(updates, state, params, **keywords)

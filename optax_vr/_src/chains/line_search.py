@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_vr._src.chains import marks
-from optax_vr._src.parts import loops
+from optax_vr._src.parts import axes, loops
 from optax_vr._src.parts.keywords import Accepting, bound
 from optax_vr._src.utils import control, derivatives, trees
 from optax_vr._src.utils.types import Params, Point, State, Tree, Updates, ValueFn
@@ -57,7 +57,7 @@ def with_linesearch_support(
     def update(
         updates: Updates, state: State, params: Params = None, **keywords: Tree
     ) -> tuple[Updates, State]:
-        if keywords.get("value_fn") is None or params is None or not present(state):
+        if keywords.get("value_fn") is None or params is None:
             return chain.update(updates, state, params, **keywords)
         value_fn, old = bound(keywords["value_fn"], keywords), loops.anchor(state)
         if old is not None:
@@ -75,7 +75,13 @@ def with_linesearch_support(
         keywords["value_fn"] = Accepting(value_fn, keywords)
         return chain.update(updates, state, params, **keywords)
 
-    return optax.GradientTransformationExtraArgs(chain.init, update)
+    def searching(
+        updates: Updates, state: State, params: Params = None, **keywords: Tree
+    ) -> tuple[Updates, State]:
+        own = axes.across_devices(update) if present(state) else chain.update
+        return own(updates, state, params, **keywords)
+
+    return optax.GradientTransformationExtraArgs(chain.init, searching)
 
 
 def _next_anchor(

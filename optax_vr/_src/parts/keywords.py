@@ -18,6 +18,7 @@ PROTOCOL = {"value", "grad", "value_fn", "full_value_fn", "block", "l1", "penalt
     "take_snapshot",
     "snapshot_grad",
     "inner_steps",
+    "axis_name",
 }
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 from optax_vr._src.chains import marks
+from optax_vr._src.parts import axes
 from optax_vr._src.parts.arguments import Call, Lengths
 from optax_vr._src.parts.keywords import bound
 from optax_vr._src.parts.loops import AboutLoops, needs_full_grad
@@ -85,6 +86,7 @@ def transformation(
         own_setup = _with_arguments(setup, lengths, call.arguments.get("key"))
         state = init(jax.tree.map(jnp.asarray, params), own_setup)
         own_about = dataclasses.replace(about, init=functools.partial(checked_init, params))
+        state = axes.made_varying(state, axes.varying(params))
         return state._replace(loop=state.loop._replace(about=own_about))
 
     def update(updates: Updates, state: State, params: Params = None, **keywords: Tree) -> Update:
@@ -95,7 +97,7 @@ def transformation(
             move = trees.cast_like(move, params)
         return marks.leaving(move), state
 
-    method = Method(checked_init, update)
+    method = Method(checked_init, axes.across_devices(update))
     method.call, method.about, method.rule, method.length = call, about, rule, length
     return method
 
