@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import optax
+from jax.sharding import Mesh
 
 from optax_vr._solver import arguments
 from optax_vr._solver.data import extras, rows, sharding, sources
@@ -20,8 +22,8 @@ from optax_vr._solver.trainable import frozen_leaves, whole
 from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
-from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Key, Loss, Params, PathLike, Scalar, Tree, ValueFn
+from optax_vr._src.utils import checks, devices
+from optax_vr._src.utils.types import Data, Key, Loss, Params, PathLike, Scalar, Tree, ValueFn
 
 
 def solve(
@@ -124,49 +126,62 @@ def solve(
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a Result, got {callback!r}")
-    source: Source | None = None
     data = rows.with_dicts(data)
+    source, mesh = _source_or_mesh(data, mesh)
+    with devices.working_on(mesh or devices.committed_to((data, params, args))):
+        objective: Objective
+        if source is None:
+            objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
+        else:
+            objective = arguments.sampled(streamed(loss, source, batch_size, sampling, chunk_size))
+        method = auto_svrg() if method is None else method
+        problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
+        job, params, held, objective, with_aux = problem
+        job.optimizer.order.check(stacklevel=2)
+        traced = not checks.at_top_level() or job.spans_processes
+        plan = arguments.make_plan(problem, max_outer, tol, output, metric, patience, traced)
+        runs = functools.partial(
+            run,
+            progress=progress,
+            source=source,
+            checkpoint=checkpoint,
+            every=every,
+            callback=None if callback is None else lambda so_far: callback(whole(so_far, held)),
+        )
+        given = {"params": params, "key": key, "tol": tol, "resume": resume}
+        if source is not None:
+            run_job = functools.partial(runs, plan=plan, **given)
+        else:
+            run_job = functools.partial(solution.underived, runs, plan=plan, **given)
+
+        def examined() -> Result:
+            found = means.run_as_written(run_job, job, params, source=source)
+            return causes.with_faults_of_input(found, objective, params, source)
+
+        result = solution.one_for_each_device(examined, (job, plan, given))
+        if source is None:
+            result = solution.with_derivatives(
+                dataclasses.replace(job, objective=objective), result
+            )
+        if has_aux:
+            aux = extras.aux_of(with_aux, result.params, objective.args)
+            result = dataclasses.replace(result, aux=_on_all_rows(aux, objective, source))
+    return whole(result, held)
+
+
+def _source_or_mesh(data: TableLike, mesh: Mesh | None) -> tuple[Source | None, Mesh | None]:
+    """Rows are streamed, or spread over a mesh, or neither."""
     if sources.is_source(data):
         if mesh is not None:
             raise ValueError("a source of batches cannot be sharded; leave out mesh")
-        source = sources.Batches(data)
-    elif sources.is_mapped(data) and mesh is None:
-        source = sources.Mapped(data)
-    objective: Objective
-    if source is None:
-        mesh = sharding.find_mesh(data, mesh)
-        objective = arguments.in_memory(loss, data, batch_size, sampling, mesh, chunk_size)
-    else:
-        objective = arguments.sampled(streamed(loss, source, batch_size, sampling, chunk_size))
-    method = auto_svrg() if method is None else method
-    problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
-    job, params, held, objective, with_aux = problem
-    job.optimizer.order.check(stacklevel=2)
-    traced = not checks.at_top_level() or job.spans_processes
-    plan = arguments.make_plan(problem, max_outer, tol, output, metric, patience, traced)
-    runs = functools.partial(
-        run,
-        progress=progress,
-        source=source,
-        checkpoint=checkpoint,
-        every=every,
-        callback=None if callback is None else lambda so_far: callback(whole(so_far, held)),
-    )
-    given = {"params": params, "key": key, "tol": tol, "resume": resume}
+        return sources.Batches(data), None
+    if sources.is_mapped(data) and mesh is None:
+        return sources.Mapped(data), None
+    return None, sharding.find_mesh(data, mesh)
+
+
+def _on_all_rows(aux: Callable[[Data], Tree], objective: Objective, source: Source | None) -> Tree:
     if source is not None:
-        run_job = functools.partial(runs, plan=plan, **given)
-    else:
-        run_job = functools.partial(solution.underived, runs, plan=plan, **given)
-    result = means.run_as_written(run_job, job, params, source=source)
-    result = causes.with_faults_of_input(result, objective, params, source)
-    if source is None:
-        result = solution.with_derivatives(dataclasses.replace(job, objective=objective), result)
-    if not has_aux:
-        return whole(result, held)
-    aux = extras.aux_of(with_aux, result.params, objective.args)
-    if source is not None:
-        found = extras.over_chunks(aux, source.chunks(objective.rows_at_once))
-    else:
-        shards = objective.shards
-        found = aux(objective.data if shards is None else shards.real_rows(objective.data))
-    return whole(dataclasses.replace(result, aux=found), held)
+        return extras.over_chunks(aux, source.chunks(objective.rows_at_once))
+    shards = objective.shards
+    return aux(objective.data if shards is None else shards.real_rows(objective.data))

@@ -1,4 +1,4 @@
-"""Runs the programs of `worker.py`."""
+"""Runs the programs of `worker.py`, or of another file like it."""
 
 import os
 import subprocess
@@ -8,9 +8,9 @@ import worker
 from problems import ROOT
 
 
-def launch(*arguments):
+def launch(*arguments, program=worker.__file__):
     return subprocess.Popen(
-        [sys.executable, worker.__file__, *map(str, arguments)],
+        [sys.executable, program, *map(str, arguments)],
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         stderr=subprocess.PIPE,
         text=True,

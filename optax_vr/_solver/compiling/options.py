@@ -8,6 +8,8 @@ from typing import cast
 import jax
 from jax.extend import core
 
+from optax_vr._src.utils import devices
+
 # The older code generator for CPUs takes half the time. Later versions of JAX do not have it.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _WHOLE_KERNELS: dict[str, str | int] = {
@@ -31,9 +33,7 @@ _LLVM_LEVELS = {Effort.LOW: 1, Effort.LEAST: 0}
 
 
 def _if_known(options: Mapping[str, str | int]) -> Options | None:
-    """None off a CPU, or where this XLA does not know them. Needs the top level."""
-    if jax.default_backend() != "cpu":
-        return None
+    """None where this XLA does not know them. It must be called on a CPU, at the top level."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -49,7 +49,7 @@ def quick() -> Options | None:
 
 def for_effort(effort: Effort, jaxpr: core.Jaxpr) -> Options | None:
     """Needs the top level."""
-    if effort is Effort.FULL or jax.default_backend() != "cpu":
+    if effort is Effort.FULL or not devices.on_cpu():
         return None
     found = (suit(jaxpr) and quick()) or {}
     if effort in _LLVM_LEVELS:

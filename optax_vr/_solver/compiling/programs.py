@@ -11,7 +11,7 @@ from jax.stages import Traced, Wrapped
 from optax_vr._solver.compiling import options, splitting
 from optax_vr._solver.compiling.options import Effort
 from optax_vr._solver.compiling.staging import Unmatched
-from optax_vr._src.utils import arrays, checks
+from optax_vr._src.utils import arrays, checks, devices
 from optax_vr._src.utils.types import Tree
 
 Function = Callable[..., Tree]  # of the owner and other arguments
@@ -36,7 +36,7 @@ class _Entry:
         self._jitted: dict[Hashable, Wrapped] = {}
 
     def jitted(self, function: Function, donate: bool, effort: Effort, *args: Tree) -> Wrapped:
-        key = (function, donate, effort)
+        key = (function, donate, effort, devices.on_cpu())
         if key not in self._jitted:
 
             def optax_vr(numbers: list[Tree], *args: Tree) -> Tree:

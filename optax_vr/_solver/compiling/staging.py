@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from optax_vr._solver.compiling import explicit_meshes, fingerprints
-from optax_vr._src.utils import checks
+from optax_vr._src.utils import checks, devices
 from optax_vr._src.utils.types import Array, Tree
 
 _REMEMBERED = 8  # functions whose other examples are known
@@ -156,7 +156,11 @@ def _argument(x: Array) -> Array:
         return np.asarray(x)
     whole = not isinstance(x, jax.core.Tracer) and x.is_fully_replicated
     numbers = not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
-    return np.asarray(x) if whole and numbers and explicit_meshes.any_explicit([x]) else x
+    return (
+        np.asarray(x)
+        if whole and numbers and explicit_meshes.any_explicit([x])
+        else devices.usable(x)
+    )
 
 
 def _staged(function: Callable[..., Tree], traces: Sequence[Trace]) -> Staged:

@@ -11,6 +11,7 @@ import numpy as np
 from optax_vr._solver.data import packing, sparse
 from optax_vr._solver.utils import tables
 from optax_vr._solver.utils.tables import Sparse, TableLike
+from optax_vr._src.utils import devices
 from optax_vr._src.utils.types import Array, Count, Tree
 
 
@@ -73,9 +74,9 @@ def has_sparse(data: Tree) -> bool:
 
 def to_device(array: Tree) -> jax.Array:
     if not isinstance(array, np.ndarray):
-        return array
+        return devices.usable(array)
     movable = array.flags.c_contiguous and array.ctypes.data % 64 == 0
-    if array.nbytes > 2**22 and not movable and jax.default_backend() == "cpu":
+    if array.nbytes > 2**22 and not movable and devices.on_cpu():
         # NumPy asks for huge pages, so its copy is several times faster than JAX's own.
         copy = tables.aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
         copy[...] = array

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_vr._src.utils import devices
 from optax_vr._src.utils.types import Array
 
 WIDTHS = (4, 8, 16, 32)  # of the chunks of uneven rows
@@ -107,7 +108,7 @@ class SparseRows:
             return _scatter(total, columns, gather(by_row, owners)[:, None] * values)
 
         total = jnp.zeros((self.shape[1], *by_row.shape[1:]), by_row.dtype)
-        small = jax.default_backend() == "cpu" and self.values.size > 4 * CACHED_ENTRIES
+        small = devices.on_cpu() and self.values.size > 4 * CACHED_ENTRIES
         return self._tiled(add, total, CACHED_ENTRIES if small else _TILE_ENTRIES).T
 
     def toarray(self) -> jax.Array:

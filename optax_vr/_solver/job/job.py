@@ -21,7 +21,7 @@ from optax_vr._src.proximal.entrywise import Entrywise
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import proximal_for
 from optax_vr._src.runner.carry import Carry
-from optax_vr._src.utils import checks
+from optax_vr._src.utils import checks, devices
 from optax_vr._src.utils.layout import Layout
 from optax_vr._src.utils.types import Array, Data, Params, Tree
 
@@ -122,7 +122,7 @@ class Job:
         """None unless the parameters are float32, and the rows on one device that has float64."""
         objective, loss = self.objective, self.objective.loss
         plain = type(objective) is Objective and objective.shards is None
-        if not plain or self.layout.dtype != np.float32 or jax.default_backend() == "tpu":
+        if not plain or self.layout.dtype != np.float32 or devices.current().platform == "tpu":
             return None
         if not isinstance(loss, Staged | losses.Penalised):
             return None

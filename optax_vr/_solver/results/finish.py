@@ -12,7 +12,7 @@ from optax_vr._src.chains.driven import EpochsState
 from optax_vr._src.runner import metrics
 from optax_vr._src.runner.carry import Carry, Plan
 from optax_vr._src.runner.status import History, Status
-from optax_vr._src.utils import checks
+from optax_vr._src.utils import checks, devices
 from optax_vr._src.utils.types import Array, Params, State
 
 
@@ -59,7 +59,7 @@ def finish(job: Job, plan: Plan, carry: Carry) -> Result:
     if checks.at_top_level() and np.ndim(carry.status) == 0:
         numbers = (params, carry.loss, carry.grad_norm)
         if not isinstance(carry.loss, jax.Array):
-            numbers = jax.device_put(numbers)
+            numbers = devices.placed(numbers)
         params, loss, norm = numbers
         carry = carry._replace(loss=loss, grad_norm=norm)
     return dataclasses.replace(result_of(carry, params, state, name), _carry=stored, _metric=metric)

@@ -30,7 +30,7 @@ from optax_vr._src.runner.carry import UNBOUNDED, Carry, Plan, Run
 from optax_vr._src.runner.drivers import Watcher
 from optax_vr._src.runner.outer import Runner
 from optax_vr._src.runner.status import Status
-from optax_vr._src.utils import checks, random
+from optax_vr._src.utils import checks, devices, random
 from optax_vr._src.utils.types import Array, Count, Key, Params, PathLike, Point, Scalar, Tree
 
 _SHORT_LOOP = 30 * CALLING  # The host's work would add a tenth or more to a shorter loop.
@@ -54,12 +54,20 @@ def _advance_to_a_check(runner: Runner, run: Run, until: Count) -> Run:
     return runner.advance(run, until, checks=False)
 
 
-def _has_short_loops(job: Job) -> bool:
-    """Whether the loops are better run back to back in one program."""
-    on_one_device = type(job.objective) is Objective and job.objective.shards is None
+def _runs_in_slices(job: Job) -> bool:
+    """Whether the loops run back to back in one program. On a CPU, only short ones gain by it."""
+    if type(job.objective) is not Objective or not stages():
+        return False
     sizes = job.flat_objective.sizes
     short = LOOP_PASSES * sizes.rows * sizes.row_time < _SHORT_LOOP
-    return short and on_one_device and stages() and job.offer.in_slices
+    return not devices.on_cpu() or (short and job.objective.shards is None and job.offer.in_slices)
+
+
+def _on_host(run: Run) -> Run:
+    """But for the method's state, which may be large, and which the host does not read."""
+    state, run = run.carry.state, run._replace(carry=run.carry._replace(state=None))
+    run = devices.fetched(run)
+    return run._replace(carry=run.carry._replace(state=state, history=np.array(run.carry.history)))
 
 
 class _Driver:
@@ -82,25 +90,25 @@ class _Driver:
             return self._program(_as_program(function), *args)
         return function(self.runner, *args)
 
-    def to_the_end(self, run: Run, watchers: Sequence[Watcher]) -> Run:
+    def to_the_end(self, run: Run, watchers: Sequence[Watcher], every_loop: bool) -> Run:
+        """`every_loop` says that a watcher must not miss any."""
         one_loop = drivers.Pace(most=1)
         if self.runner is None:
             advance = functools.partial(self.call, Runner.advance)
-            return drivers.in_slices(advance, run, watchers=watchers, pace=one_loop)
-        if not _has_short_loops(self.job):
+            return _on_host(drivers.in_slices(advance, run, watchers=watchers, pace=one_loop))
+        if not _runs_in_slices(self.job):
             return drivers.on_host(self.runner, run, watchers)
         if self.plan.metric is not None:
             watchers = [_entering_metric(self.plan, run), *watchers]
         plan = dataclasses.replace(self.plan, entries=0, metric=None, patience=None)
         advance = functools.partial(Program((self.job, plan)), _as_program(_advance_to_a_check))
-        pace = one_loop if watchers else None
-        return drivers.in_slices(advance, run, check=self._checked, watchers=watchers, pace=pace)
+        pace = one_loop if every_loop or self.plan.metric is not None else None
+        last = drivers.in_slices(advance, run, check=self._checked, watchers=watchers, pace=pace)
+        return _on_host(last)
 
     def _checked(self, run: Run) -> Run:
-        """The check writes to the history, which a program hands over as read-only."""
         assert self.runner is not None
-        carry = run.carry._replace(history=np.array(run.carry.history))
-        return self.runner.rule.check(run._replace(carry=carry))
+        return self.runner.rule.check(_on_host(run))
 
 
 def _entering_metric(plan: Plan, first: Run) -> Watcher:
@@ -111,9 +119,8 @@ def _entering_metric(plan: Plan, first: Run) -> Watcher:
         nonlocal entered
         if int(run.carry.outer) == entered:
             return run
-        entered, carry = int(run.carry.outer), run.carry
-        carry = metrics.entered(plan, carry._replace(history=np.array(carry.history)))
-        return run._replace(carry=carry)
+        entered, run = int(run.carry.outer), _on_host(run)
+        return run._replace(carry=metrics.entered(plan, run.carry))
 
     return watch
 
@@ -197,9 +204,10 @@ def run(
         told = [] if callback is None else [calling(callback, so_far, first)]
         if told:  # A checkpoint is saved before the callback can raise, and after it has said stop.
             watchers += told + watchers
+        every_loop = bool(watchers)
         if progress:
             watchers.append(stack.enter_context(progress_bar(int(plan.max_outer), progress)))
-        last = driver.to_the_end(first, watchers)
+        last = driver.to_the_end(first, watchers, every_loop)
 
     carry = shown = last.carry
     plateau = on_a_plateau(last)

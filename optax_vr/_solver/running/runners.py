@@ -12,6 +12,7 @@ from optax_vr._solver.running.rule import runner_on
 from optax_vr._solver.running.streaming import StreamedLoops
 from optax_vr._src.runner.carry import Plan
 from optax_vr._src.runner.outer import Runner
+from optax_vr._src.utils import devices
 
 
 def _own_backend(job: Job, kernels: Kernels) -> Measured | None:
@@ -21,6 +22,8 @@ def _own_backend(job: Job, kernels: Kernels) -> Measured | None:
 def host_backend(job: Job, source: Source | None = None) -> Measured:
     if source is None:
         kernels = CompiledKernels(job)
+        if not devices.on_cpu():  # The loops then run in one program, which takes its own blocks.
+            kernels.partition = None
         return _own_backend(job, kernels) or CompiledLoops(job, kernels)
     on_stream = streamed.of_source(job, source)
     return _own_backend(job, on_stream) or StreamedLoops(job, on_stream, source)

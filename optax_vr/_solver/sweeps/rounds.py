@@ -24,14 +24,29 @@ from optax_vr._solver.running.rule import GainRule
 from optax_vr._solver.running.watching import progress_bar
 from optax_vr._solver.sweeps import cores, lanes, tiling
 from optax_vr._solver.utils.threads import one_blas_thread
+from optax_vr._src.runner import drivers
 from optax_vr._src.runner.carry import UNBOUNDED, Carry, Plan, Run
 from optax_vr._src.runner.drivers import FIRST_ROOM
 from optax_vr._src.runner.sweep import Lanes, Narrowing
-from optax_vr._src.utils import checks, memory
-from optax_vr._src.utils.types import Array, Params, Scalar
+from optax_vr._src.utils import checks, devices, memory
+from optax_vr._src.utils.types import Array, Params, Scalar, Tree
 
 _KERNELS = 5  # A narrower program takes about as long to compile as so many kernels.
 _LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
+
+
+def devices_for(given: Sequence[jax.Device] | None, inputs: Tree) -> list[jax.Device] | None:
+    """Those that the lanes may use. None leaves that to the caller's program or mesh."""
+    if given or not checks.at_top_level() or not jax.sharding.get_abstract_mesh().empty:
+        return list(given) if given else None
+    committed = devices.committed_to(inputs)
+    return devices.available() if committed is None else [committed]
+
+
+def place_of(used: Sequence[jax.Device] | None) -> jax.Device | Mesh | None:
+    if used is None:
+        return None
+    return used[0] if len(used) == 1 else Mesh(np.array(used), ("lanes",))
 
 
 def run(
@@ -51,10 +66,10 @@ def run(
     vectors = list(map(job.layout.ravel, starts))
     xs = checks.array_module(vectors).stack(vectors)
     placed = job
-    alone = _must_run_alone(job, plan, (wanted or jax.local_devices())[0])
-    devices, mesh = _placement(wanted, 1 if alone else count * len(keys), traced)
-    if mesh is not None or devices != jax.local_devices()[:1]:
-        everywhere = devices[0] if mesh is None else NamedSharding(mesh, P())
+    alone = _must_run_alone(job, plan, devices.current())
+    used, mesh = _placement(wanted, 1 if alone else count * len(keys), traced)
+    if mesh is not None or (traced and wanted):
+        everywhere = used[0] if mesh is None else NamedSharding(mesh, P())
         given = splitting.split((job.objective.data, job.objective.args, job.penalty, plan))
         data, args, penalty, there = jax.device_put(given, everywhere).join()
         objective = dataclasses.replace(job.objective, data=data, args=args)
@@ -65,11 +80,11 @@ def run(
     setting = lambda index: jax.tree.map(operator.itemgetter(index), settings)
     if max_lanes is None:
         kilobytes = program.shapes(lanes.lane_size, setting(0), keys[0], xs[0]).shape[1]
-        max_lanes = max(1, memory.budget(devices[0], len(devices)) // (1024 * kilobytes))
+        max_lanes = max(1, memory.budget(used[0], len(used)) // (1024 * kilobytes))
     max_lanes, threads = checks.count("max_lanes", max_lanes), 1
-    if mesh is None and devices[0].platform == "cpu" and stages() and not alone:
+    if mesh is None and devices.on_cpu() and stages() and not alone:
         threads = cores.threads_for(count, len(keys), max_lanes)
-    shares = len(devices) * threads
+    shares = len(used) * threads
     tiles = tiling.tile(count, len(keys), shares, max_lanes // threads)
     at_once = functools.partial(program, lanes.advance)
     advance = cores.Threads(program, threads) if threads > 1 else at_once
@@ -91,7 +106,8 @@ def run(
         with bar as watch, np.errstate(all="ignore"), one_blas_thread():
             repays = functools.partial(_repays_compiling, job, plan)
             narrowing = Narrowing(advance, check, repays, [watch] if watch else [], shares)
-            carry = narrowing.finished(grid, jax.device_get(runs)).carry
+            runs = narrowing.finished(grid, drivers.with_flags_fetched(runs))
+        carry = devices.fetched(runs.carry)
         return carry.with_room(plan.entries_shown(carry.outer))
 
     rounds = list(map(run_round, tiles.step_index, tiles.seed_index))
@@ -133,7 +149,7 @@ def _placement(
     """The devices to use, and their mesh if they are several."""
     if not jax.sharding.get_abstract_mesh().empty:
         if traced:
-            return jax.local_devices()[:1], None
+            return [devices.current()], None
         mesh = jax.sharding.get_mesh()
         if mesh.is_multi_process or (wanted and set(wanted) != set(mesh.devices.flat)):
             raise ValueError(
@@ -141,5 +157,5 @@ def _placement(
                 "process's; to use others, call it inside `with jax.set_mesh(None):`"
             )
         return list(mesh.devices.flat), mesh
-    devices = list(wanted or jax.local_devices()[: 1 if traced else None])[:count]
-    return devices, Mesh(np.array(devices), ("lanes",)) if len(devices) > 1 else None
+    used = list(wanted or [devices.current()])[:count]
+    return used, Mesh(np.array(used), ("lanes",)) if len(used) > 1 else None

@@ -26,6 +26,7 @@ from optax_vr._src.proximal.penalties import as_penalty
 from optax_vr._src.runner.carry import Plan
 from optax_vr._src.runner.status import History
 from optax_vr._src.utils import checks, memory, random, trees
+from optax_vr._src.utils.devices import working_on
 from optax_vr._src.utils.types import Data, Key, Loss, Params, Scalar, Tree, ValueFn
 
 GRID = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
@@ -74,7 +75,8 @@ def sweep(
       loss_grid: the same for keywords of the loss.
       init: `init(key)` draws a start for each seed, from `jax.random.key(seed)`. `params` is None.
       seeds: a list of seeds or keys, or a count for the seeds 0, 1, ...
-      devices: those to spread the lanes over. None is all of this process's, or one under `jit`.
+      devices: those to spread the lanes over. None is the one that the arguments are committed
+        to, or a default device that you have set; else all of this process's, or one under `jit`.
       max_lanes: the most lanes to run at once on a device. None goes by its memory.
 
     Returns:
@@ -106,10 +108,7 @@ def sweep(
     keys, starts = grids.key_data(seeds), _starts(params, init, seeds)
     frozen = freezing.frozen_leaves(trainable, starts[0])
     dtype = trees.scalar_dtype(freezing.split(starts[0], frozen)[0])
-    objective, penalty = (
-        arguments.in_memory(loss, data, batch_size, sampling),
-        as_penalty(l1, penalty),
-    )
+    penalty = as_penalty(l1, penalty)
 
     def problem(grid: Grid, fixed: dict[str, Tree]) -> Prepared:
         first, own, given = jax.tree.map(lambda x: x[0], grid.settings(dtype)), objective, args
@@ -118,25 +117,35 @@ def sweep(
         make, swept = grid.method(method, fixed), len(first.method)
         return arguments.make_problem(own, starts[0], make, penalty, given, has_aux, frozen, swept)
 
-    grid, problems = _traced(grid, problem)
-    settings, parts = grid.settings(dtype), []
-    runs = functools.partial(rounds.run, progress=progress, wanted=devices, max_lanes=max_lanes)
-    for one in problems:
-        one.job.optimizer.order.check(stacklevel=2)
-    for one in problems:
-        fitted, held = zip(*(freezing.split(x, one.held.keys()) for x in starts))
-        if not all(jax.tree.all(jax.tree.map(_same, x, held[0])) for x in held[1:]):
-            raise ValueError(
-                "init must give all seeds the same values in the leaves that are frozen"
-            )
-        plan = arguments.make_plan(one, max_outer, tol, output, metric, patience, True)
-        _check_room(count, plan)
-        given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
-        run_job = functools.partial(solution.underived, runs, plan=plan, **given)
-        result = means.run_as_written(run_job, one.job, fitted[0], settings=settings)
-        result = causes.with_faults_of_input(result, one.objective, fitted)
-        parts.append(_completed(one, settings, result, has_aux))
+    wanted = rounds.devices_for(devices, (data, params, args))
+    with working_on(rounds.place_of(wanted)):
+        objective = arguments.in_memory(loss, data, batch_size, sampling)
+        grid, problems = _traced(grid, problem)
+        settings, parts = grid.settings(dtype), []
+        runs = functools.partial(rounds.run, progress=progress, wanted=wanted, max_lanes=max_lanes)
+        for one in problems:
+            one.job.optimizer.order.check(stacklevel=2)
+        for one in problems:
+            fitted, held = zip(*(freezing.split(x, one.held.keys()) for x in starts))
+            if not all(jax.tree.all(jax.tree.map(_same, x, held[0])) for x in held[1:]):
+                raise ValueError(
+                    "init must give all seeds the same values in the leaves that are frozen"
+                )
+            plan = arguments.make_plan(one, max_outer, tol, output, metric, patience, True)
+            _check_room(count, plan)
+            given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
+            run_job = functools.partial(solution.underived, runs, plan=plan, **given)
+            examined = functools.partial(_examined, run_job, one, fitted, settings)
+            result = solution.one_for_each_device(examined, (one.job, plan, given))
+            parts.append(_completed(one, settings, result, has_aux))
     return grid.joined(parts, seeds, dtype)
+
+
+def _examined(
+    run_job: Callable[..., Result], problem: Prepared, starts: Sequence[Params], settings: Setting
+) -> Result:
+    result = means.run_as_written(run_job, problem.job, starts[0], settings=settings)
+    return causes.with_faults_of_input(result, problem.objective, starts)
 
 
 def _check_room(runs: int, plan: Plan) -> None:

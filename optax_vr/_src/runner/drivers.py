@@ -8,17 +8,18 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-import jax
 import numpy as np
 
 from optax_vr._src.runner.carry import MOST_LOOPS, Run
 from optax_vr._src.runner.outer import Runner
+from optax_vr._src.utils import devices
 
 Watcher: TypeAlias = Callable[[Run], Run | None]  # It may give another run to go on with.
 
 # A slice is compiled for a history of so many entries, and again each time that grows eightfold.
 FIRST_ROOM, _ROOM_GROWTH = 1024, 8
 _SLICE_SECONDS = 0.5
+_FLAGS = ("status", "loops_opened", "outer", "grad_norm")
 _MOST_GROWTH = 64  # of the number of loops, from one slice to the next
 
 
@@ -73,7 +74,7 @@ def in_slices(
     pace = pace or Pace()
     while True:
         if check is not None and np.any(run.due):
-            run = _watched(check(run), watchers)
+            run = _watched(with_flags_fetched(check(run)), watchers)
         first, entry = int(np.max(run.carry.loops_opened)), int(np.max(run.carry.outer))
         if first >= until or not np.any(run.running | run.due):
             return run
@@ -82,10 +83,15 @@ def in_slices(
             room *= _ROOM_GROWTH
         last = min(until, first + min(pace.loops, room - 1 - entry))
         began = time.perf_counter()
-        run = jax.tree.map(_fetched, advance(run.with_room(room), np.int32(last)))
+        run = with_flags_fetched(advance(run.with_room(room), np.int32(last)))
         pace.note(int(np.max(run.carry.loops_opened)) - first, time.perf_counter() - began)
         run = _watched(run, watchers)
 
 
-def _fetched(x: jax.Array) -> jax.Array | np.ndarray:
-    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)[()]
+def with_flags_fetched(run: Run) -> Run:
+    """The host needs only a few numbers of each lane between slices, so the rest stays put."""
+    if devices.on_cpu():
+        return devices.fetched(run)
+    flags = {name: getattr(run.carry, name) for name in _FLAGS}
+    flags, due = devices.fetched((flags, run.due))
+    return run._replace(carry=run.carry._replace(**flags), due=due)

@@ -16,6 +16,7 @@ import numpy as np
 from optax_vr._src.runner import drivers
 from optax_vr._src.runner.carry import MOST_LOOPS, Run
 from optax_vr._src.runner.outer import Runner
+from optax_vr._src.utils import devices
 from optax_vr._src.utils.arrays import put
 from optax_vr._src.utils.types import Array, Count, Scalar, Tree
 
@@ -48,6 +49,31 @@ def advance(
         return runner_at(setting).advance(run, until, key, checks=checks)
 
     return _mapped(lane, lanes, runs)
+
+
+def _take(runs: Run, places: tuple[Array, ...]) -> Run:
+    return jax.tree.map(operator.itemgetter(places), runs)
+
+
+def _put(runs: Run, places: tuple[Array, ...], part: Run) -> Run:
+    return jax.tree.map(lambda whole, new: put(whole.copy(), places, new), runs, part)
+
+
+def _on_one_device(runs: Run) -> bool:
+    return isinstance(runs.carry.params, jax.Array) and len(runs.carry.params.devices()) == 1
+
+
+def _picked(runs: Run, places: tuple[Array, ...]) -> Run:
+    """Lanes that are spread over several devices are rearranged on the host."""
+    if _on_one_device(runs):
+        return jax.jit(_take)(runs, places)
+    return _take(devices.fetched(runs), places)
+
+
+def _with_lanes(runs: Run, places: tuple[Array, ...], part: Run) -> Run:
+    if _on_one_device(runs):
+        return jax.jit(_put)(runs, places, part)
+    return _put(devices.fetched(runs), places, devices.fetched(part))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,18 +110,24 @@ class Narrowing:
     def _with_rest_finished(
         self, lanes: Lanes, runs: Run, kept: tuple[np.ndarray, np.ndarray]
     ) -> Run:
-        settings, fewer = jax.tree.map(operator.itemgetter(kept), (lanes.settings, runs))
+        settings = jax.tree.map(operator.itemgetter(kept), lanes.settings)
+        fewer = drivers.with_flags_fetched(_picked(runs, kept))
         rest = self.finished(Lanes(settings, lanes.keys[kept[0][:, 0]]), fewer)
         runs = runs.with_room(rest.carry.history.shape[-2])
-        return jax.tree.map(lambda whole, part: put(whole.copy(), kept, part), runs, rest)
+        return drivers.with_flags_fetched(_with_lanes(runs, kept, rest))
 
     def _checked(self, lanes: Lanes, runs: Run) -> Run:
-        stateless = jax.tree.map(np.array, runs._replace(carry=runs.carry._replace(state=None)))
-        for lane in map(tuple, np.argwhere(runs.due)):
-            setting, own = jax.tree.map(operator.itemgetter(lane), (lanes.settings, stateless))
-            checked = self.check(setting, own)
-            for whole, part in zip(jax.tree.leaves(stateless), jax.tree.leaves(checked)):
-                whole[lane] = part
+        """Only the lanes that are due come to the host, and without the method's state."""
+        stateless, due = runs._replace(carry=runs.carry._replace(state=None)), np.argwhere(runs.due)
+        # Some lanes are listed twice, so that an accelerator compiles for few lengths of the list.
+        repeated = np.arange(1 << (len(due) - 1).bit_length()) % len(due)
+        places = tuple(due[repeated].T)
+        picked, checked = devices.fetched(_picked(stateless, places)), []
+        for i, lane in enumerate(map(tuple, due)):
+            setting = jax.tree.map(operator.itemgetter(lane), lanes.settings)
+            checked.append(self.check(setting, jax.tree.map(lambda x, i=i: x[i].copy(), picked)))
+        stacked = jax.tree.map(lambda x, *each: np.array(each, x.dtype)[repeated], picked, *checked)
+        stateless = _with_lanes(stateless, places, stacked)
         return stateless._replace(carry=stateless.carry._replace(state=runs.carry.state))
 
     def _narrowed(self, running: np.ndarray, loops: int) -> tuple[np.ndarray, np.ndarray] | None:

@@ -13,7 +13,7 @@ from optax_vr._solver.data import sharding
 from optax_vr._solver.results.result import Result
 from optax_vr._solver.utils.tables import TableLike
 from optax_vr._src.runner.status import Status
-from optax_vr._src.utils import checks
+from optax_vr._src.utils import checks, devices
 from optax_vr._src.utils.types import Tree
 from optax_vr.linear import _inputs
 from optax_vr.linear._fitting import grids
@@ -95,6 +95,7 @@ class PenaltyPath:
             *budget[2:],
         )
         mesh = sharding.find_mesh(X, mesh)
+        self.device = None if mesh else devices.committed_to((X, y))
         problem = conditioned(read(_inputs.features(X), y, options, mesh), l2s, mesh)
         self.problem = problem
         l2s = [1 / problem.total_weight if x is None else x for x in l2s]
@@ -115,7 +116,7 @@ class PenaltyPath:
         ):
             return params
         endless = Penalties(l2, float(np.finfo(problem.dtype).max) ** 0.4)
-        return WorkingSets(problem)(endless, params, self.budget).params
+        return WorkingSets(problem, self.device)(endless, params, self.budget).params
 
     def fits(self, penalties: Sequence[Penalties], init: Params | None) -> Iterator[FitResult]:
         """Each starts from the one before."""
@@ -130,7 +131,7 @@ class PenaltyPath:
     def _fits(
         self, problem: Problem, penalties: Sequence[Penalties], init: Params | None
     ) -> Iterator[FitResult]:
-        solve = WorkingSets(problem)
+        solve = WorkingSets(problem, self.device)
         task, params = problem.task, problem.start(init)
         before = params
         for i, pair in enumerate(penalties):

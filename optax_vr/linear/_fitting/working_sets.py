@@ -12,6 +12,7 @@ import numpy as np
 
 from optax_vr._solver.results.result import Result
 from optax_vr._src.runner.status import History, Status
+from optax_vr._src.utils import devices
 from optax_vr._src.utils.types import Tree
 from optax_vr.linear._fitting import runs
 from optax_vr.linear._fitting.kernels import LinearKernels, per_row
@@ -41,13 +42,14 @@ class WorkingSets:
     """Keeps its last set for the next penalties of a path."""
 
     problem: Problem
+    device: jax.Device | None = None  # that the user's rows were committed to
     size: int = CHEAP_PROXIMAL  # of a set, in parameters
     columns: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     part: Problem | None = None
 
     def __call__(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
         # The code that is shared with `solve` takes its precision from JAX, even in NumPy.
-        with jax.enable_x64(self.problem.dtype == np.float64):
+        with jax.enable_x64(self.problem.dtype == np.float64), devices.working_on(self.device):
             return self._rounds(penalties, params, budget)
 
     def _rounds(self, penalties: Penalties, params: np.ndarray, budget: Budget) -> Result:
