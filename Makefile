@@ -3,7 +3,7 @@ COLAB_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-src test-slow test-all lint docs notebooks wheel benchmarks reproduce
+.PHONY: demo test test-src test-slow test-all lint docs notebooks wheel benchmarks reproduce accelerator
 
 demo: $(VENV)/.cli
 	$(BIN)/optax-vr compare $(if $(DATA),"$(DATA)")
@@ -45,6 +45,10 @@ benchmarks: $(VENV)/.benchmark
 	for jit in "" --jit; do \
 		$(BIN)/python benchmarks/truthful_stopping.py $$jit --kind other --problems 900 && \
 		$(BIN)/python benchmarks/truthful_stopping.py $$jit --kind wide --problems 24 || exit 1; done
+
+# It installs nothing, because JAX's build for your accelerator must be the one that runs.
+accelerator:
+	PYTHONPATH=. $(PYTHON) benchmarks/accelerator.py
 
 reproduce: $(VENV)/.cli
 	$(BIN)/python benchmarks/reproduce.py

@@ -114,3 +114,14 @@ def adagrad(tested: bool, loss: Any, w: Any, data: Any, b: int, loops: int) -> A
     start = (w, 0.0, 1000.0, 0, jnp.zeros(loops * (n // b) + 1), 0.0)
     carry, norms = jax.lax.scan(epoch, start, jnp.arange(loops))
     return carry[0], (norms, carry[-1]), carry[3]
+
+
+def adasvrg(loss: Any, b: int, loops: int, w: Any, data: Any, eta: Any, key: jax.Array) -> Any:
+    """AdaSVRG with a given step size and key, over both of which it can be mapped."""
+    n, grad = len(data[1]), jax.grad(loss)
+
+    def outer(w: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        rows = jax.random.randint(key, (n // b, b), 0, n, jnp.int32)
+        return _inner("adasvrg", grad, data, w, grad(w, data), eta, rows, n // b)[0], None
+
+    return jax.lax.scan(outer, w, jax.random.split(key, loops))[0]
