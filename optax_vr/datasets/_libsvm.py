@@ -26,8 +26,9 @@ def load_libsvm(
     """Reads a file of lines `label index:value ...`. It needs the `datasets` extra.
 
     The file may be compressed (gzip, bzip2, xz), in UTF-16 or any encoding that extends ASCII, with
-    any line ends and spacing, comments after `#`, `qid:` fields, and indices in any order. Anything
-    else raises a `ValueError` that names the file, the line and the cause.
+    any line ends and spacing, also after a colon. It may have comments after `#`, `qid:` fields,
+    and indices in any order. Anything else raises a `ValueError` that names the file, the line and
+    the cause.
 
     Args:
       path: the file.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _INDEX = re.compile(r"[+-]?\d{1,30}", re.A)
 
+_SPACE_BEFORE_A_VALUE = re.compile(r":\s+(?=[^\s:]+(?:\s|$))")  # but not before the next pair
 _LABELS = re.compile(r"[+-]?\d+(,[+-]?\d+)+,?", re.A)
 
 
@@ -33,6 +34,8 @@ def _number(text: str, what: str) -> str:
 def _refuse_other_formats(line: str) -> None:
     if line.startswith("<"):
         raise ValueError("this looks like HTML, not LIBSVM data; a download may have failed")
+    if "\0ustar" in line:
+        raise ValueError("this is a tar archive, which is not read; extract the file from it first")
     if "\0" in line or line.startswith("PK\x03\x04"):
         raise ValueError("this is binary, not LIBSVM text; of archives, .gz, .bz2 and .xz are read")
     if ":" not in line and (re.search("[,;]", line) or len(line.split()) > 2):
@@ -45,9 +48,12 @@ def _refuse_other_formats(line: str) -> None:
 
 def _tidy_line(line: str, indices: Indices) -> str:
     _refuse_other_formats(line)
-    label, *pairs = re.sub(r",\s+", ",", line).split()
+    label, *pairs = _SPACE_BEFORE_A_VALUE.sub(":", re.sub(r",\s+", ",", line)).split()
     if ":" in label:
-        raise ValueError(f"the label is missing before {_quoted(label)}")
+        raise ValueError(
+            f"the label is missing before {_quoted(label)}; or if that is label:weight, as XGBoost "
+            "writes it, weights are not read, so take them out and pass them as sample_weight"
+        )
     if _LABELS.fullmatch(label):
         either = ", or a decimal comma, for which write a point" * (label.count(",") == 1)
         raise ValueError(

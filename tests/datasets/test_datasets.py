@@ -6,6 +6,7 @@ import http.server
 import lzma
 import re
 import sys
+import tarfile
 import threading
 import tracemalloc
 
@@ -220,3 +221,28 @@ def test_a_wrong_first_line_is_refused_before_the_parser_is_imported(tmp_path, m
     (path := tmp_path / "rows.svm").write_text("a,b,c\n1,2,3\n")
     with pytest.raises(ValueError, match=r"line 1: .* looks like CSV"):
         vr.datasets.load_libsvm(path)
+
+
+def test_a_space_after_the_colon(tmp_path):
+    (tmp_path / "padded").write_text("2 qid: 4  1:1.00   3: .25\n1   2:\t-.75   3:1.00\n")
+    X, y = vr.datasets.load_libsvm(tmp_path / "padded")
+    assert X.toarray().tolist() == [[1, 0, 0.25], [0, -0.75, 1]] and y.tolist() == [2, 1]
+    (tmp_path / "cut").write_text("1 1: 2:3\n")
+    with pytest.raises(ValueError, match="'1:' is cut off"):
+        vr.datasets.load_libsvm(tmp_path / "cut")
+
+
+def test_weights_after_the_labels_are_named(tmp_path):
+    (tmp_path / "rows").write_text("1:2.5 1:0.5 2:1\n0:1.0 1:3\n")
+    with pytest.raises(ValueError, match="label:weight"):
+        vr.datasets.load_libsvm(tmp_path / "rows")
+
+
+@pytest.mark.parametrize("mode", ["w", "w:gz"])
+@pytest.mark.parametrize("form", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
+def test_a_tar_file_is_named(mode, form, tmp_path):
+    (tmp_path / "rows").write_text("1 1:0.5\n")
+    with tarfile.open(tmp_path / "archive", mode, format=form) as archive:
+        archive.add(tmp_path / "rows", "rows")
+    with pytest.raises(ValueError, match="tar archive"):
+        vr.datasets.load_libsvm(tmp_path / "archive")

@@ -1,5 +1,6 @@
 """A pytree of arrays, seen as rows."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
@@ -30,7 +31,8 @@ def as_array(leaf: TableLike, where: str) -> Array | Sparse:
             "convert lists with np.asarray, and close over constants in the loss"
         )
     if isinstance(array, np.ndarray) and array.dtype.kind in "OSUMm":
-        raise TypeError(f"{where} has dtype {array.dtype}; encode it as numbers")
+        cure = ", or pass dict(frame) with the columns that you need" * hasattr(leaf, "columns")
+        raise TypeError(f"{where} has dtype {array.dtype}; encode it as numbers{cure}")
     return array
 
 
@@ -40,6 +42,21 @@ def with_dicts(data: Tree) -> Tree:
         return data
     opened = lambda x: with_dicts(dict(x)) if isinstance(x, Mapping) and not _is_leaf(x) else x
     return jax.tree.map(opened, data, is_leaf=_is_leaf)
+
+
+@contextlib.contextmanager
+def explaining_frames(data: Tree) -> Iterator[None]:
+    """Adds the cure to the error of a loss that takes an array for the data frame it came from."""
+    try:
+        yield
+    except (TypeError, IndexError, AttributeError) as error:
+        frames = [x for x in jax.tree.leaves(data) if hasattr(x, "columns")]
+        if not frames:
+            raise
+        raise TypeError(
+            "a data frame reaches the loss as one array, without the names of its columns; to "
+            f"index it by them, pass dict(frame), or with Polars frame.to_dict() ({error})"
+        ) from error
 
 
 def checked(data: Tree, name: str = "data") -> Tree:

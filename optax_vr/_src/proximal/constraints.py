@@ -64,13 +64,18 @@ class Ball(Proximal):
         return unravel(basis @ ball_shrinkage(roots, vector @ basis, self.radius))
 
 
+def _with_none_as(infinity: float, bound: Params) -> Params:
+    return jax.tree.map(lambda x: infinity if x is None else x, bound, is_leaf=lambda x: x is None)
+
+
 def box(lower: Params = -np.inf, upper: Params = np.inf) -> Proximal:
     """The constraint `lower <= params <= upper`, to pass as `projection`.
 
     It is projected on exactly in the default method and in every AdaGrad variant.
 
     Args:
-      lower: a number, or a pytree of numbers and arrays that is a prefix of the parameters.
+      lower: a number, or a pytree of numbers and arrays that is a prefix of the parameters. None,
+        for all or in the place of any part, means no bound.
       upper: the same, for the upper bound.
 
     Examples:
@@ -80,6 +85,7 @@ def box(lower: Params = -np.inf, upper: Params = np.inf) -> Proximal:
       >>> print(vr.solve(loss, jnp.ones(2), rows, method).params.round(3))
       [2. 0.]
     """
+    lower, upper = _with_none_as(-np.inf, lower), _with_none_as(np.inf, upper)
     low, high = jax.tree.leaves(lower), jax.tree.leaves(upper)
     if not checks.is_traced((low, high)):
         matched = len({jax.tree.structure(bound) for bound in (lower, upper)}) == 1
