@@ -1,6 +1,7 @@
 """Checks the arguments that `solve` and `sweep` share, and makes a job of them."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -86,7 +87,7 @@ def entries_in_advance(max_outer: int, where: str) -> int:
     if check_budget(max_outer) > _LOOPS_IN_ADVANCE:
         raise ValueError(
             f"{where}, the history of every loop is allocated in advance, so max_outer can be at "
-            f"most {_LOOPS_IN_ADVANCE:,}; got {max_outer:,}"
+            f"most {_LOOPS_IN_ADVANCE:,}; got {max_outer:,}, or a max_passes that allows so many"
         )
     return max_outer + 1
 
@@ -179,9 +180,35 @@ def _metric(problem: Prepared, metric: ValueFn, traced: bool) -> ValueFn:
         ) from error
 
 
+class Budget(NamedTuple):
+    """As the user gave it."""
+
+    max_outer: int | None
+    max_passes: float | None
+    usual_loops: int  # They apply if neither is given.
+
+
+def check_passes(max_passes: float | None) -> float | None:
+    """None stands for no limit, and so does infinity."""
+    if checks.is_traced(max_passes):
+        raise TypeError("max_passes sets the length of the history, so it must be a fixed number")
+    if max_passes is None or (isinstance(max_passes, float) and max_passes == np.inf):
+        return None
+    return float(checks.non_negative("max_passes", max_passes))
+
+
+def _loops_within(job: Job, passes: float) -> int:
+    """So many loops take at least that many passes. One with a snapshot takes at least one."""
+    about, least = job.about, 1.0
+    if about.switches or not about.takes_snapshots:
+        steps = about.inner_steps or (job.objective.epoch if about.fixed_length else 1)
+        least = min(steps * job.objective.share, least)
+    return math.ceil(passes / least) + 1
+
+
 def make_plan(
     problem: Prepared,
-    max_outer: int,
+    budget: Budget,
     tol: Scalar | None,
     output: str,
     metric: ValueFn | None,
@@ -189,7 +216,13 @@ def make_plan(
     traced: bool,
 ) -> Plan:
     checks.option("output", output, ("last", "average"))
-    if checks.at_top_level() and not problem.job.spans_processes:
+    max_outer, passes = budget.max_outer, check_passes(budget.max_passes)
+    can_grow = checks.at_top_level() and not problem.job.spans_processes
+    if max_outer is None and passes is not None:
+        max_outer = _loops_within(problem.job, passes)
+    if max_outer is None:
+        max_outer = budget.usual_loops if budget.max_passes is None else MOST_LOOPS
+    if can_grow:
         entries = first_entries(check_budget(max_outer))
     else:
         entries = entries_in_advance(max_outer, "under jit, vmap or grad, and on several processes")
@@ -205,4 +238,5 @@ def make_plan(
         may_rest=problem.job.chained,
         metric=None if metric is None else _metric(problem, metric, traced),
         patience=None if waits is None else np.array(waits, np.int32),
+        max_passes=None if passes is None else np.array(passes, problem.job.layout.dtype),
     )

@@ -36,7 +36,8 @@ def solve(
     has_aux: bool = False,
     trainable: Tree = None,
     batch_size: int | None = None,
-    max_outer: int = 200,
+    max_outer: int | None = None,
+    max_passes: float | None = None,
     tol: Scalar | None = None,
     key: Key | None = None,
     sampling: str = "shuffle",
@@ -67,6 +68,7 @@ def solve(
       params: where to start: a pytree of floating-point arrays.
       data: a pytree of arrays with one leading length. Any mapping, such as an `.npz` archive,
         reaches the loss as a dict, and a sparse matrix as an object that supports `@`.
+        A data frame becomes one array; to index its columns by name, pass `dict(frame)`.
         Memory-mapped arrays are streamed, and so is a re-iterable of batches, or a function that
         returns an iterator of them.
       method: one of this package's transformations, a chain that holds one, or any other Optax
@@ -80,6 +82,9 @@ def solve(
       batch_size: rows per step, at most n. None is sqrt(n) / 2.
       max_outer: the most outer loops, those before a resume included. Memory goes by the loops
         that run, but under `jit`, `vmap` and `grad` by this number, which is then at most 10**6.
+        None is 200, unless `max_passes` is given.
+      max_passes: the run ends with the loop that brings `passes` to this. Given alone, it is the
+        only budget.
       tol: stop when the norm of the full gradient is at most this. None stops when little of the
         loss is left to gain, whatever the start and the units: under about 1e-8 of what the model
         explains, or 1e-5 in float32. 0 spends the whole budget, unless the gradient is exactly zero
@@ -135,11 +140,15 @@ def solve(
         else:
             objective = arguments.sampled(streamed(loss, source, batch_size, sampling, chunk_size))
         method = auto_svrg() if method is None else method
-        problem = arguments.make_problem(objective, params, method, penalty, args, has_aux, frozen)
+        with rows.explaining_frames(data):
+            problem = arguments.make_problem(
+                objective, params, method, penalty, args, has_aux, frozen
+            )
         job, params, held, objective, with_aux = problem
         job.optimizer.order.check(stacklevel=2)
         traced = not checks.at_top_level() or job.spans_processes
-        plan = arguments.make_plan(problem, max_outer, tol, output, metric, patience, traced)
+        budget = arguments.Budget(max_outer, max_passes, usual_loops=200)
+        plan = arguments.make_plan(problem, budget, tol, output, metric, patience, traced)
         runs = functools.partial(
             run,
             progress=progress,

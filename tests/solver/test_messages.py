@@ -99,7 +99,7 @@ def test_every_ending_has_its_words(options, status, words):
 def test_a_linear_fit_has_one():
     data = table(np.random.default_rng(0))
     message = vr.linear.fit(data["X"], data["y"], loss="squared", max_outer=0).message
-    assert message.endswith("Raise max_outer.")
+    assert "Raise max_outer" in message and "step size" not in message
 
 
 @pytest.mark.parametrize("seed", range(3))

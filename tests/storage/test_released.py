@@ -13,12 +13,12 @@ from optax_vr._solver.storage import names
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-# CHANGELOG.md gives the upgrade step for each of these.
-NEW_DEFAULTS = {("compare", "methods")}
+# None stands for the old number of loops, and CHANGELOG.md has the changes to `compare`.
+NEW_DEFAULTS = {("compare", "methods"), *((x, "max_outer") for x in ("solve", "sweep", "compare"))}
 
 
 def with_new_default(function, argument, todays):
-    if (function, argument[0]) not in NEW_DEFAULTS:
+    if (function.removeprefix("optax_vr."), argument[0]) not in NEW_DEFAULTS:
         return argument
     return [*argument[:2], next(x[2] for x in todays if x[0] == argument[0])]
 

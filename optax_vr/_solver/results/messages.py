@@ -53,7 +53,7 @@ def _max_outer(run: Ending) -> str:
     ended = f"The budget ended after {run.loops} outer loops"
     if run.causes.by_tol and run.tol == 0:
         return f"{ended}, as tol=0 asks."
-    advice = "Raise max_outer"
+    advice = "Raise max_outer (or max_passes, if you gave that)"
     if run.method == "multistage_adasvrg":
         advice += ", or lower epsilon for more stages"
     elif run.method not in _DEFAULTS:

@@ -217,11 +217,12 @@ def run(
         again = functools.partial(
             run, key=carry.key, tol=None, progress=progress, source=source, repeats=False
         )
-        bare = dataclasses.replace(plan, metric=None, patience=None)
         if not plateau:
+            bare = second_run.plan_of_repeats(plan, carry)
             shown = second_run.in_double(job, bare, carry, functools.partial(again, params=params))
         lost = plateau or second_run.has_run_off(x, carry.answer)
         if lost and second_run.may_repeat(plan, shown):
+            bare = second_run.plan_of_repeats(plan, shown, second_run.RESTARTS)
             shown = second_run.disturbed(job, x, shown, functools.partial(again, job, bare))
         shown = shown if shown is carry else metrics.entered(plan, shown)
         for watch in told:

@@ -39,7 +39,8 @@ def count_runs(of_method: Tree, of_loss: Tree, seeds: Sequence[Key]) -> int:
 
 def _values(name: str, given: Tree) -> Tree:
     """A list, unless they are traced."""
-    if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or np.shape(given) == ():
+    single = isinstance(given, str | Mapping) or getattr(given, "shape", None) == ()
+    if single or not hasattr(given, "__len__"):
         raise TypeError(f"the axis {name!r} must be a list of values, got {given!r}")
     if len(given) == 0:
         raise ValueError(f"the axis {name!r} is empty; give it one or more values")
@@ -66,13 +67,19 @@ def _check_keywords(
         ) from None
 
 
+def _are_floats(values: Tree) -> bool:
+    kinds = set() if checks.is_traced(values) else set(map(type, values))
+    return not kinds or (float in kinds and kinds <= {float, int})
+
+
 def _step_sizes(given: Tree) -> Tree:
-    if np.ndim(given) != 1 or len(given) == 0:
+    """Numbers are checked as step sizes. Anything else, such as a schedule, is left alone."""
+    if getattr(given, "ndim", 1) != 1 or not isinstance(given, Sized) or len(given) == 0:
         raise ValueError(f"step_sizes must be a list of one or more numbers, got {given!r}")
     steps = _values(STEP_SIZE, given)
-    return (
-        steps if checks.is_traced(steps) else [checks.non_negative("step_sizes", x) for x in steps]
-    )
+    if checks.is_traced(steps) or not all(isinstance(x, int | float) for x in steps):
+        return steps
+    return [checks.non_negative("step_sizes", x) for x in steps]
 
 
 def keys_of(seeds: int | Sequence[Key]) -> Sequence[Key]:
@@ -91,7 +98,7 @@ def key_data(seeds: Sequence[Key]) -> Array:
 class Grid(NamedTuple):
     of_loss: dict[str, Tree]
     of_method: dict[str, Tree]
-    plain: bool  # whether the method takes a step size, by position
+    plain: bool  # whether the method takes the values of its one axis by position
     mapped: frozenset[str]
 
     @property
@@ -123,7 +130,7 @@ class Grid(NamedTuple):
     def method(self, method: Method, fixed: dict[str, Tree]) -> Method:
         """As a function of a tuple of the mapped numbers."""
         if self.plain:
-            return lambda numbers: method(*numbers)
+            return lambda numbers: method(*self._keywords(self.of_method, fixed, numbers).values())
         return lambda numbers: method(**self._keywords(self.of_method, fixed, numbers))
 
     def loss(self, loss: Loss, fixed: dict[str, Tree]) -> Loss:
@@ -149,16 +156,17 @@ class Grid(NamedTuple):
         if len(set(map(form, fields["state"]))) > 1:
             fields["state"] = [None]
         traced = {name: x for name, x in self.axes.items() if checks.is_traced(x)}
-        held = traced.keys() | {STEP_SIZE} if self.plain else traced.keys()
+        numeric = self.plain and _are_floats(self.of_method[STEP_SIZE])
+        held = traced.keys() | {STEP_SIZE} if numeric else traced.keys()
         values = [(name, None if name in held else tuple(x)) for name, x in self.axes.items()]
         whole = not checks.is_traced(seeds) and all(isinstance(x, int | np.integer) for x in seeds)
         numbers = tuple(map(int, seeds if whole else range(len(seeds))))
-        steps = self.of_method[STEP_SIZE] if self.plain else None
+        steps = self.of_method[STEP_SIZE] if numeric else None
         return SweepResult(
             **{name: jax.tree.map(arranged, *each) for name, each in fields.items()},
             method=method,
             step_sizes=None if steps is None else checks.array_module(steps).asarray(steps, dtype),
-            _axes=Axes((*values, (SEED, None)), numbers),
+            _axes=Axes((*values, (SEED, None)), numbers, self.plain),
             _traced={k: x for k, x in traced.items() if not (self.plain and k == STEP_SIZE)},
         )
 
@@ -180,11 +188,7 @@ def read(loss: Loss, method: Method, of_method: Tree, of_loss: Tree, args: Seque
     if shared:
         raise ValueError(f"two axes are named {shared.pop()!r}; rename one, as with a lambda")
 
-    def floats(values: Tree) -> bool:
-        kinds = set() if checks.is_traced(values) else set(map(type, values))
-        return not kinds or (float in kinds and kinds <= {float, int})
-
-    mapped = frozenset(name for name, x in (of_loss | of_method).items() if floats(x))
+    mapped = frozenset(name for name, x in (of_loss | of_method).items() if _are_floats(x))
     if not plain and not checks.is_traced(of_method):  # numbers are not checked once traced
         first = {name: x[0] for name, x in of_method.items()}
         for name in mapped & of_method.keys():

@@ -2,16 +2,18 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 
+from optax_vr._solver.results.messages import Causes
 from optax_vr._solver.results.result import Result, best_index, median, tally
-from optax_vr._src.runner.status import Status
+from optax_vr._solver.utils import archives
+from optax_vr._src.runner.status import History, Status
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Array, Tree
+from optax_vr._src.utils.types import Array, PathLike, Tree
 
 if TYPE_CHECKING:
     import pandas
@@ -19,6 +21,20 @@ if TYPE_CHECKING:
 STEP_SIZE, SEED = "step_size", "seed"
 LABELS = {"metric": "metric", "loss": "loss", "grad_norm": "gradient norm"}
 _MOST_LINES = 40
+_FORMAT = archives.Format("optax_vr.sweep", 1, "a saved sweep")
+_STORED = (
+    "params",
+    "status",
+    "loss",
+    "grad_norm",
+    "outer_loops",
+    "passes",
+    "tol",
+    "method",
+    "aux",
+    "metrics",
+    "step_sizes",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +43,20 @@ class Axes:
 
     values: tuple[tuple[str, tuple[object, ...] | None], ...] = ((STEP_SIZE, None), (SEED, None))
     seeds: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    plain: bool = True  # whether the method's axis was a plain list
 
 
 def shown(value: object) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(getattr(value, "__name__", value))
+    return f"{value:.3g}" if isinstance(value, float) else archives.name_of(value)
+
+
+def _place(name: str, values: Sequence[object], wanted: object) -> int:
+    """A value may be an array, or hold some."""
+    for place, value in enumerate(values):
+        alike = len({jax.tree.structure(x) for x in (value, wanted)}) == 1
+        if alike and jax.tree.all(jax.tree.map(np.array_equal, value, wanted)):
+            return place
+    raise ValueError(f"{wanted!r} is not on the axis {name!r}, which has {values}")
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +69,7 @@ class SweepResult(Result):
     form.
 
     Attributes:
-      step_sizes: those of a plain list, in the order given; else None.
+      step_sizes: those of a plain list of numbers, in the order given; else None.
     """
 
     step_sizes: Array
@@ -117,14 +143,16 @@ class SweepResult(Result):
             )
 
         found = dict(zip(settings, map(value, settings.values(), places)))
-        return found[STEP_SIZE] if self.step_sizes is not None and len(found) == 1 else found
+        return found[STEP_SIZE] if self._axes.plain and list(found) == [STEP_SIZE] else found
 
     def __getitem__(self, index: Tree) -> Result:
         axes = self.axes
         if isinstance(index, Mapping):
             for name in index:
                 checks.option("axis", name, axes)
-            index = tuple(x.index(index[k]) if k in index else slice(None) for k, x in axes.items())
+            index = tuple(
+                _place(k, x, index[k]) if k in index else slice(None) for k, x in axes.items()
+            )
         index = index if isinstance(index, tuple) else (index,)
         if len(index) > len(axes) or not all(
             isinstance(i, slice) or np.shape(i) == () for i in index
@@ -145,7 +173,7 @@ class SweepResult(Result):
         return SweepResult(
             **vars(own),
             step_sizes=self.step_sizes[..., kept[STEP_SIZE]] if plain else None,
-            _axes=Axes(values, self._axes.seeds[kept.get(SEED, slice(0))]),
+            _axes=Axes(values, self._axes.seeds[kept.get(SEED, slice(0))], self._axes.plain),
             _traced={k: x[..., kept[k]] for k, x in self._traced.items() if k in kept},
         )
 
@@ -162,6 +190,55 @@ class SweepResult(Result):
         ends |= {name: np.ravel(x).tolist() for name, x in numbers.items() if x is not None}
         frame = checks.extra("pandas", "plot").DataFrame(dict(zip(self.axes, places)) | ends)
         return cast("pandas.DataFrame", frame)
+
+    def save(self, path: PathLike) -> None:
+        """Writes a NumPy archive with no pickle in it. If that fails, an old file stays whole.
+
+        It holds everything but `state`. On an axis, a function is stored as its name, and any other
+        object but a number, a string, an array or a tuple, list or dict of them as its `str`.
+
+        Examples:
+          >>> import os, tempfile
+          >>> loss = lambda p, batch: jnp.mean((p - batch) ** 2)
+          >>> runs = vr.sweep(loss, 0.0, jnp.arange(8.0), vr.svrg, [0.001, 0.3], seeds=2)
+          >>> with tempfile.TemporaryDirectory() as folder:
+          ...     runs.save(os.path.join(folder, "runs.npz"))
+          ...     vr.SweepResult.load(os.path.join(folder, "runs.npz")).best()
+          0.3
+        """
+        if checks.is_traced(self) or np.ndim(self.status) != len(self.axes):
+            raise ValueError("only a single sweep can be saved, outside jit and vmap")
+        fields = {name: getattr(self, name) for name in _STORED}
+        fields |= {"history": self.history._asdict(), "causes": self._causes._asdict()}
+        traced = {name: np.asarray(x).tolist() for name, x in self._traced.items()}
+        axes = [(name, traced.get(name, x)) for name, x in self._axes.values]
+        fields |= {"axes": axes, "seeds": self._axes.seeds, "plain": self._axes.plain}
+        archives.write_tree(path, _FORMAT, fields | {"metric": self._metric})
+
+    @classmethod
+    def load(cls, path: PathLike, *, like: Tree = None) -> "SweepResult":
+        """Reads what `save` wrote. Its arrays are NumPy's, and `state` is None.
+
+        Args:
+          path: the file.
+          like: any parameters of the same structure. Without it, a node of a class of your own,
+            such as a named tuple, comes back as a dict of its children.
+        """
+        with archives.reading(path, _FORMAT) as archive:
+            fields = archive.tree()
+            values = tuple((name, x and tuple(x)) for name, x in fields["axes"])
+            found = cls(
+                **{name: fields[name] for name in _STORED},
+                state=None,
+                history=History(**fields["history"]),
+                _carry=None,
+                _metric=fields["metric"],
+                _causes=Causes(**fields["causes"]),
+                _axes=Axes(values, fields["seeds"], fields["plain"]),
+            )
+        if like is None:
+            return found
+        return dataclasses.replace(found, params=archives.shaped_like(found.params, like))
 
     def _summary(self) -> str:
         if np.ndim(self.status) != len(self.axes):

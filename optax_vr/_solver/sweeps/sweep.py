@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from optax_vr._solver import arguments
 from optax_vr._solver import trainable as freezing
 from optax_vr._solver.arguments import Prepared
-from optax_vr._solver.data import extras, sources
+from optax_vr._solver.data import extras, rows, sources
 from optax_vr._solver.implicit import solution
 from optax_vr._solver.job.job import Setting
 from optax_vr._solver.results.result import Result
@@ -48,7 +48,8 @@ def sweep(
     trainable: Tree = None,
     seeds: int | Sequence[Key] = 5,
     batch_size: int | None = None,
-    max_outer: int = 50,
+    max_outer: int | None = None,
+    max_passes: float | None = None,
     tol: Scalar | None = None,
     sampling: str = "shuffle",
     output: str = "last",
@@ -62,8 +63,8 @@ def sweep(
 
     Run (i, j) takes the steps of `solve(..., method(step_sizes[i]), key=seeds[j])` but for
     rounding, and likewise for more axes. A run that stalls is not repeated as `solve` would. A
-    run that fails or stops leaves the others alone. Axes of floats are mapped. Integers, strings,
-    functions and floats that cannot be traced are looped over, with a program for each. Arguments
+    run that fails or stops leaves the others alone. Axes of floats are mapped. All other values,
+    and floats that cannot be traced, are looped over, with a program for each. Arguments
     not listed are those of `solve`; the data must be in memory, and `metric` must be traceable.
     A sweep has at most a million runs.
 
@@ -75,6 +76,7 @@ def sweep(
       loss_grid: the same for keywords of the loss.
       init: `init(key)` draws a start for each seed, from `jax.random.key(seed)`. `params` is None.
       seeds: a list of seeds or keys, or a count for the seeds 0, 1, ...
+      max_outer: None is 50, unless `max_passes` is given.
       devices: those to spread the lanes over. None is the one that the arguments are committed
         to, or a default device that you have set; else all of this process's, or one under `jit`.
       max_lanes: the most lanes to run at once on a device. None goes by its memory.
@@ -109,6 +111,7 @@ def sweep(
     frozen = freezing.frozen_leaves(trainable, starts[0])
     dtype = trees.scalar_dtype(freezing.split(starts[0], frozen)[0])
     penalty = as_penalty(l1, penalty)
+    budget = arguments.Budget(max_outer, max_passes, usual_loops=50)
 
     def problem(grid: Grid, fixed: dict[str, Tree]) -> Prepared:
         first, own, given = jax.tree.map(lambda x: x[0], grid.settings(dtype)), objective, args
@@ -120,7 +123,8 @@ def sweep(
     wanted = rounds.devices_for(devices, (data, params, args))
     with working_on(rounds.place_of(wanted)):
         objective = arguments.in_memory(loss, data, batch_size, sampling)
-        grid, problems = _traced(grid, problem)
+        with rows.explaining_frames(data):
+            grid, problems = _traced(grid, problem)
         settings, parts = grid.settings(dtype), []
         runs = functools.partial(rounds.run, progress=progress, wanted=wanted, max_lanes=max_lanes)
         for one in problems:
@@ -131,7 +135,7 @@ def sweep(
                 raise ValueError(
                     "init must give all seeds the same values in the leaves that are frozen"
                 )
-            plan = arguments.make_plan(one, max_outer, tol, output, metric, patience, True)
+            plan = arguments.make_plan(one, budget, tol, output, metric, patience, True)
             _check_room(count, plan)
             given = {"starts": fitted, "settings": settings, "keys": keys, "tol": tol}
             run_job = functools.partial(solution.underived, runs, plan=plan, **given)
@@ -183,7 +187,6 @@ def _traced(
         return grid, every(grid)
     except TypeError:
         known = {name for name in grid.mapped if not checks.is_traced(grid.axes[name])}
-        known = known - {grids.STEP_SIZE} if grid.plain else known
         if not known:
             raise
     mapped = grid.mapped - known

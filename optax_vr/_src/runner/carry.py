@@ -34,6 +34,7 @@ class Plan:
     may_rest: bool = False  # whether the steps may vanish where the gradient does not
     metric: ValueFn | None = None
     patience: Array | None = None
+    max_passes: Array | None = None
 
     @property
     def grows(self) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from optax_vr._src.parts.loops import Loop
 from optax_vr._src.runner.backend import Backend, Verdict
 from optax_vr._src.runner.carry import Carry, Plan, Run
-from optax_vr._src.runner.status import RUNNING, Status
+from optax_vr._src.runner.status import RUNNING, History, Status
 from optax_vr._src.utils import control
 from optax_vr._src.utils.arrays import namespace, norm, put, where
 from optax_vr._src.utils.types import Array, Point, Scalar, Tree
@@ -16,6 +16,7 @@ from optax_vr._src.utils.types import Array, Point, Scalar, Tree
 _HOPELESS, _LOST = 1e12, 1e2
 _BLOWN_UP = 1e4  # Parameters that grew this much before a NaN were diverging.
 _LEVEL = 1e-3  # A gradient norm that changes by less, over several loops, has stopped falling.
+_PASSES = History._fields.index("passes")
 
 
 class StoppingRule:
@@ -73,6 +74,8 @@ def _status(plan: Plan, old: Carry, new: Carry, verdict: Verdict, sound: Array) 
     """`new` has the loss and the gradient norm that were just seen, finite or not."""
     xp, first, loss = namespace(new.loss), old.outer == 0, new.loss
     rise, spent = loss - new.history[0, 0], (old.outer >= plan.max_outer) | verdict.finished
+    if plan.max_passes is not None:
+        spent |= new.history[old.outer, _PASSES] >= plan.max_passes
     grown = old.max_norm > _BLOWN_UP * (1 + norm(old.answer))
     blown_up = ~first & (grown | xp.isinf(loss) | xp.isinf(new.grad_norm))
     status = xp.asarray(RUNNING, np.int32)

@@ -24,7 +24,7 @@ from optax_vr._src.utils import random
 from optax_vr._src.utils.arrays import finite
 from optax_vr._src.utils.types import Array, Params, Point, Scalar
 
-_RESTARTS = 4
+RESTARTS = 4
 _FAR = 1e3
 _MOST_FACTOR = 3e-4  # by which a factor differs from 1; its square is far below the promised gap
 _DRAWS, _ENTRIES = 4096, 2**24  # at most so many, with so many numbers in all
@@ -87,6 +87,15 @@ def may_repeat(plan: Plan, carry: Carry) -> bool:
     return stalled and not plan.average and int(carry.outer) < int(plan.max_outer)
 
 
+def plan_of_repeats(plan: Plan, carry: Carry, count: int = 1) -> Plan:
+    """Each of so many has loops of its own, but they share the passes that are left."""
+    left = None
+    if plan.max_passes is not None:
+        spent = History(*carry.history[carry.outer, : len(History._fields)]).passes
+        left = np.asarray(np.maximum(plan.max_passes - spent, 0) / count)
+    return dataclasses.replace(plan, metric=None, patience=None, max_passes=left)
+
+
 def has_run_off(start: Array, answer: Array) -> bool:
     """Whether parameters that started as twins have gone far off together, as logits can.
 
@@ -101,7 +110,7 @@ def has_run_off(start: Array, answer: Array) -> bool:
 def disturbed(job: Job, x: Array, carry: Carry, run: Callable[[Params], Result]) -> Carry:
     """For a run that a symmetric or saturated start has led to a degenerate point."""
     answer, status, numbers = carry.answer, Status.STALLED, [carry.loss, carry.grad_norm, 0, 0]
-    for i in range(_RESTARTS):
+    for i in range(RESTARTS):
         noise = draws.normal(random.fold(np.asarray(carry.key), i), len(x), x.dtype)
         result = run(job.layout.unravel(np.where(x == 0, noise / 2, x * np.exp(noise / 2))))
         numbers[2:] = numbers[2] + result.passes, numbers[3] + result.outer_loops
