@@ -66,7 +66,8 @@ GROUPS = {x.__name__: x for x in (reproduction, other_sets, tables, batches)}
 def gradient_norm(case: Case, method: Any) -> float:
     """It is infinite if any seed of a method with nothing to tune failed."""
     options = {"batch_size": case.batch_size, "step_sizes": case.grid, "seeds": case.seeds}
-    runs = vr.compare(*case.problem, {"only": method}, max_outer=50, **options).runs["only"]
+    options |= {"max_outer": 50, "max_passes": np.inf}
+    runs = vr.compare(*case.problem, {"only": method}, **options).runs["only"]
     if runs.failed.any() and not runs.tuned:
         return np.inf
     return max(float(runs.median_grad_norm[runs.best]), FLOOR)

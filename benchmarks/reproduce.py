@@ -20,6 +20,7 @@ PAPERS_METHODS = ("adasvrg", "adasvrg_adaptive", "svrg", "loopless_svrg", "sarah
 METHODS = {name: BY_NAME[name] for name in PAPERS_METHODS}
 METHODS["adasvrg_distance (ours)"] = vr.adasvrg("distance")
 FLIPS, EPOCHS = (0.0, 0.1, 0.2), 50
+BUDGET = {"max_outer": EPOCHS, "max_passes": np.inf}  # The paper gives all methods the same loops.
 
 
 def study(shared: Path, name: str, loss: str, batch_size: int) -> vr.Comparison:
@@ -29,14 +30,14 @@ def study(shared: Path, name: str, loss: str, batch_size: int) -> vr.Comparison:
     data = (X.toarray(), vr.datasets.signed_labels(y))
     title = f"{name}, {loss}, batch {batch_size}"
     start = np.zeros(X.shape[1])
-    return vr.compare(objective, start, data, METHODS, batch_size=batch_size, title=title)
+    return vr.compare(objective, start, data, METHODS, batch_size=batch_size, title=title, **BUDGET)
 
 
 def interpolation(loss: str, flip: float) -> tuple[vr.Comparison, list[str]]:
     """The comparison, and cells on the hybrid's own switch and the best manual one."""
     problem = vr.losses.objective(loss), np.zeros(200), vr.datasets.make_separable(flip=flip)
     methods, steps = ["armijo_adagrad", "adasvrg", "hybrid_adasvrg", "svrg"], 10_000 // 64
-    result = vr.compare(*problem, methods, title=f"{loss}, {flip:.0%} flipped")
+    result = vr.compare(*problem, methods, title=f"{loss}, {flip:.0%} flipped", **BUDGET)
     options = {"batch_size": 64, "max_outer": EPOCHS, "tol": 1e-12}
     state = vr.sweep(*problem, _hybrid, [1.0], **options).state
     own = f"{np.median(state.switched_at) / steps:g}" if state.switched.any() else "never"

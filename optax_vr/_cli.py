@@ -48,7 +48,8 @@ def _parser() -> argparse.ArgumentParser:
         help=f"separated by commas, from {', '.join(METHODS)}; default: the first eight",
     )
     add("--seeds", type=int, default=5, help="default: %(default)s")
-    add("--max-outer", type=int, default=50, help="outer loops; default: %(default)s")
+    add("--max-outer", type=int, help="all get the passes of so many loops of SVRG; default: 50")
+    add("--max-passes", type=float, help="the passes that every method gets")
     add(
         "--output",
         type=Path,
@@ -88,6 +89,7 @@ def _compare(args: argparse.Namespace) -> None:
         seeds=args.seeds,
         batch_size=args.batch_size,
         max_outer=args.max_outer,
+        max_passes=args.max_passes,
         title=f"{name}, {args.loss} loss, batch {min(args.batch_size, len(y))}",
         progress=sys.stderr.isatty(),
     )

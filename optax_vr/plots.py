@@ -1,21 +1,21 @@
-"""Figures of comparisons and sweeps.
+"""Figures of comparisons, sweeps and runs.
 
 Each function draws on the axes given, or on new ones, and returns them. They need the `plot` extra.
 """
 
 from __future__ import annotations
 
-import itertools
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_vr._solver.sweeps.result import LABELS, SweepResult, shown
+from optax_vr._solver.sweeps.result import STEP_SIZE, SweepResult, shown
 from optax_vr._src.utils import checks
-from optax_vr._src.utils.types import Array, Tree
+from optax_vr._src.utils.types import Array
+from optax_vr._study import curves
 from optax_vr._study.comparison import Comparison, printable
+from optax_vr._study.curves import Content, Shown, Table
 from optax_vr._study.growth import Growth
 
 if TYPE_CHECKING:
@@ -27,31 +27,26 @@ __all__ = ["accumulator_growth", "convergence", "heatmap", "sensitivity"]
 SIZE = (7.5, 4.2)  # inches
 _MOST_ENTRIES = 16  # in a legend
 _FLOOR, _CAP = 1e-18, 10.0  # the floor gives an exact zero a place on a log scale
-# Okabe and Ito's colours, and then Paul Tol's muted ones: both safe for colour-blind readers.
-_STYLES = {
-    "auto_svrg": ("#000000", "o"),
-    "adasvrg": ("#D55E00", "s"),
-    "adasvrg_distance": ("#882255", "X"),
-    "adasvrg_adaptive": ("#E69F00", "D"),
-    "svrg": ("#0072B2", "^"),
-    "loopless_svrg": ("#56B4E9", "v"),
-    "sarah": ("#009E73", "P"),
-    "svrg_bb": ("#CC79A7", "*"),
-    "adasvrg_diagonal": ("#CC6677", "d"),
-    "multistage_adasvrg": ("#999933", "h"),
-    "hybrid_adasvrg": ("#332288", "p"),
-    "armijo_adagrad": ("#117733", "<"),
-    "sgd": ("#888888", ">"),
-    "adagrad": ("#44AA99", "8"),
-    "adam": ("#AA4499", "H"),
-}
-_OTHER_COLOURS = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#CC6677", "#AA4499")
+# These are Okabe and Ito's colours, and then Paul Tol's: both safe for colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#882255")
+_COLOURS += ("#999933", "#332288", "#888888", "#117733", "#CC6677", "#44AA99", "#AA4499")  # type: ignore[assignment]
+_DASHES = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (8, 2)),
+    (0, (5, 1.5, 1, 1.5, 1, 1.5)),
+    (0, (2, 3)),
+    (0, (8, 2, 2, 2)),
+)
+_MARKERS = "os^DvP*Xdhp"
 
 
-def _style(name: str) -> dict[str, Any]:
-    code = zlib.crc32(printable(name).encode())
-    colour, marker = _STYLES.get(name, (_OTHER_COLOURS[code % 7], "osD^v<>"[code // 7 % 7]))
-    return {"color": colour, "marker": marker, "markersize": 5}
+def _style(number: int) -> dict[str, Any]:
+    """The three lists have coprime lengths, so no two lines of a figure look alike."""
+    colour, dash, marker = (x[number % len(x)] for x in (_COLOURS, _DASHES, _MARKERS))
+    return {"color": colour, "linestyle": dash, "marker": marker, "markersize": 5}
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -72,6 +67,7 @@ def _label(
         "bbox_to_anchor": (shift, 1),
         "frameon": False,
         "fontsize": "small",
+        "handlelength": 4,
     }
     for text, (_, name) in zip(
         ax.legend(handles, ["-"] * len(handles), **place).get_texts(), entries
@@ -83,9 +79,7 @@ def _label(
 def _band(
     ax: Axes, passes: Array, values: Array, label: str, style: dict[str, Any], log: bool
 ) -> tuple[Artist, str]:
-    """The median over seeds, and their range. Each seed's loops end at other passes, and a seed
-    that has stopped stays put.
-    """
+    """The median over seeds and their range, on one grid. A seed that has stopped stays put."""
     grid, known = np.linspace(passes[:, 0].max(), np.nanmax(passes), 200), ~np.isnan(passes)
     values = np.log(np.maximum(values, _FLOOR)) if log else values
     curves = [np.interp(grid, x[ran], y[ran]) for x, y, ran in zip(passes, values, known)]
@@ -94,113 +88,147 @@ def _band(
     return ax.plot(grid, middle, markevery=(4 * len(ax.lines) % 40, 40), **style)[0], label
 
 
-def _nth_style(i: int) -> dict[str, Any]:
-    return _style(list(_STYLES)[i % len(_STYLES)])
-
-
-def _names(settings: dict[str, Tree]) -> list[str]:
-    each = ([f"{name} {shown(x)}" for x in values] for name, values in settings.items())
-    return [", ".join(words) or "all seeds" for words in itertools.product(*each)]
-
-
-def _scores(runs: SweepResult, by: str | None) -> tuple[dict[str, Tree], np.ndarray, str]:
-    """The axes but the seeds, the medians on them with NaN for a failure, and what those are."""
-    if np.ndim(runs.status) != len(runs.axes):
-        raise ValueError("this result has the axes of a vmap too; take one sweep out of it first")
-    medians = runs._medians(by).reshape([len(x) for x in runs._settings.values()])
-    return runs._settings, np.where(medians < np.inf, medians, np.nan), LABELS[runs._measure(by)[0]]
-
-
 def _spans_decades(values: Array) -> bool:
     values = values[np.isfinite(values)]
     return bool(values.size and values.min() > 0 and values.max() > 20 * values.min())
 
 
+def _is_logarithmic(content: Content, values: Array) -> bool:
+    return content.by in ("grad_norm", curves.SUBOPTIMALITY) or _spans_decades(values)
+
+
+def _ceiling(content: Content) -> float:
+    """Runs that blow up are cut off here, so that the others can still be told apart."""
+    start = max(np.fmax.reduce(x.history[..., 0], axis=None) for x in content.tables)
+    if content.by == "grad_norm":
+        return max(_CAP, start)
+    if content.by == curves.SUBOPTIMALITY:
+        return _CAP * start
+    return 2 * start - min(np.fmin.reduce(x.history, axis=None) for x in content.tables)
+
+
+def _joined(*words: str) -> str:
+    return ", ".join(filter(None, words)) or "all seeds"
+
+
 def convergence(
-    comparison: Comparison | SweepResult, ax: Axes | None = None, *, by: str | None = None
+    comparison: Shown, ax: Axes | None = None, *, by: str | None = None, least: float | None = None
 ) -> Axes:
-    """Gradient norm against passes: for each method at its best step size, or for each setting.
+    """Progress against passes. A line is the median over seeds, and its band is their range.
 
-    The line is the median over seeds and the band their range, capped at 10 or at the start if that
-    is higher. Tuned methods are dashed, and the cost of tuning them is not shown. For a sweep, `by`
-    chooses what to show, as in `SweepResult.best`.
+    A sweep has a line for each setting. In a comparison or a dict, each method has one, at its best
+    setting; the cost of tuning is not shown. A run that blows up is cut off above the start.
+
+    Args:
+      comparison: a comparison, a sweep, a run, or a dict from names to sweeps and runs.
+      ax: matplotlib axes.
+      by: what to show, and to pick the best setting by: "grad_norm", "metric", "loss", or
+        "suboptimality", which is f - f*. None is any metric, or else the gradient norm.
+      least: f*, for the suboptimality. None is the least loss that any of the runs has seen.
     """
-    ax, entries, label, log = _axes(ax), [], "gradient norm", True
-    capped = lambda x: np.fmin(x, np.fmax(_CAP, x[0, 0]))
-    if isinstance(comparison, SweepResult):
-        settings, medians, label = _scores(comparison, by)
-        history, by = comparison.history, comparison._measure(by)[0]
-        values = comparison.metrics if by == "metric" else getattr(history, by)
-        log = by == "grad_norm" or _spans_decades(np.append(medians, np.asarray(values)[..., 0]))
-        passes, values = (np.asarray(comparison._by_setting(x)) for x in (history.passes, values))
-        if by != "grad_norm":  # the room above the start is that which was gained below it
-            capped = lambda x: np.fmin(x, 2 * np.nanmax(values[..., 0]) - np.nanmin(values))
-        for i, name in enumerate(_names(settings)):
-            entries.append(_band(ax, passes[i], capped(values[i]), name, _nth_style(i), log))
-    for name, runs in getattr(comparison, "runs", {}).items():
-        passes, norms = runs.passes_history[runs.best], runs.grad_norm_history[runs.best]
-        style = _style(name) | {"linestyle": "--" if runs.tuned else "-"}
-        name = f"{name}, step {runs.step_sizes[runs.best]:g}" if runs.tuned else name
-        entries.append(_band(ax, passes, capped(norms), name, style, log))
-    ax.set(yscale="log" if log else "linear", xlabel="passes over the data", ylabel=label)
-    return _label(ax, getattr(comparison, "title", ""), entries[:_MOST_ENTRIES])
+    content = curves.content(comparison, by, least)
+    entries: list[tuple[Artist, str]] = []
+    ax, ceiling = _axes(ax), _ceiling(content)
+    ends = [np.append(x.medians, x.history[..., 0]) for x in content.tables]
+    log = _is_logarithmic(content, np.concatenate(ends))
+    for table in content.tables:
+        for i in range(len(table.final)) if isinstance(comparison, SweepResult) else [table.best]:
+            label, values = _joined(table.name, table.names[i]), np.fmin(table.history[i], ceiling)
+            entries.append(_band(ax, table.passes[i], values, label, _style(len(entries)), log))
+    ax.set(yscale="log" if log else "linear", xlabel="passes over the data", ylabel=content.label)
+    return _label(ax, content.title, entries[:_MOST_ENTRIES])
 
 
-def _along_an_axis(runs: SweepResult, ax: Axes, by: str | None) -> Axes:
-    settings, medians, label = _scores(runs, by)
-    if not settings:
-        raise ValueError("this sweep has no axis but the seeds")
-    name = max(settings, key=lambda name: len(settings[name]))
-    medians = np.moveaxis(medians, list(settings).index(name), -1).reshape(-1, len(settings[name]))
-    values = settings.pop(name)
-    numbers = all(type(x) in (int, float) for x in values)
-    places, entries = np.array(values if numbers else list(map(shown, values))), []
-    order = np.argsort(places) if numbers else np.arange(len(places))
-    for i, (words, line) in enumerate(zip(_names(settings), medians)):
-        entries.append((ax.plot(places[order], line[order], **_nth_style(i))[0], words))
-    if (failed := np.flatnonzero(np.isnan(medians).any(axis=0))).size:
-        top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        entries.insert(0, (ax.plot(places[failed], 1 + 0 * failed, "kx", **top)[0], "failed"))
-    scale = lambda log: "log" if log else "linear"
-    ax.set(xlabel=name, ylabel=f"median {label}", yscale=scale(_spans_decades(medians)))
-    if numbers:
-        ax.set_xscale(scale(_spans_decades(places)))
-    return _label(ax, "", entries[:_MOST_ENTRIES])
+def _longest_axis(table: Table) -> str:
+    return max(table.settings, key=lambda name: len(table.settings[name]))
+
+
+def _are_numbers(values: Sequence[object]) -> bool:
+    return all(type(x) in (int, float) for x in values)
+
+
+def _ticks(values: Sequence[object]) -> list[str]:
+    """Values with one name, as lambdas have, are numbered."""
+    names = [printable(shown(x)).replace("$", r"\$") for x in values]
+    return [f"{x} {i}" if names.count(x) > 1 else x for i, x in enumerate(names)]
+
+
+def _lines_along(table: Table, medians: np.ndarray) -> Iterator[tuple[str, Array, Array, Array]]:
+    """For each setting of the other axes: its name, the places, the medians and the failures."""
+    name, others = _longest_axis(table), dict(table.settings)
+    values = others.pop(name)
+    order = np.argsort(values) if _are_numbers(values) else np.arange(len(values))
+    places = np.array(values if _are_numbers(values) else _ticks(values))[order]
+
+    def rows(array: Array) -> np.ndarray:
+        moved = np.moveaxis(np.reshape(array, medians.shape), list(table.settings).index(name), -1)
+        return moved.reshape(-1, len(values))[:, order]
+
+    for words, line, failed in zip(
+        curves.names_of(others), rows(medians), rows(table.failed.any(1))
+    ):
+        yield words, places, line, failed
 
 
 def sensitivity(
-    comparison: Comparison | SweepResult, ax: Axes | None = None, *, by: str | None = None
+    comparison: Shown, ax: Axes | None = None, *, by: str | None = None, least: float | None = None
 ) -> Axes:
-    """The median final gradient norm against the step size, capped at 10.
+    """The median over seeds at the end, against the step size.
 
-    Tune-free methods are level lines. A cross marks a step size at which some run diverged. A sweep
-    is drawn along its longest axis, with a line for each setting of the others, and `by` as in
-    `SweepResult.best`.
+    A sweep is drawn along its longest axis, with a line for each setting of the others. A method
+    with nothing to tune is a level line. A cross marks a setting at which some run failed. As in
+    the paper, a comparison's gradient norms are capped at 10. For the arguments, see `convergence`.
     """
-    ax, entries, crosses = _axes(ax), [], []
-    if isinstance(comparison, SweepResult):
-        return _along_an_axis(comparison, ax, by)
-    for name, runs in comparison.runs.items():
-        norms, style = np.clip(runs.median_grad_norm, _FLOOR, _CAP), _style(name)
-        if not runs.tuned:
-            entries.append((ax.axhline(norms[0], color=style["color"]), name))
+    content = curves.content(comparison, by, least)
+    along = [(x, _longest_axis(x)) for x in content.tables if x.settings]
+    if not along and not isinstance(comparison, Comparison):
+        raise ValueError("there is no axis but the seeds to draw along; use convergence")
+    kinds = {_are_numbers(x.settings[name]) for x, name in along}
+    if len(kinds) > 1:
+        raise ValueError("some of these sweeps run along numbers and some do not; draw them apart")
+    ax, capped = _axes(ax), isinstance(comparison, Comparison)
+    log = _is_logarithmic(content, np.concatenate([x.medians.ravel() for x in content.tables]))
+    entries: list[tuple[Artist, str]] = []
+    crosses, beyond = [], []  # A failure that has no height is marked at the top edge.
+    for table in content.tables:
+        medians = np.fmin(table.medians, _ceiling(content)) if capped else table.medians
+        medians = np.maximum(medians, _FLOOR) if log else medians
+        if not table.settings:
+            level = ax.axhline(float(medians), **_style(len(entries)))
+            level.set_marker("")
+            entries.append((level, table.name))
             continue
-        order = np.argsort(runs.step_sizes)
-        entries.append(
-            (ax.plot(runs.step_sizes[order], norms[order], linestyle="--", **style)[0], name)
-        )
-        if (failed := runs.failed.any(axis=1)).any():
-            crosses += ax.plot(runs.step_sizes[failed], norms[failed], "kx", markersize=10)
-    ax.set(xscale="log", yscale="log", xlabel="step size", ylabel="final gradient norm")
-    return _label(ax, comparison.title, entries + [(cross, "diverged") for cross in crosses[:1]])
+        for words, places, line, failed in _lines_along(table, medians):
+            drawn = ax.plot(places, line, **_style(len(entries)))[0]
+            entries.append((drawn, _joined(table.name, words)))
+            beyond += list(places[np.isnan(line)])
+            marked = failed & ~np.isnan(line)
+            if marked.any():
+                crosses += ax.plot(places[marked], line[marked], "kx", markersize=10)
+    if beyond:
+        top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        crosses += ax.plot(beyond, np.ones(len(beyond)), "kx", markersize=10, **top)
+    names = dict.fromkeys("step size" if name == STEP_SIZE else name for _, name in along)
+    ax.set(xlabel=" or ".join(names), ylabel=f"final {content.label}")
+    ax.set_yscale("log" if log else "linear")
+    if True in kinds and _spans_decades(np.concatenate([x.settings[name] for x, name in along])):
+        ax.set_xscale("log")
+    diverged = [(cross, "diverged") for cross in crosses[:1]]
+    return _label(ax, content.title, entries[:_MOST_ENTRIES] + diverged)
 
 
-def heatmap(runs: SweepResult, ax: Axes | None = None, *, by: str | None = None) -> Axes:
+def heatmap(
+    runs: SweepResult, ax: Axes | None = None, *, by: str | None = None, least: float | None = None
+) -> Axes:
     """The median over seeds for each pair of values on a sweep's two axes. The least is starred.
 
-    Axes with one value do not count; index a sweep that has more. `by` is as in `SweepResult.best`.
+    Axes with one value do not count; index a sweep that has more. `by` and `least` are as in
+    `convergence`.
     """
-    settings, medians, label = _scores(runs, by)
+    if not isinstance(runs, SweepResult):
+        raise TypeError(f"a heat map shows one sweep, not a {type(runs).__name__}")
+    content = curves.content(runs, by, least)
+    settings, medians, label = content.tables[0].settings, content.tables[0].medians, content.label
     if len(settings) > 2:
         settings = {name: x for name, x in settings.items() if len(x) > 1}
     if len(settings) != 2:
@@ -210,13 +238,13 @@ def heatmap(runs: SweepResult, ax: Axes | None = None, *, by: str | None = None)
     norm = "log" if _spans_decades(medians) else "linear"
     image = ax.imshow(medians, cmap="viridis_r", norm=norm, aspect="auto", origin="lower")
     ax.figure.colorbar(image, ax=ax, label=f"median {label}")
-    least = np.fmin.reduce(medians, axis=None)
+    lowest = np.fmin.reduce(medians, axis=None)
     for (i, j), value in np.ndenumerate(medians):
-        words = "failed" if np.isnan(value) else f"{value:.3g}" + "*" * bool(value == least)
+        words = "failed" if np.isnan(value) else f"{value:.3g}" + "*" * bool(value == lowest)
         dark = not np.isnan(value) and np.all(np.asarray(image.norm(value)) > 0.5)
         ax.text(j, i, words, ha="center", va="center", color="w" if dark else "k", size="small")
-    ax.set_xticks(range(len(columns)), map(shown, columns))
-    ax.set_yticks(range(len(rows)), map(shown, rows))
+    ax.set_xticks(range(len(columns)), _ticks(columns))
+    ax.set_yticks(range(len(rows)), _ticks(rows))
     ax.set(xlabel=across, ylabel=down)
     return ax
 
@@ -233,7 +261,7 @@ def accumulator_growth(growth: Growth, ax: Axes | None = None) -> Axes:
     ax, steps = _axes(ax), np.arange(1, len(growth.trace) + 1)
     starts = np.flatnonzero(growth.ended) + 1
     broken = lambda x: np.insert(x.astype(float), starts, np.nan)  # no line from loop to loop
-    colour, grey, right = _STYLES["adasvrg_adaptive"][0], "#666666", ax.twinx()
+    colour, grey, right = _COLOURS[5], "#666666", ax.twinx()
     lines = [
         *ax.plot(broken(steps), broken(growth.trace), color=colour, linewidth=2.5),
         *ax.plot(steps[growth.ended], growth.trace[growth.ended], "kv"),

@@ -3,21 +3,17 @@
 import csv
 import dataclasses
 import io
-import json
-import os
-import uuid
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optax_vr._solver.results.result import best_index, has_failed, median, tally
+from optax_vr._solver.utils import archives
 from optax_vr._src.runner.status import Status
 from optax_vr._src.utils import checks
+from optax_vr._src.utils.types import PathLike
 
-FORMAT, FORMAT_VERSION = "optax_vr.comparison", 1
+_FORMAT = archives.Format("optax_vr.comparison", 2, "a saved comparison")
 _COLUMNS = ("method", "step size", "gradient norm", "least", "most", "loss", "passes", "status")
 
 
@@ -36,6 +32,8 @@ class Runs(NamedTuple):
     loss_history: np.ndarray
     grad_norm_history: np.ndarray
     passes_history: np.ndarray
+    metric: np.ndarray | None = None
+    metric_history: np.ndarray | None = None
 
     @property
     def tuned(self) -> bool:
@@ -51,8 +49,13 @@ class Runs(NamedTuple):
 
     @property
     def best(self) -> int:
-        """The index of the best step size; of the smallest if every one failed."""
-        index, worked = best_index(self.grad_norm, self.failed, self.passes, self.tol)
+        """The index of the best step size, by the metric if there is one, or the gradient norm."""
+        return self.best_by("grad_norm" if self.metric is None else "metric")
+
+    def best_by(self, measure: str) -> int:
+        """It is the smallest step size if every one failed."""
+        tol = self.tol if measure == "grad_norm" else None
+        index, worked = best_index(getattr(self, measure), self.failed, self.passes, tol)
         return int(index if worked else np.argmin(self.step_sizes))
 
 
@@ -72,25 +75,33 @@ def _in_words(statuses: np.ndarray) -> str:
     return ", ".join(f"{count} {_ENDINGS[Status(code)]}" for code, count in zip(codes, counts))
 
 
+def _score(runs: Runs) -> float:
+    measured = runs.grad_norm if runs.metric is None else runs.metric
+    return float(median(measured, runs.failed)[runs.best])
+
+
+def _rank(runs: Runs) -> tuple[float, float]:
+    """All gradient norms that meet the tolerance tie, and the fewest passes break a tie."""
+    met = runs.metric is None and _score(runs) <= np.median(runs.tol[runs.best])
+    return -np.inf if met else _score(runs), float(np.median(runs.passes[runs.best]))
+
+
 def summary(comparison: "Comparison") -> str:
     """Says that the budget is fixed, and who got furthest within it."""
-    norm = lambda runs: float(runs.median_grad_norm[runs.best])
-    tol = lambda runs: float(np.median(runs.tol[runs.best]))
-    passes = lambda runs: float(np.median(runs.passes[runs.best]))
-    rank = lambda item: (0 if norm(item[1]) <= tol(item[1]) else norm(item[1]), passes(item[1]))
-    (name, best), *others = sorted(comparison.runs.items(), key=rank)
+    (name, best), *others = sorted(comparison.runs.items(), key=lambda item: _rank(item[1]))
     budget = (
-        f"Every method had the same fixed budget of {best.loss_history.shape[-1] - 1} outer loops, "
+        f"Every method had the same fixed budget of {comparison.budget}, "
         "so using it up is no failure."
     )
-    if not np.isfinite(norm(best)):
+    if _score(best) == np.inf:
         return f"{budget}\nNo method got anywhere: most runs of each one failed."
     tuning = "with its best step size" if best.tuned else "with no tuning"
-    tied = others and rank(others[0])[0] == 0
+    tied = others and _rank(others[0][1])[0] == -np.inf
     verb = "reached the tolerance soonest" if tied else "got furthest"
+    reached = f"gradient norm of {_score(best):.1e}"
+    reached = reached if best.metric is None else f"metric of {_score(best):.4g}"
     return (
-        f"{budget}\n{printable(name)} {verb}, {tuning}: "
-        f"a gradient norm of {norm(best):.1e} in {passes(best):.0f} passes."
+        f"{budget}\n{printable(name)} {verb}, {tuning}: a {reached} in {_rank(best)[1]:.0f} passes."
     )
 
 
@@ -105,29 +116,43 @@ class Comparison:
 
     Attributes:
       title: names the problem in the table and the plots.
+      budget: what each method was given, in words.
       runs: by method name, arrays with axes (step size, seed): `status`, `loss`, `grad_norm`,
         `passes`, and `loss_history`, `grad_norm_history`, `passes_history`; and `step_sizes`.
+        If a metric was given, there are also `metric` and `metric_history`.
     """
 
     title: str
     runs: dict[str, Runs]
+    budget: str = ""
+
+    @property
+    def _has_metric(self) -> bool:
+        return any(runs.metric is not None for runs in self.runs.values())
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return (*_COLUMNS[:-2], *["metric"] * self._has_metric, *_COLUMNS[-2:])
 
     def _rows(self) -> list[tuple[Any, ...]]:
         rows = []
         for name, runs in self.runs.items():
             i = runs.best
             norms = (runs.median_grad_norm[i], runs.grad_norm[i].min(), runs.grad_norm[i].max())
-            medians = (np.median(runs.loss[i]), np.median(runs.passes[i]))
+            medians = [
+                np.median(x[i]) for x in (runs.loss, runs.metric, runs.passes) if x is not None
+            ]
             rows.append((name, runs.step_sizes[i], *norms, *medians, tally(runs.status[i])))
         return rows
 
     def __repr__(self) -> str:
-        table: list[tuple[str, ...]] = [_COLUMNS]
-        for runs, (name, step, *norms, loss, passes, _) in zip(self.runs.values(), self._rows()):
+        table: list[tuple[str, ...]] = [self._columns]
+        for runs, (name, step, *numbers, passes, _) in zip(self.runs.values(), self._rows()):
             status = _in_words(runs.status[runs.best])
-            shown = ["failed" if x == np.inf else f"{x:.1e}" for x in norms]
+            shown = ["failed" if x == np.inf else f"{x:.1e}" for x in numbers[:3]]
+            shown += [f"{x:.8g}" for x in numbers[3:]]
             tuning = "no tuning" if np.isnan(step) else f"{step:g}"
-            table.append((printable(name), tuning, *shown, f"{loss:.8g}", f"{passes:.0f}", status))
+            table.append((printable(name), tuning, *shown, f"{passes:.0f}", status))
         widths = [max(map(len, column)) for column in zip(*table)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         return "\n".join([printable(self.title), *lines] if self.title else lines)
@@ -135,51 +160,36 @@ class Comparison:
     def to_frame(self) -> Any:
         """The table as a pandas frame (the `plot` extra). Figures are medians over seeds."""
         pandas = checks.extra("pandas", "plot")
-        return pandas.DataFrame(self._rows(), columns=[c.replace(" ", "_") for c in _COLUMNS])
+        return pandas.DataFrame(self._rows(), columns=[c.replace(" ", "_") for c in self._columns])
 
     def to_csv(self) -> str:
         """The table as CSV. A name that a spreadsheet would run as a formula gets a leading `'`."""
         text = io.StringIO()
         guard = lambda name: "'" * name.lstrip().startswith(tuple("=+-@")) + name
         rows = [(guard(printable(name)), *rest) for name, *rest in self._rows()]
-        csv.writer(text, lineterminator="\n").writerows([_COLUMNS, *rows])
+        csv.writer(text, lineterminator="\n").writerows([self._columns, *rows])
         return text.getvalue()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes a versioned NumPy archive with no pickle in it, replacing `path` atomically."""
-        about = {
-            "format": FORMAT,
-            "version": FORMAT_VERSION,
-            "title": self.title,
-            "methods": [*self.runs],
+    def save(self, path: PathLike) -> None:
+        """Writes a NumPy archive with no pickle in it. If that fails, an old file stays whole."""
+        about = {"title": self.title, "methods": [*self.runs], "budget": self.budget}
+        arrays = {
+            f"{i}.{field}": array
+            for i, runs in enumerate(self.runs.values())
+            for field, array in runs._asdict().items()
+            if array is not None
         }
-        arrays: dict[str, Any] = {"about": np.array(json.dumps(about))}
-        for i, runs in enumerate(self.runs.values()):
-            arrays |= {f"{i}.{field}": array for field, array in runs._asdict().items()}
-        temporary = Path(path).with_name(f".{uuid.uuid4().hex}.npz")
-        try:
-            np.savez_compressed(temporary, **arrays)
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        archives.write(path, _FORMAT, about, arrays)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Comparison":
+    def load(cls, path: PathLike) -> "Comparison":
         """Reads what `save` wrote."""
-        with open(path, "rb") as file:
-            try:
-                archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
-                about = json.loads(str(archive["about"]))
-                if (about["format"], about["version"]) == (FORMAT, FORMAT_VERSION):
-                    read = lambda i: Runs(*(archive[f"{i}.{field}"] for field in Runs._fields))
-                    return cls(
-                        about["title"], {name: read(i) for i, name in enumerate(about["methods"])}
-                    )
-            except (KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-                raise ValueError(
-                    f"{path} is damaged, or not a saved comparison ({error})"
-                ) from error
-        raise ValueError(
-            f"{path} has format {about['format']!r} version {about['version']}, and this release "
-            f"reads {FORMAT!r} version {FORMAT_VERSION}; upgrade optax_vr"
-        )
+        with archives.reading(path, _FORMAT) as archive:
+            about, runs = archive.about, {}
+            for i, name in enumerate(about["methods"]):
+                stored = [x for x in Runs._fields if f"{i}.{x}" in archive.arrays]
+                runs[name] = Runs(**{x: archive.arrays[f"{i}.{x}"] for x in stored})
+            if about["version"] == 1:
+                loops = next(iter(runs.values())).loss_history.shape[-1] - 1
+                return cls(about["title"], runs, f"{loops} outer loops")
+            return cls(about["title"], runs, about["budget"])

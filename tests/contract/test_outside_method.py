@@ -82,7 +82,9 @@ def test_sweep_and_compare():
     np.testing.assert_allclose(runs.params[1, 1], in_numpy(0.2, 4, seed=1), atol=1e-12)
     np.testing.assert_allclose(runs.passes, 12)
     options = {"step_sizes": [0.1, 0.2], "seeds": 2, "max_outer": 4, **OPTIONS}
-    study = vr.compare(logistic, START, DATA, {"mine": my_svrg}, **options).runs["mine"]
+    study = vr.compare(logistic, START, DATA, {"mine": my_svrg}, max_passes=np.inf, **options).runs[
+        "mine"
+    ]
     np.testing.assert_allclose(study.grad_norm, runs.grad_norm)
 
 

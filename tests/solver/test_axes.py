@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import RIDGE_DATA, RIDGE_START, compilations, squares
+from problems import RIDGE_DATA, RIDGE_START, classification, compilations, logistic, squares
 
 import optax_vr as vr
 from optax_vr._solver.sweeps import rounds
@@ -182,3 +182,33 @@ def test_plots():
         ax.figure.canvas.draw()
     with pytest.raises(ValueError, match="two axes"):
         vr.plots.heatmap(runs)
+
+
+def test_a_plain_list_that_cannot_be_traced_is_looped_over():
+    def warming_up(peak):
+        return optax.sgd(optax.warmup_cosine_decay_schedule(0.0, peak, 3, 50))
+
+    problem, options = (logistic, np.zeros(5), classification()), {"max_outer": 3, "tol": 0}
+    runs = vr.sweep(*problem, warming_up, [0.01, 0.1], seeds=1, **options)
+    assert runs.best() == 0.1 and list(runs.step_sizes) == [0.01, 0.1]
+    np.testing.assert_allclose(
+        runs.params[1, 0], vr.solve(*problem, warming_up(0.1), **options).params
+    )
+    schedules = [optax.constant_schedule(0.01), optax.linear_schedule(0.2, 0.1, 9)]
+    assert vr.sweep(*problem, optax.sgd, schedules, seeds=1, **options).best() is schedules[1]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[(1.0,), (1.0, 2.0)], [np.ones(1), np.array([1.0, 2.0])], [{1.0: 0}, {1.0: 0, 2.0: None}]],
+    ids=["tuples", "arrays", "dicts"],
+)
+def test_an_axis_takes_any_values(values):
+    def towards_the_sum(p, rows, terms):
+        return jnp.mean((p - rows - sum(terms)) ** 2)
+
+    options = {"loss_grid": {"terms": values}, "seeds": 1, "tol": 1e-9, "metric": lambda p: -p}
+    runs = vr.sweep(towards_the_sum, 0.0, np.zeros(4), vr.svrg(0.3), **options)
+    np.testing.assert_allclose(runs.params[:, 0], [1, 3])
+    assert runs[runs.best()].params[0] == runs.params[1, 0] and len(runs.to_frame()) == 2
+    assert len(repr(runs).splitlines()) == 3

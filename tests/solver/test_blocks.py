@@ -52,7 +52,16 @@ def test_a_sweep_and_a_comparison():
     runs = vr.sweep(logistic, START, DATA, vr.saga, [0.1, 0.2], seeds=2, **options)
     single = vr.solve(logistic, START, DATA, optax.chain(vr.saga(0.2)), key=1, **options)
     np.testing.assert_allclose(runs.params[1, 1], single.params, atol=1e-12)
-    study = vr.compare(logistic, START, DATA, ["saga"], step_sizes=[0.1, 0.2], seeds=2, **options)
+    study = vr.compare(
+        logistic,
+        START,
+        DATA,
+        ["saga"],
+        step_sizes=[0.1, 0.2],
+        seeds=2,
+        max_passes=np.inf,
+        **options,
+    )
     np.testing.assert_allclose(study.runs["saga"].loss, runs.loss)
 
 

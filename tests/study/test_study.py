@@ -84,9 +84,9 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not a saved comparison"):
         vr.Comparison.load(tmp_path / "text")
     np.savez(
-        tmp_path / "new.npz", about=json.dumps({"format": "optax_vr.comparison", "version": 2})
+        tmp_path / "new.npz", about=json.dumps({"format": "optax_vr.comparison", "version": 3})
     )
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         vr.Comparison.load(tmp_path / "new.npz")
 
 
