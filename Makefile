@@ -41,6 +41,7 @@ benchmarks: $(VENV)/.benchmark
 			scaling loading networks; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg
+	$(BIN)/python benchmarks/truthful_stopping.py --call auto_svrg --blocks
 	$(BIN)/python benchmarks/truthful_stopping.py --jit
 	for jit in "" --jit; do \
 		$(BIN)/python benchmarks/truthful_stopping.py $$jit --kind other --problems 900 && \

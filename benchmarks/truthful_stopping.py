@@ -20,6 +20,8 @@ import shared_loss
 from random_problems import LOSSES, SHAPES, Problem
 
 import optax_vr as vr
+from optax_vr._solver.curvature import partition
+from optax_vr._solver.default import spending
 
 PROMISED = {np.float64: 1e-8, np.float32: 1e-5}
 METHODS = {
@@ -170,7 +172,10 @@ def main() -> None:
     parser.add_argument("--call", choices=set(CALLERS), help="one for all problems, not a mix")
     parser.add_argument("--family", choices=other_families.FAMILIES, action="append")
     parser.add_argument("--jit", action="store_true", help="call solve under jax.jit")
+    parser.add_argument("--blocks", action="store_true", help="treat 512 rows or more as many")
     args = parser.parse_args()
+    if args.blocks:
+        partition.step_time, spending.loops_at_once = (lambda sizes: 1.0), (lambda sizes: True)
     groups = collections.defaultdict(list)
     for outcome in _outcomes(args):
         groups[outcome.case[:2]].append(outcome)
