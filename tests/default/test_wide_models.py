@@ -13,6 +13,7 @@ import optax_vr as vr
 from optax_vr._solver import arguments
 from optax_vr._solver.compiling import work
 from optax_vr._solver.curvature import partition, sizes, structured
+from optax_vr._solver.curvature.check import saddles
 from optax_vr._solver.default import spending
 from optax_vr._solver.kernels.compiled import CompiledKernels
 from optax_vr._solver.kernels.traced import TracedKernels
@@ -162,3 +163,16 @@ def test_no_sketch_is_held_while_products_are_taken(monkeypatch):
     monkeypatch.setattr(CompiledKernels, "products", watched_products)
     assert vr.solve(*layer(500, 100, 8, np.random.default_rng(0))).status == vr.Status.CONVERGED
     assert len(sketches) > 1 and held and not any(held)
+
+
+@pytest.mark.optimised
+def test_parameters_that_agree_by_chance_start_no_search_for_saddles(monkeypatch):
+    rng, n, d = np.random.default_rng(0), 2_000_000, 3000
+    first, second = rng.integers(d, size=(2, n), dtype=np.int32)
+    skill = rng.normal(size=d)
+    y = np.float32(np.sign(skill[first] - skill[second] + rng.logistic(size=n)))
+    loss = lambda w, b: jax.nn.softplus(b[2] * (w[b[1]] - w[b[0]])).mean() + w @ w / (2 * n)
+    monkeypatch.delattr(saddles, "examine")
+    with jax.enable_x64(False):
+        result = vr.solve(loss, np.zeros(d, np.float32), (first, second, y))
+    assert result.status == vr.Status.CONVERGED

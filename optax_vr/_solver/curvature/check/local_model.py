@@ -26,6 +26,7 @@ from optax_vr._src.utils.types import Array, Linear, Point
 _FADED = 1e-2
 _SILENT = 1e-3  # Below this share of their curvature, the rows have no slope in a parameter.
 _SMALLEST = 1e-20  # entry of a probe, which a float32 kernel must still see
+_TWINS = 0.03  # Their gradients on a few groups differ by at most this share.
 
 
 class Model(NamedTuple):
@@ -115,6 +116,9 @@ def _between_twins(x: Array, rows: spread.Spread, key: Array, eps: float) -> Arr
     xp, order = namespace(x), namespace(x).argsort(x)
     alike = lambda y: abs(y - xp.roll(y, -1)) < eps**0.5 * abs(y)
     twins = alike(x[order]) & alike(where(rows.rare, 0, rows.norms)[order])
+    # Among many parameters some agree in both by chance, but true twins do so in each group.
+    entries, size = abs(rows.first_rows)[:, order], lengths(rows.first_rows)[order]
+    twins &= lengths(entries - xp.roll(entries, -1, axis=1)) <= _TWINS * size
     parts = where(twins, columns.probes(key, 1, x)[0] * x[order], 0)
     return put(xp.zeros_like(x), order, parts - xp.roll(parts, 1))
 

@@ -38,6 +38,7 @@ class Spread(NamedTuple):
     block: Array  # the columns of G at those places
     effect: Array  # G x
     beyond_one: Array  # the same, less what one parameter can do, such as an intercept
+    first_rows: Array  # a few of G
     terms: Array  # about how many are summed in each entry of G, which sets its rounding
     passes: Scalar
 
@@ -118,6 +119,7 @@ def measure(kernels: Kernels, point: Point, key: Array, limits: Tolerances, size
         collinear=collinear,
         block=factor * grads[:, places[: sizes.block]],
         effect=effect,
+        first_rows=factor * grads[:4],
         terms=sketch.size + xp.asarray(sketch.groups).astype(x.dtype) / len(grads),
         passes=sketch.passes,
     )
