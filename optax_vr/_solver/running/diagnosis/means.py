@@ -92,7 +92,7 @@ def run_as_written(
     """
     if isinstance(job.objective.loss, losses.Penalised):
         return run(job)
-    tested = splitting.detached(job)
+    tested = job if checks.at_top_level() else splitting.detached(job)
     if not _is_split(tested):
         return _run_unsplit(run, job, alone=settings is None and checks.at_top_level())
     if source is not None:
