@@ -54,8 +54,8 @@ def explaining_frames(data: Tree) -> Iterator[None]:
         if not frames:
             raise
         raise TypeError(
-            "a data frame reaches the loss as one array, without the names of its columns; to "
-            f"index it by them, pass dict(frame), or with Polars frame.to_dict() ({error})"
+            f"{error}\nA data frame reaches the loss as one array. If the loss needs its columns "
+            "by name, pass dict(frame), or with Polars frame.to_dict(), and index that."
         ) from error
 
 
