@@ -49,6 +49,13 @@ def test_everything_comes_back(tmp_path):
     assert vr.SweepResult.load(tmp_path / "runs").best() == runs[0, 1, 1:].best()
 
 
+def test_two_functions_of_one_name_are_not_mixed_up(tmp_path):
+    schedules, loss = [lambda _: 0.01, lambda _: 0.3], lambda p, rows: ((p - rows) ** 2).mean()
+    vr.sweep(loss, 0.0, np.ones(4), vr.svrg, schedules, seeds=1, tol=0).save(tmp_path / "runs")
+    with pytest.raises(ValueError, match="index by place"):
+        vr.SweepResult.load(tmp_path / "runs")[{"step_size": "<lambda>"}]
+
+
 def test_version_1_opens():
     loaded = vr.SweepResult.load(FIXTURE)
     tame = [x[:, :, :2].to_frame() for x in (loaded, fresh())]  # The rest depends on rounding.

@@ -52,6 +52,10 @@ def shown(value: object) -> str:
 
 def _place(name: str, values: Sequence[object], wanted: object) -> int:
     """A value may be an array, or hold some."""
+    if isinstance(wanted, str) and sum(isinstance(x, str) and x == wanted for x in values) > 1:
+        raise ValueError(
+            f"several values of the axis {name!r} are named {wanted!r}; index by place"
+        )
     for place, value in enumerate(values):
         alike = len({jax.tree.structure(x) for x in (value, wanted)}) == 1
         if alike and jax.tree.all(jax.tree.map(np.array_equal, value, wanted)):
