@@ -20,6 +20,7 @@ from optax_vr._solver.running.run import run
 from optax_vr._solver.running.watching import Callback
 from optax_vr._solver.trainable import frozen_leaves, whole
 from optax_vr._solver.utils.tables import TableLike
+from optax_vr._src.parts import axes
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
 from optax_vr._src.utils import checks, devices
@@ -131,7 +132,7 @@ def solve(
         raise TypeError("resume must be a result of solve; for a folder, use checkpoint=")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a Result, got {callback!r}")
-    data = rows.with_dicts(data)
+    data = axes.retyped(rows.with_dicts(data))
     source, mesh = _source_or_mesh(data, mesh)
     with devices.working_on(mesh or devices.committed_to((data, params, args))):
         objective: Objective

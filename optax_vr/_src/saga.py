@@ -72,7 +72,7 @@ def saga(
     def init(params: Params, setup: Setup | None = None) -> SagaState:
         checks.real_params(params)
         count = (0 if setup is None else setup.epoch) if blocks is None else _fixed(blocks)
-        mean = trees.zeros(params)
+        mean = trees.zeros(axes.retyped(params))
         _check_room(count, mean)
         table = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), mean)
         about = About(
@@ -83,7 +83,7 @@ def saga(
             projection=constraint,
             proximal=True,
         )
-        state = SagaState(jnp.int32(0), table, mean, jnp.int32(0), trees.zeros(params), about)
+        state = SagaState(jnp.int32(0), table, mean, jnp.int32(0), trees.zeros(mean), about)
         return axes.made_varying(state, axes.varying(params))._replace(about=about)
 
     def update(

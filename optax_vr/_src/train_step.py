@@ -61,6 +61,7 @@ def train_step(
         params: Params, state: State, batch: Data, data: Data = None, *args: Tree, **keywords: Tree
     ) -> tuple[Params, State, Tree]:
         names = axes.named(keywords.pop("axis_name", axis_name))
+        params, batch, data = axes.retyped((params, batch, data))
         run = functools.partial(
             on_device, batch=batch, data=data, args=args, keywords=keywords, names=names
         )

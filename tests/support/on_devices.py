@@ -135,6 +135,37 @@ def a_problem_for_each_device():
     np.testing.assert_allclose(swept((X, Y)), exact, atol=1e-6)
 
 
+def arrays_from_outside():
+    """An earlier step on the mesh leaves such replicated arrays, and users close over them."""
+    start, data = jax.device_put((START, (X, Y)), NamedSharding(MESH, SHARED))
+    halves = [np.linalg.lstsq(X[rows], Y[rows])[0] for rows in (slice(32), slice(32, None))]
+    whole = 2 * [np.linalg.lstsq(X, Y)[0]]
+    options = {"seeds": 1, "tol": 1e-9, "batch_size": 4, "max_outer": 400}
+
+    def one_start(rows):
+        return vr.solve(loss, start, rows, tol=1e-9).params[None]
+
+    def many_starts(rows):
+        return vr.solve(loss, rows[0][0], data, tol=1e-9).params[None]
+
+    def swept(rows):
+        return vr.sweep(loss, rows[0][0], data, vr.svrg, [0.03], **options).params[0]
+
+    for function, exact in ((one_start, halves), (many_starts, whole), (swept, whole)):
+        np.testing.assert_allclose(each_device(function)((X, Y)), exact, atol=1e-6)
+
+    def first_step(rows, start, data, optimizer):
+        step = vr.train_step(loss, optimizer)
+        return step(start, optimizer.init(start), rows, data, block=0)[0][None]
+
+    for name in ("auto_svrg", "adasvrg", "saga"):
+        given, plain = (
+            each_device(functools.partial(first_step, start=x, data=y, optimizer=METHODS[name]))
+            for x, y in ((start, data), (jnp.asarray(START), jax.device_put((X, Y))))
+        )
+        close(given((X, Y)), plain((X, Y)), rtol=1e-9)
+
+
 def work_stays_with_the_data():
     first, second = jax.devices()
     seen, exact = set(), np.linalg.solve(X.T @ X / 64 + 0.5 * np.eye(3), X.T @ Y / 64)

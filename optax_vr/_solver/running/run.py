@@ -25,6 +25,7 @@ from optax_vr._solver.storage.names import Saved, saved_run
 from optax_vr._solver.storage.reevaluation import reevaluated
 from optax_vr._solver.storage.resume import restored
 from optax_vr._solver.utils import threads
+from optax_vr._src.parts import axes
 from optax_vr._src.runner import drivers, metrics
 from optax_vr._src.runner.carry import UNBOUNDED, Carry, Plan, Run
 from optax_vr._src.runner.drivers import Watcher
@@ -174,7 +175,7 @@ def run(
             "streamed data, checkpoints and callbacks need the host; "
             "call solve outside jit, vmap and grad"
         )
-    x, driver = job.layout.ravel(params), _Driver(job, plan, source)
+    x, driver = job.layout.ravel(axes.retyped(params)), _Driver(job, plan, source)
     carry = fresh = driver.call(Runner.start, x, key if traced else np.asarray(key), tol)
 
     def resumed(saved: Saved, what: str) -> Carry:

@@ -21,6 +21,7 @@ from optax_vr._solver.running.diagnosis import causes, means
 from optax_vr._solver.sweeps import grids, rounds
 from optax_vr._solver.sweeps.grids import Grid
 from optax_vr._solver.sweeps.result import SweepResult
+from optax_vr._src.parts import axes
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.proximal.penalties import as_penalty
 from optax_vr._src.runner.carry import Plan
@@ -104,6 +105,7 @@ def sweep(
         method, step_sizes = functools.partial(lambda same: same, method), {}
     if sources.is_source(data):
         raise TypeError("sweep needs data in memory; for a source of batches, call solve")
+    data = axes.retyped(data)
     seeds, tol = grids.keys_of(seeds), arguments.check_tolerance(tol)
     count = grids.count_runs(step_sizes, loss_grid, seeds)
     grid = grids.read(loss, method, step_sizes, {} if loss_grid is None else loss_grid, args)

@@ -64,18 +64,28 @@ def made_varying(tree: T, axes: Axes) -> T:
     return jax.tree.map(cast, tree) if axes and are_checked() else tree
 
 
-def _untyped(x: Tree) -> Tree:
-    """Where there are no checks, the result of any operation has a type that does not vary."""
-    return jnp.where(True, x, x) if varying(x) else x
+def retyped(tree: T) -> T:
+    """Passes arrays that come from outside through an operation, which gives them local types.
+
+    An array that a `shard_map` closes over has the type of another mesh, which JAX then refuses.
+    And where there are no checks, the result of any operation has a type that does not vary.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def local(x: Tree) -> Tree:
+        own = jax.typeof(x).sharding.mesh if isinstance(x, jax.Array) else mesh
+        return jnp.where(True, x, x) if varying(x) or not (own.empty or own == mesh) else x
+
+    return jax.tree.map(local, tree) if mesh.manual_axes else tree
 
 
 def unchecked(function: Callable[..., T], *args: Tree) -> T:
     """The result's types say that it does not vary, so the caller must use `made_varying`."""
     if not are_checked():
-        return function(*args)
+        return function(*retyped(args))
 
     def run() -> T:
-        return function(*jax.tree.map(_untyped, args))
+        return function(*retyped(args))
 
     whole = jax.P()
     nested = jax.shard_map(run, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)

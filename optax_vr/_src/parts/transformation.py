@@ -84,7 +84,7 @@ def transformation(
     def checked_init(params: Params, setup: Setup | None = None) -> State:
         _check_params(params)
         own_setup = _with_arguments(setup, lengths, call.arguments.get("key"))
-        state = init(jax.tree.map(jnp.asarray, params), own_setup)
+        state = init(jax.tree.map(jnp.asarray, axes.retyped(params)), own_setup)
         own_about = dataclasses.replace(about, init=functools.partial(checked_init, params))
         state = axes.made_varying(state, axes.varying(params))
         return state._replace(loop=state.loop._replace(about=own_about))
