@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import near_dependences
 import numpy as np
 import pytest
+import random_problems
 import truthful_stopping as study
 
 import optax_vr as vr
@@ -13,6 +14,11 @@ CONVERGED = vr.Status.CONVERGED
 
 def assert_right_and_said(outcomes):
     assert [x for x in outcomes if not (x.right and x.status == CONVERGED)] == []
+
+
+def is_false(case, problem):
+    status, params = study.run(case, problem)
+    return status == CONVERGED and random_problems.gap(problem, params) > study.PROMISED[case.dtype]
 
 
 @pytest.mark.parametrize("family", ["random intercept", "random slope", "latent classes"])
@@ -75,5 +81,22 @@ def test_timestamps_in_float32_are_never_falsely_converged(jit):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [910, 925])
 def test_a_faint_penalty_is_not_trusted_without_float64(seed):
-    (outcome,) = study.study([study.draw(seed)._replace(caller="auto_svrg", jit=True)])
-    assert outcome.case.bits == 32 and not outcome.false
+    """The verdict rests on rounding, so one key would show little."""
+    case = study.draw(seed)._replace(caller="auto_svrg", jit=True)
+    problem = random_problems.make(seed, case.shape, case.loss, np.float32)
+    assert [key for key in range(40) if is_false(case._replace(seed=key), problem)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ulps", [4, 6])
+def test_columns_that_differ_by_a_few_ulps_are_no_copies_under_jit(ulps):
+    case = study.Case("auto_svrg", 32, (1000, 12), "squared_hinge", seed=0, jit=True)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, offset = rng.normal(size=case.shape), 10 ** rng.uniform(0, 4.5)
+        y = np.sign(X @ rng.normal(size=12) / 12**0.5 + rng.logistic(size=1000))
+        X[:, 1] = X[:, 0] + ulps * 2.0**-23 * offset * X[:, 1]
+        X[:, 0] += offset
+        rows, start = (np.float32(X), np.float32(y)), np.zeros(13, np.float32)
+        problem = random_problems.Problem(*rows, case.loss, seed % 2 * 1e-6, start, ())
+        assert not is_false(case._replace(seed=seed), problem), seed

@@ -47,6 +47,18 @@ class Measurements(NamedTuple):
     eps: float
 
 
+def _could_be_rounding(first: Array, second: Array, eps: float) -> Array:
+    """Whether two groups' curvatures differ as two draws of an error of order eps would.
+
+    What a direction takes up from its neighbours is far smaller, or is so in the group that lacks
+    some rare row.
+    """
+    xp = namespace(first)
+    smaller, larger = xp.minimum(abs(first), abs(second)), xp.maximum(abs(first), abs(second))
+    of_one_size = (larger > eps / _CANCELLING) & (smaller > larger / _CANCELLING)
+    return of_one_size & (abs(first - second) > abs(first) / 16)
+
+
 def _by_singular_values(given: Measurements) -> Block:
     grads, hessian, products, slope, blur, size, eps = given
     xp = namespace(grads)
@@ -68,7 +80,7 @@ def _by_singular_values(given: Measurements) -> Block:
     noise = _CANCELLING * eps
     suspect = (singular < noise) & (abs(bends) < noise) & (abs(bends) > 30 * singular**2)
     again = control.when(suspect.any(), lambda _: (products(turn, 1) * turn).sum(axis=1), bends)
-    rounded = suspect & (abs(bends - again) > abs(bends) / 16)
+    rounded = suspect & _could_be_rounding(bends, again, eps)
     idle, curvature = idle | rounded, where(rounded, xp.maximum(curvature, singular), curvature)
 
     scale = where(idle, 0, 1 / xp.sqrt(curvature))

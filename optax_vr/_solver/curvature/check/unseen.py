@@ -25,7 +25,6 @@ _GROWTH = 16  # The loss is probed each time that the gain has grown by this fac
 _STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
 _SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
 _SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
-_LAST_BITS = 2  # units in the last place
 _SOFTENING_STEPS = 4
 _FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
 
@@ -108,6 +107,14 @@ def _softened(model: Model, move: Array) -> Array:
     return move - finite(mixed) * model.lengths
 
 
+def _last_bits(terms: int) -> float:
+    """The most that a dependence may be off and still count as exact, in units of eps.
+
+    That is twice the typical rounding of a sum of so many terms, which grows as their root.
+    """
+    return min(0.4 * (1 + terms / 8) ** 0.5, 2.0)
+
+
 def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array, Array]:
     """The Newton step in the blurred directions and its gain, from the loss on both sides.
 
@@ -133,7 +140,7 @@ def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array
         size = finite(divide(fall, xp.maximum(up + down, model.margin)))
         size = xp.clip(size, -_FARTHEST, _FARTHEST)
         # Columns that differ by more than their last bits leave a gain that cannot be bounded.
-        last_bits = (_LAST_BITS * model.eps * norm(divide(move, model.lengths))) ** 2
+        last_bits = (_last_bits(x.size) * model.eps * norm(divide(move, model.lengths))) ** 2
         own = where(up + down > last_bits * model.dispersion, np.inf, size * fall / 2)
         return step + size * move, gain + own, left - 1
 
