@@ -1,5 +1,8 @@
 """On many rows the default is SVRG on fixed blocks, whatever holds the rows."""
 
+import threading
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +18,7 @@ from optax_vr._solver.curvature.sizes import Reading, Sizes
 from optax_vr._solver.data import sources
 from optax_vr._solver.default import spending
 from optax_vr._solver.kernels.compiled import CompiledKernels
+from optax_vr._solver.utils import threads
 
 N, D = 150_001, 12
 START = np.zeros(D)
@@ -85,6 +89,32 @@ def test_the_kept_gradients_sketch_the_covariance(order):
     variances = np.var((X + 1) * Y[:, None], axis=0)
     assert sketch.passes == 0
     np.testing.assert_allclose((sketch.grads**2).sum(axis=0), variances, rtol=0.3)
+
+
+def test_threads_do_not_change_the_answer(monkeypatch):
+    def on_cores(count):
+        monkeypatch.setattr(threads, "cores", lambda: count)
+        return vr.solve(logistic, START, DATA).params
+
+    np.testing.assert_array_equal(on_cores(3), on_cores(1))
+
+
+def test_a_callback_is_never_entered_twice_at_once(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 4)
+    inside, clashes = threading.Lock(), []
+
+    def labels(y):
+        clashes.append(inside.locked())
+        with inside:
+            time.sleep(1e-3)
+        return y
+
+    def loss(w, batch):
+        y = jax.pure_callback(labels, batch[1], batch[1], vmap_method="expand_dims")
+        return logistic(w, (batch[0], y))
+
+    assert vr.solve(loss, START, DATA).method == "preconditioned_svrg"
+    assert clashes and not any(clashes)
 
 
 def test_float32():

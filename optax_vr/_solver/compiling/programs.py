@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.stages import Traced, Wrapped
 
-from optax_vr._solver.compiling import options, splitting
+from optax_vr._solver.compiling import options, overlap, splitting
 from optax_vr._solver.compiling.options import Effort
 from optax_vr._solver.compiling.staging import Unmatched
 from optax_vr._src.utils import arrays, checks, devices
@@ -99,6 +99,13 @@ class Program:
     def trace(self, function: Function, *args: Tree) -> Traced:
         """What this makes takes `numbers` as its first argument."""
         return self._run("trace", function, args)
+
+    @property
+    def may_overlap(self) -> bool:
+        """Whether several threads may run it at once. A callback may not expect that."""
+        jaxprs = self._structure.jaxprs
+        unsafe = any(overlap.calls_lapack(x) or overlap.calls_python(x) for x in jaxprs)
+        return devices.on_cpu() and stages() and not unsafe
 
     def shapes(self, function: Function, *args: Tree) -> Tree:
         return self._run("eval_shape", function, args)

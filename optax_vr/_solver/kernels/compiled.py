@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
+from optax_vr._solver.compiling import overlap
 from optax_vr._solver.compiling.options import Effort
 from optax_vr._solver.compiling.programs import Function, Program
 from optax_vr._solver.curvature import partition
@@ -16,6 +17,7 @@ from optax_vr._solver.curvature.sizes import CALLING, COMPILING, VECTOR, Sizes
 from optax_vr._solver.data.objective import Objective
 from optax_vr._solver.kernels import blocks, mean_test
 from optax_vr._solver.kernels.traced import TracedKernels
+from optax_vr._solver.utils import threads
 from optax_vr._src.proximal.operators import Proximal
 from optax_vr._src.utils import trees
 from optax_vr._src.utils.types import Array, Count, Data, Flag, Point, Tree
@@ -24,6 +26,9 @@ T = TypeVar("T")
 
 # A kernel whose calls take fewer nanoseconds than these is compiled with little or no optimising.
 _LITTLE_WORK, _NEXT_TO_NO_WORK = COMPILING / 4, CALLING
+_MOST_THREADS = (
+    4  # for a snapshot. Each holds the loss's intermediate values for a piece of a block.
+)
 
 
 class Composite(Protocol):
@@ -158,6 +163,20 @@ class CompiledKernels(Kernels):
     def _of_block(self, x: Array, block: int, by_group: bool) -> np.ndarray:
         return self._run(_of_block(by_group), x.astype(self.dtype, copy=False), np.int32(block))
 
+    @property
+    def _threads(self) -> int:
+        """Programs that span devices wait for each other, and so must start in one order."""
+        apart = self.objective.shards is None and self._rows.may_overlap
+        return min(threads.cores(), _MOST_THREADS) if apart else 1
+
+    def _of_blocks(self, x: Array, count: int) -> Iterator[Array]:
+        """Each block's groups. XLA keeps a kernel so short mostly on one core."""
+        if self._threads == 1:
+            return (self._of_block(x, block, by_group=True) for block in range(count))
+        given = [(None, x, np.int32(block)) for block in range(count)]
+        kernel = self._rows.trace(_on_devices(_of_block(True)), *given[0]).lower().compile()
+        return overlap.calls(functools.partial(kernel, self._rows.numbers), given, self._threads)
+
     def _surplus(self, x: Array) -> np.ndarray:
         return self._run(_surplus, x, time=CALLING)
 
@@ -173,9 +192,10 @@ class CompiledKernels(Kernels):
             shape = (plan.blocks, plan.groups, len(x) + 1)
             groups = np.empty(shape, self.dtype) if old is None else old.groups
             means = np.empty((plan.blocks, len(x) + 1))
-            for block in range(plan.blocks):
-                groups[block] = self._of_block(x, block, by_group=True)
-                means[block] = groups[block].mean(axis=0, dtype=np.float64)
+            with self._precision():
+                for block, found in enumerate(self._of_blocks(x, plan.blocks)):
+                    groups[block] = found
+                    means[block] = groups[block].mean(axis=0, dtype=np.float64)
             share = plan.rows * self.sizes.devices / self.sizes.rows
             whole = (share * means.mean(axis=0) - self._surplus(x)).astype(self.dtype)
             if not np.isfinite(whole).all():  # The loss may only be undefined on some few rows.

@@ -66,6 +66,7 @@ class MappedKernels(StreamedKernels):
 
     source: Mapped
     samples = True
+    _threads = 1
 
     def _read(self, indices: Array) -> Data:
         return jax.device_put(sources.take(self.source.arrays, np.asarray(indices)))

@@ -4,12 +4,10 @@ One program would keep to one core: a step is too short for XLA to gain by shari
 """
 
 import dataclasses
-import functools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from optax_vr._solver.compiling import options
+from optax_vr._solver.compiling import options, overlap
 from optax_vr._solver.compiling.programs import Program
 from optax_vr._solver.sweeps import lanes, tiling
 from optax_vr._solver.utils import threads
@@ -41,17 +39,10 @@ class Threads:
             own = jax.tree.map(lambda x: x[i * size : (i + 1) * size], (grid, runs))
             return self.program.numbers, *own, until
 
-        # JAX's settings belong to a thread, so this one traces and the others only run.
         room = runs.carry.history.shape
         if room not in self._compiled:
             traced = self.program.trace(lanes.advance, *arguments(0)[1:])
             busy = self.count >= threads.cores()
             self._compiled[room] = traced.lower().compile(options.one_core() if busy else None)
-        precision = functools.partial(jax.enable_x64, jax.enable_x64.value)
-
-        def run(i: int) -> Run:
-            with precision():
-                return jax.block_until_ready(self._compiled[room](*arguments(i)))
-
-        with ThreadPoolExecutor(self.count) as pool:
-            return jax.tree.map(tiling.joined, *pool.map(run, range(self.count)))
+        every = map(arguments, range(self.count))
+        return jax.tree.map(tiling.joined, *overlap.calls(self._compiled[room], every, self.count))

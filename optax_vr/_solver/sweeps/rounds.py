@@ -8,11 +8,10 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from optax_vr._solver.compiling import splitting
+from optax_vr._solver.compiling import overlap, splitting
 from optax_vr._solver.compiling.programs import Program, stages
 from optax_vr._solver.curvature.sizes import COMPILING, LOOP_PASSES
 from optax_vr._solver.job.job import Job, Setting
@@ -32,7 +31,6 @@ from optax_vr._src.utils import checks, devices, memory
 from optax_vr._src.utils.types import Array, Params, Scalar, Tree
 
 _KERNELS = 5  # A narrower program takes about as long to compile as so many kernels.
-_LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
 
 
 def devices_for(given: Sequence[jax.Device] | None, inputs: Tree) -> list[jax.Device] | None:
@@ -125,22 +123,9 @@ def _repays_compiling(job: Job, plan: Plan, dropped: int, loops: int) -> bool:
     return passes * sizes.rows * sizes.row_time > _KERNELS * COMPILING
 
 
-def _calls_lapack(jaxpr: core.Jaxpr) -> bool:
-    return any(
-        equation.primitive in _LAPACK
-        or any(map(_calls_lapack, core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
-
-
 def _must_run_alone(job: Job, plan: Plan, device: jax.Device) -> bool:
-    """Whether one of the user's functions factors a matrix on a CPU.
-
-    Mapped over lanes, that is a batched LAPACK call, and two at once can wait for each other for
-    ever. This package's own calls avoid that with `arrays.factored`.
-    """
     jaxprs = splitting.split((job, plan)).structure.jaxprs
-    return device.platform == "cpu" and any(map(_calls_lapack, jaxprs))
+    return device.platform == "cpu" and any(map(overlap.calls_lapack, jaxprs))
 
 
 def _placement(
