@@ -8,78 +8,36 @@ Under `solve` all of this runs on the host, and only the kernels are compiled.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from optax_vr._solver.curvature import hessians, proximal_newton, structured
-from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.default import acceptance, inner_loop, line_search, pairs, spending
 from optax_vr._solver.default.acceptance import Record
+from optax_vr._solver.default.looping import after_loop, evaluated, loops_at_once, with_phase
 from optax_vr._solver.default.pairs import Pairs
 from optax_vr._solver.default.spending import (
-    EARLY,
     FAST,
-    GIVEN_UP,
-    LOOPING,
-    UNTRIED,
     Progress,
-    Spent,
 )
+from optax_vr._solver.default.state import QuasiNewtonState, afresh, can_loop
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.utils import algebra
-from optax_vr._src.parts.loops import Loop, new_loop
+from optax_vr._src.parts.loops import new_loop
 from optax_vr._src.proximal.operators import Proximal
-from optax_vr._src.runner.backend import Verdict, accepting
+from optax_vr._src.runner.backend import accepting
 from optax_vr._src.utils import arrays, control, random
 from optax_vr._src.utils.arrays import divide, dot, namespace, where
-from optax_vr._src.utils.types import Array, Flag, Linear, Point, Scalar
+from optax_vr._src.utils.types import Array, Linear, Point, Scalar
 
 # Pairs: the most and the fewest; and the most entries in all of S, between those.
 MEMORY, LEAST_MEMORY, PAIR_ENTRIES = 30, 4, 2**20
 # A loop has at most so many steps; and at first only as many as take so many nanoseconds.
 LONGEST, LOOP_TIME = 32, 2e8
-FAST_LOOP = 2.5  # Such an inner loop lowers the logarithm of the gain left by so much.
 MOST_REACH = 1e3  # Momentum makes an inner loop's effective step at most so many times its step.
-
-
-class QuasiNewtonState(NamedTuple):
-    loop: Loop
-    snapshot: Array  # the best point so far
-    full_grad: Array
-    record: Record
-    base: Array  # the loss at the snapshot, without any penalty
-    gained: Array  # by all steps so far
-    progress: Progress
-    step_sizes: Array  # about the inverse of the Hessian's diagonal
-    preconditioner: Preconditioner | None  # from the Hessian; None for a wide model
-    damping: Damping | None
-    structured: Preconditioner | None  # which serves until there is a Hessian
-    spent: Spent
-    settled: Array  # loops in a row that ended with no more than the aim left to gain
-    key: Array
-    passes: Array  # spent in the last loop
-    verdict: Verdict  # on the point that was offered last
-
-    @property
-    def anchor(self) -> Point:
-        return Point(self.snapshot, None, self.full_grad)
-
-    def left(self, kernels: Kernels) -> Array:
-        found = spending.left(self.progress, self.record, self.gained, kernels.sizes)
-        if not can_loop(kernels):
-            return found
-        after_loop = spending.left_after_loop(self.progress, self.record, self.gained)
-        return where(self.spent.in_loops & (self.progress.remaining < np.inf), after_loop, found)
-
-    def of_first_matrix(self, function: Callable[[Preconditioner], Array]) -> Array:
-        dense, other = self.preconditioner, self.structured
-        if dense is None or other is None:
-            return function(dense or other)  # type: ignore[arg-type]
-        return control.when(self.spent.hessians > 0, lambda _: function(dense), function(other))
 
 
 class Step(NamedTuple):
@@ -111,13 +69,6 @@ def _first_scale(state: QuasiNewtonState) -> Array:
     return where(unmeasured & (guess > 0) & (guess < np.inf), guess, 1)
 
 
-def _afresh(state: QuasiNewtonState, **spent: Array) -> QuasiNewtonState:
-    """With a new first matrix."""
-    zero = 0 * state.progress.waited
-    progress = state.progress._replace(waited=zero, scale=zero)
-    return state._replace(progress=progress, spent=state.spent._replace(**spent))
-
-
 def _sketched(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
     """It leaves much out, so the pairs stay worth having."""
     assert state.structured is not None
@@ -127,60 +78,7 @@ def _sketched(state: QuasiNewtonState, kernels: Kernels) -> QuasiNewtonState:
     )
     record = state.record._replace(magnitude=magnitude)
     state = state._replace(structured=found, record=record, passes=state.passes + passes)
-    return _afresh(state, sketches=count)
-
-
-def can_loop(kernels: Kernels) -> bool:
-    return kernels.partition is not None and not kernels.constrained
-
-
-def _loops_at_once(state: QuasiNewtonState, kernels: Kernels) -> Flag:
-    """Whether the run is at its start, and should begin with inner loops if the loss is a mean."""
-    if not can_loop(kernels):
-        return False
-    fresh = (state.spent.looping == UNTRIED) & (state.spent.inner_loops == 0)
-    return spending.loops_at_once(kernels.sizes) and fresh
-
-
-def evaluated(state: QuasiNewtonState, kernels: Kernels, x: Array) -> Point:
-    """As the method itself would evaluate x now. While it loops, the host keeps a snapshot."""
-    if not can_loop(kernels) or namespace(x) is not np:
-        return kernels.evaluate(x)
-    by_blocks = state.spent.in_loops or (_loops_at_once(state, kernels) and kernels.is_mean(x))
-    return kernels.snapshot(x) if by_blocks else kernels.evaluate(x)
-
-
-def _with_phase(
-    state: QuasiNewtonState, kernels: Kernels, left: Array, undone: Array
-) -> QuasiNewtonState:
-    """Starts or ends the inner loops."""
-    old = state.spent
-    new = spending.looping(state.progress, old, left, kernels.sizes)
-    new = where(_loops_at_once(state, kernels), np.int32(EARLY), new)
-    new = where(undone & (new == LOOPING), np.int32(GIVEN_UP), new)
-
-    def if_a_mean(phase: Array) -> Array:
-        return where(kernels.is_mean(state.progress.x), phase, np.int32(GIVEN_UP))
-
-    def switch(state: QuasiNewtonState) -> QuasiNewtonState:
-        state = _afresh(state, looping=new, fall=state.progress.mean_fall)
-        return state._replace(progress=state.progress._replace(remaining=state.gained + np.inf))
-
-    new = control.when((old.looping == UNTRIED) & (new != UNTRIED), if_a_mean, new)
-    return control.when(new != old.looping, switch, state)
-
-
-def _after_loop(kernels: Kernels, old_grad: Array, state: QuasiNewtonState) -> QuasiNewtonState:
-    """The gain that is left is to the gain just made as the squared gradients are, in P's norm."""
-    now, xp = state.progress, namespace(old_grad)
-    before = state.of_first_matrix(lambda matrix: matrix.squared_norm(old_grad))
-    after = state.of_first_matrix(lambda matrix: matrix.squared_norm(now.slope))
-    fall = -xp.log(divide(after, before, 1.0) + np.finfo(before.dtype).tiny)
-    # A fast loop has left mostly its own noise, which earlier steps say nothing about.
-    now = now._replace(
-        remaining=now.level - fall, pairs=pairs.forgotten(now.pairs, fall > FAST_LOOP)
-    )
-    return state._replace(progress=now, spent=spending.after_loop(state.spent, fall, kernels.sizes))
+    return afresh(state, sketches=count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -305,10 +203,10 @@ class QuasiNewton:
 
         def measure(old: QuasiNewtonState) -> QuasiNewtonState:
             new = self.measured(old, kernels, random.fold(old.key, old.spent.hessians))
-            return _afresh(new, hessians=old.spent.hessians + 1)
+            return afresh(new, hessians=old.spent.hessians + 1)
 
         if can_loop(kernels):
-            state = _with_phase(state, kernels, left, undone)
+            state = with_phase(state, kernels, left, undone)
         unmeasured = state.spent.hessians + state.spent.sketches == 0
         needed = can_loop(kernels) and state.spent.in_loops & unmeasured
         if state.structured is not None:
@@ -329,7 +227,7 @@ class QuasiNewton:
 
         if can_loop(kernels):  # After an inner loop, a check costs little.
             most = where(
-                state.spent.in_loops | _loops_at_once(state, kernels), 1 + number // 16, most
+                state.spent.in_loops | loops_at_once(state, kernels), 1 + number // 16, most
             )
 
         def step(i: Array, carry: _Carry) -> _Carry:
@@ -394,6 +292,6 @@ class QuasiNewton:
             gained=state.gained + where(found.fell, arrays.finite(gain), 0),
             passes=state.passes + found.trials + passes,
         )
-        state = control.when(looping, functools.partial(_after_loop, kernels, grad), state)
+        state = control.when(looping, functools.partial(after_loop, kernels, grad), state)
         real = (gain > state.record.rounding) | (level < old.level)
         return state, found.fell & real

@@ -13,7 +13,8 @@ from optax_vr._solver.curvature import hessians
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.tolerances import tolerances
 from optax_vr._solver.default import pairs, spending
-from optax_vr._solver.default.quasi_newton import QuasiNewton, QuasiNewtonState, Step, smooth_step
+from optax_vr._solver.default.quasi_newton import QuasiNewton, Step, smooth_step
+from optax_vr._solver.default.state import QuasiNewtonState
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._solver.utils import threads
 from optax_vr._src.utils.arrays import divide
