@@ -79,6 +79,16 @@ def test_timestamps_in_float32_are_never_falsely_converged(jit):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [388, 764, 1084])
+def test_durations_below_one_ulp_that_matter_are_not_missed_under_jit(seed):
+    problem = near_dependences.timestamps(seed, (2000, 4), "logistic", np.float32)
+    for key in range(10):
+        case = study.Case("auto_svrg", 32, (2000, 4), "logistic", seed + key, jit=True)
+        status, params = study.run(case, problem)
+        assert status != CONVERGED or near_dependences.is_by_chance(problem, params), key
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [910, 925])
 def test_a_faint_penalty_is_not_trusted_without_float64(seed):
     """The verdict rests on rounding, so one key would show little."""

@@ -24,7 +24,9 @@ _GROWTH = 16  # The loss is probed each time that the gain has grown by this fac
 # Rounding can overstate a curvature, and a loss that is not quadratic can turn up early.
 _STEP_SIZES = np.array([1, 4, 1 / 4, 1 / 16])
 _SPAN = 4.0  # of a central difference, in lengths over which rounding could add a dispersion
-_SHOWN = 1 / 3  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
+# Each multiple of that move rounds the rows' terms in another way.
+_MULTIPLES = np.outer([1, -1], np.geomspace(0.75, 1.33, 8)).ravel()
+_SHOWN = 1 / 6  # of a gain in the columns' last bits, by a loss whose own terms round as coarsely
 _SOFTENING_STEPS = 4
 _FARTHEST = 16.0  # The step from a central difference is at most so many times its span.
 
@@ -119,29 +121,30 @@ def _by_differences(kernels: Kernels, model: Model, point: Point) -> tuple[Array
     """The Newton step in the blurred directions and its gain, from the loss on both sides.
 
     The sums that make a gradient round by more than such a slope. Each row's loss rounds by
-    itself, so in a long central difference those errors average out.
+    itself, so over the rows and over several long central differences those errors average out.
     """
     (x, value, _), xp = point, namespace(point.params)
-    order = xp.argsort(~model.blurs.any(axis=1))
+    order, multiples = xp.argsort(~model.blurs.any(axis=1)), xp.asarray(_MULTIPLES, x.dtype)
 
     def add(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, gain, left = carry
         move = _SPAN * _softened(model, model.in_block(model.blurs[order[i]]))
 
         def rise(j: Array, rises: Array) -> Array:
-            there = x + where(j == 0, move, -move)
+            there = x + multiples[j] * move
             return put(rises, j, (kernels.evaluate(there).value - value).astype(x.dtype))
 
-        up, down = control.repeat(lambda _: True, rise, xp.zeros(2, x.dtype), stop=2)
+        rises = control.repeat(None, rise, xp.zeros_like(multiples), stop=len(multiples))
+        # The loss along the move is about f + t slope + t^2 bend / 2.
+        slope, bend = (rises / multiples).mean(), 2 * (rises / multiples**2).mean()
         # A rise that the model rules out comes from saturated rows, which so long a move revives.
-        quadratic = up + down < 8 * _SPAN**2 * model.dispersion
-        up, down = where(quadratic, up, 0), where(quadratic, down, 0)
-        fall = finite(down - up) / 2
-        size = finite(divide(fall, xp.maximum(up + down, model.margin)))
+        quadratic = bend < 8 * _SPAN**2 * model.dispersion
+        fall, bend = where(quadratic, finite(-slope), 0), where(quadratic, bend, 0)
+        size = finite(divide(fall, xp.maximum(bend, model.margin)))
         size = xp.clip(size, -_FARTHEST, _FARTHEST)
         # Columns that differ by more than their last bits leave a gain that cannot be bounded.
         last_bits = (_last_bits(x.size) * model.eps * norm(divide(move, model.lengths))) ** 2
-        own = where(up + down > last_bits * model.dispersion, np.inf, size * fall / 2)
+        own = where(bend > last_bits * model.dispersion, np.inf, size * fall / 2)
         return step + size * move, gain + own, left - 1
 
     first = xp.zeros_like(x), xp.zeros((), x.dtype), model.blurs.any(axis=1).sum()
@@ -160,7 +163,9 @@ def along_rounded_directions(
     chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
     if last_resort:
         (step, gain), chance = _by_differences(kernels, model, old.point), chance * _SHOWN
-        passes = (_SOFTENING_STEPS + 3) * model.blurs.any(axis=1).sum().astype(x.dtype)
+        passes = (_SOFTENING_STEPS + 1 + len(_MULTIPLES)) * model.blurs.any(axis=1).sum().astype(
+            x.dtype
+        )
         old, foretold = old._replace(passes=old.passes + passes), gain > model.margin + chance
     wary = model._replace(margin=model.margin + chance)
     found = probed(kernels, wary, old, lambda _: x + step, np.int32(1))
