@@ -9,7 +9,7 @@ from problems import compilations, newton
 
 import optax_vr as vr
 from optax_vr._solver.compiling import options, programs
-from optax_vr._solver.default import preconditioned_svrg
+from optax_vr._solver.default.svrg import preconditioned_svrg
 from optax_vr._src.runner import drivers
 
 N, DIM = 530, 7

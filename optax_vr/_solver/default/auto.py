@@ -13,11 +13,12 @@ from optax_vr._solver.curvature import partition
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.sizes import WIDEST
 from optax_vr._solver.data.objective import Objective
-from optax_vr._solver.default import acceptance, preconditioned_svrg
+from optax_vr._solver.default import acceptance
 from optax_vr._solver.default.context import context_of
-from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.default.quasi_newton import QuasiNewton
 from optax_vr._solver.default.state import QuasiNewtonState
+from optax_vr._solver.default.svrg import preconditioned_svrg
+from optax_vr._solver.default.svrg.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.default.whole_steps import WholeSteps
 from optax_vr._solver.offers import Offer, SolverSetup, StandIn
 from optax_vr._src.parts.arguments import Call, InnerSteps, checked_call

@@ -4,8 +4,8 @@ import dataclasses
 
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.default import acceptance
-from optax_vr._solver.default.looping import evaluated
 from optax_vr._solver.default.quasi_newton import QuasiNewton
+from optax_vr._solver.default.svrg.looping import evaluated
 from optax_vr._solver.measured import Measured
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.parts.loops import Loop

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from optax_vr._solver.compiling import splitting
 from optax_vr._solver.curvature import newton
-from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
+from optax_vr._solver.default.svrg.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.implicit import conditions, polish
 from optax_vr._solver.implicit.conditions import Optimality
 from optax_vr._solver.implicit.polish import Ending, Polished

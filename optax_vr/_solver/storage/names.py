@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.preconditioner import Kronecker, Preconditioner, Regression
 from optax_vr._solver.default.acceptance import Record
-from optax_vr._solver.default.momentum import Descent, Limits
 from optax_vr._solver.default.pairs import Pairs
-from optax_vr._solver.default.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.default.spending import Progress, Spent
 from optax_vr._solver.default.state import QuasiNewtonState
+from optax_vr._solver.default.svrg.momentum import Descent, Limits
+from optax_vr._solver.default.svrg.preconditioned_svrg import PreconditionedState
 from optax_vr._solver.job.signatures import Signature
 from optax_vr._src.adasvrg import AdaSVRGState
 from optax_vr._src.armijo_adagrad import AdaGradState

@@ -12,11 +12,12 @@ from optax_vr._solver.curvature import diagonals, hessians, structured
 from optax_vr._solver.curvature.hessians import Damping
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.curvature.sizes import WIDEST
-from optax_vr._solver.default import acceptance, momentum, pairs
+from optax_vr._solver.default import acceptance, pairs
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.context import Context
-from optax_vr._solver.default.momentum import Descent, Limits
 from optax_vr._solver.default.pairs import Pairs
+from optax_vr._solver.default.svrg import momentum
+from optax_vr._solver.default.svrg.momentum import Descent, Limits
 from optax_vr._solver.kernels.traced import TracedKernels
 from optax_vr._solver.offers import SolverSetup
 from optax_vr._src.parts.loops import Loop, new_loop

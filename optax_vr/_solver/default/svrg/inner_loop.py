@@ -11,8 +11,8 @@ snapshot has kept grad f_B(w), so a step costs one gradient. The result is the m
 import numpy as np
 
 from optax_vr._solver.curvature.kernels import Block, Kernels
-from optax_vr._solver.default import momentum
-from optax_vr._solver.default.momentum import Descent, Limits
+from optax_vr._solver.default.svrg import momentum
+from optax_vr._solver.default.svrg.momentum import Descent, Limits
 from optax_vr._src.utils import control, random
 from optax_vr._src.utils.arrays import divide, dot, finite, namespace, norm, where
 from optax_vr._src.utils.types import Array, Count, Linear

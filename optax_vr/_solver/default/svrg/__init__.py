@@ -1,0 +1,1 @@
+"""The default's variance reduction: preconditioned SVRG on fixed blocks, or on minibatches."""
