@@ -7,6 +7,9 @@ import sys
 import worker
 from problems import ROOT
 
+# Seconds. The two processes of one test compile for three minutes on two cores that are free.
+HUNG = 900
+
 
 def launch(*arguments, program=worker.__file__):
     return subprocess.Popen(
@@ -20,7 +23,7 @@ def launch(*arguments, program=worker.__file__):
 def succeed(*processes):
     try:
         for process in processes:
-            errors = process.communicate(timeout=300)[1]
+            errors = process.communicate(timeout=HUNG)[1]
             assert process.returncode == 0, errors[-3000:]
     finally:
         for process in processes:
