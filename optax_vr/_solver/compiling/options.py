@@ -8,6 +8,7 @@ from typing import cast
 import jax
 from jax.extend import core
 
+from optax_vr._solver.compiling import equations
 from optax_vr._src.utils import devices
 
 # The older code generator for CPUs takes half the time. Later versions of JAX do not have it.
@@ -65,10 +66,8 @@ def one_core() -> Options | None:
 
 def suit(jaxpr: core.Jaxpr) -> bool:
     """Whether it would run as fast with the quick ones: they turn a scatter into a slow loop."""
-    for equation in jaxpr.eqns:
+    for equation in equations.all_of(jaxpr):
         scatter = equation.primitive.name.startswith("scatter")
         if scatter and cast(jax.core.ShapedArray, equation.invars[1].aval).ndim > 1:
-            return False
-        if not all(map(suit, core.jaxprs_in_params(equation.params))):
             return False
     return True

@@ -6,16 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 from jax.extend import core
 
+from optax_vr._solver.compiling import equations
 from optax_vr._src.utils.types import Tree
 
 _LAPACK = {x for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
-
-
-def _primitives(jaxpr: core.Jaxpr) -> Iterator[core.Primitive]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
 
 
 def calls_lapack(jaxpr: core.Jaxpr) -> bool:
@@ -23,11 +17,11 @@ def calls_lapack(jaxpr: core.Jaxpr) -> bool:
 
     This package's own calls avoid that with `arrays.factored`, but a user's function may not.
     """
-    return not _LAPACK.isdisjoint(_primitives(jaxpr))
+    return any(x.primitive in _LAPACK for x in equations.all_of(jaxpr))
 
 
 def calls_python(jaxpr: core.Jaxpr) -> bool:
-    return any(x.name.endswith("callback") for x in _primitives(jaxpr))
+    return any(x.primitive.name.endswith("callback") for x in equations.all_of(jaxpr))
 
 
 def calls(
