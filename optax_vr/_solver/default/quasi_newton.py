@@ -18,10 +18,7 @@ from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.default import acceptance, line_search, pairs, spending
 from optax_vr._solver.default.acceptance import Record
 from optax_vr._solver.default.pairs import Pairs
-from optax_vr._solver.default.spending import (
-    FAST,
-    Progress,
-)
+from optax_vr._solver.default.spending import FAST, Progress
 from optax_vr._solver.default.state import QuasiNewtonState, afresh, can_loop
 from optax_vr._solver.default.svrg import inner_loop
 from optax_vr._solver.default.svrg.looping import after_loop, evaluated, loops_at_once, with_phase

@@ -10,10 +10,7 @@ from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.curvature.preconditioner import Preconditioner
 from optax_vr._solver.default import spending
 from optax_vr._solver.default.acceptance import Record
-from optax_vr._solver.default.spending import (
-    Progress,
-    Spent,
-)
+from optax_vr._solver.default.spending import Progress, Spent
 from optax_vr._src.parts.loops import Loop
 from optax_vr._src.runner.backend import Verdict
 from optax_vr._src.utils import control

@@ -81,11 +81,12 @@ def retyped(tree: T) -> T:
 
 def unchecked(function: Callable[..., T], *args: Tree) -> T:
     """The result's types say that it does not vary, so the caller must use `made_varying`."""
-    if not are_checked():
-        return function(*retyped(args))
 
     def run() -> T:
         return function(*retyped(args))
+
+    if not are_checked():
+        return run()
 
     whole = jax.P()
     nested = jax.shard_map(run, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)

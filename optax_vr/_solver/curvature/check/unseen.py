@@ -163,9 +163,8 @@ def along_rounded_directions(
     chance = by_chance(model.blurred.astype(x.dtype), kernels.sizes.rows) * model.dispersion
     if last_resort:
         (step, gain), chance = _by_differences(kernels, model, old.point), chance * _SHOWN
-        passes = (_SOFTENING_STEPS + 1 + len(_MULTIPLES)) * model.blurs.any(axis=1).sum().astype(
-            x.dtype
-        )
+        directions = model.blurs.any(axis=1).sum().astype(x.dtype)
+        passes = (_SOFTENING_STEPS + 1 + len(_MULTIPLES)) * directions
         old, foretold = old._replace(passes=old.passes + passes), gain > model.margin + chance
     wary = model._replace(margin=model.margin + chance)
     found = probed(kernels, wary, old, lambda _: x + step, np.int32(1))

@@ -4,12 +4,7 @@ import numpy as np
 
 from optax_vr._solver.curvature.kernels import Kernels
 from optax_vr._solver.default import pairs, spending
-from optax_vr._solver.default.spending import (
-    EARLY,
-    GIVEN_UP,
-    LOOPING,
-    UNTRIED,
-)
+from optax_vr._solver.default.spending import EARLY, GIVEN_UP, LOOPING, UNTRIED
 from optax_vr._solver.default.state import QuasiNewtonState, afresh, can_loop
 from optax_vr._src.utils import control
 from optax_vr._src.utils.arrays import divide, namespace, where
